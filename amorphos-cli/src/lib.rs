@@ -1,0 +1,1 @@
+//! The amorphos daemon and its command line.

@@ -1,0 +1,1 @@
+//! Names, host information, packets and routing for the Amorphos protocol.

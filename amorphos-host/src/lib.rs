@@ -1,0 +1,1 @@
+//! A running Amorphos host: identity, discovery, peers, calls and durable delivery.

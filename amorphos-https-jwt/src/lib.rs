@@ -1,0 +1,1 @@
+//! The https-jwt and https-token connection protocols for Amorphos.

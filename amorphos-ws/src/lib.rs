@@ -1,0 +1,1 @@
+//! The phoenix-channel connection protocol for Amorphos.

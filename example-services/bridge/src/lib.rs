@@ -1,0 +1,1 @@
+//! What Amorphos bridges share: listeners, accounts, sessions and upstream connections.

@@ -1,0 +1,1 @@
+//! Exon as an Amorphos service protocol.

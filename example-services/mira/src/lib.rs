@@ -1,0 +1,1 @@
+//! Mira as an Amorphos service protocol.

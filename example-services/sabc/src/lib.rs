@@ -1,0 +1,1 @@
+//! sABC as an Amorphos service protocol.

@@ -1,0 +1,1 @@
+//! YAMTP as an Amorphos service protocol.
