@@ -1,1 +1,48 @@
 //! Transactions and migrations on SQLite and PostgreSQL for Amorphos hosts.
+//!
+//! A crate that stores something declares a [`Schema`] and writes its statements once, with
+//! [`sql`]. They then run on either database.
+//!
+//! ```
+//! use amorphos_store::{Schema, Store, sql};
+//!
+//! const NOTES: Schema = Schema::new(
+//!     "notes",
+//!     &["CREATE TABLE notes (id BIGSERIAL PRIMARY KEY, text TEXT NOT NULL)"],
+//! );
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), amorphos_store::Error> {
+//! let store = Store::temporary().await?;
+//! store.migrate(&NOTES).await?;
+//!
+//! let mut tx = store.begin().await?;
+//! tx.execute(sql("INSERT INTO notes (text) VALUES ($1)").bind("hello")).await?;
+//! tx.commit().await?;
+//!
+//! let row = store.fetch_one(sql("SELECT text FROM notes")).await?;
+//! assert_eq!(row.get::<String>(0)?, "hello");
+//! # Ok(())
+//! # }
+//! ```
+
+mod completion;
+mod copy;
+mod error;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod query;
+mod row;
+mod schema;
+mod sqlite;
+mod store;
+mod transaction;
+mod value;
+
+pub use error::Error;
+pub use query::{Query, sql};
+pub use row::{FromColumn, Row};
+pub use schema::Schema;
+pub use store::Store;
+pub use transaction::Transaction;
+pub use value::Value;

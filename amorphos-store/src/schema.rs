@@ -1,0 +1,70 @@
+//! Versioned migrations.
+
+use crate::{Error, Query, Store, sql};
+
+/// The SQL of each migration is kept so that a copy can rebuild tables of crates it has never seen.
+pub(crate) const LEDGER: &str = "CREATE TABLE IF NOT EXISTS amorphos_schemas (
+    id BIGSERIAL PRIMARY KEY,
+    name TEXT NOT NULL,
+    version BIGINT NOT NULL,
+    statements TEXT NOT NULL,
+    UNIQUE (name, version)
+)";
+
+/// One lock for all schemas, since they race to create the ledger too.
+pub(crate) const LEDGER_LOCK: &str = "amorphos_schemas";
+
+/// A crate's tables, as the migrations that build them.
+///
+/// The schema's version is the number of migrations applied. Once released, a migration is never
+/// edited or removed: append another.
+#[derive(Clone, Copy, Debug)]
+pub struct Schema {
+    name: &'static str,
+    migrations: &'static [&'static str],
+}
+
+impl Schema {
+    /// Declares a schema. A migration may hold several statements, separated by semicolons.
+    pub const fn new(name: &'static str, migrations: &'static [&'static str]) -> Self {
+        Self { name, migrations }
+    }
+
+    /// The name under which the database records this schema's version.
+    pub const fn name(&self) -> &'static str {
+        self.name
+    }
+
+    pub(crate) async fn apply(&self, store: &Store) -> Result<(), Error> {
+        let mut tx = store.begin().await?;
+        tx.allow_long_statements().await?;
+        tx.lock(LEDGER_LOCK).await?;
+        tx.execute(sql(LEDGER)).await?;
+        let applied = sql("SELECT COUNT(*) FROM amorphos_schemas WHERE name = $1").bind(self.name);
+        let found = tx.fetch_one(applied).await?.get::<i64>(0)?.unsigned_abs();
+        let known = self.migrations.len() as u64;
+        if found > known {
+            return Err(Error::Newer {
+                place: store.place().to_owned(),
+                schema: self.name,
+                found,
+                known,
+            });
+        }
+        for (version, &statements) in (1_i64..).zip(self.migrations).skip(found as usize) {
+            let outcome = tx.execute(Query::script(statements)).await;
+            outcome.map_err(|error| match error {
+                Error::Other(_) | Error::Constraint { .. } => Error::Other(format!(
+                    "migration {version} of schema `{}` failed and was undone: {error}",
+                    self.name
+                )),
+                error => error,
+            })?;
+            let record =
+                sql("INSERT INTO amorphos_schemas (name, version, statements) VALUES ($1, $2, $3)");
+            tx.execute(record.bind(self.name).bind(version).bind(statements))
+                .await?;
+        }
+        tx.commit().await
+    }
+}

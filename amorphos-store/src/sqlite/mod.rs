@@ -1,0 +1,78 @@
+//! The embedded database: one writer and a few readers on a file in a locked folder.
+
+mod backup;
+mod connection;
+mod dialect;
+mod folder;
+mod readers;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub(crate) use self::connection::Connection;
+use self::connection::Source;
+pub(crate) use self::folder::FILE_NAME;
+use self::folder::Folder;
+use self::readers::Readers;
+pub(crate) use self::writer::Turn;
+use self::writer::Writer;
+use crate::completion::to_completion;
+use crate::{Error, Query, Row};
+
+pub(crate) struct Sqlite {
+    source: Arc<Source>,
+    readers: Readers,
+    writer: Arc<Writer>,
+}
+
+impl Sqlite {
+    pub(crate) async fn open(dir: &Path) -> Result<Self, Error> {
+        Self::start(Folder::open(dir)?).await
+    }
+
+    pub(crate) async fn temporary() -> Result<Self, Error> {
+        Self::start(Folder::temporary()?).await
+    }
+
+    async fn start(folder: Folder) -> Result<Self, Error> {
+        let is_new = folder.prepare_database()?;
+        let source = Arc::new(Source::new(folder.database(), folder.is_temporary()));
+        let connection = Connection::writer(&source, is_new).await?;
+        Ok(Self {
+            readers: Readers::new(Arc::clone(&source)),
+            writer: Writer::new(connection, folder),
+            source,
+        })
+    }
+
+    pub(crate) fn place(&self) -> &str {
+        self.source.place()
+    }
+
+    pub(crate) async fn read(&self, query: Query) -> Result<Vec<Row>, Error> {
+        self.readers.read(query).await
+    }
+
+    pub(crate) async fn begin(&self) -> Result<Turn, Error> {
+        self.writer.begin().await
+    }
+
+    /// A read-only connection of the caller's own, so that long work does not tie up a reader.
+    pub(crate) async fn own_reader(&self) -> Result<Connection, Error> {
+        if self.readers.is_closed() {
+            return Err(Error::Closed);
+        }
+        Connection::reader(&self.source).await
+    }
+
+    pub(crate) async fn backup(&self, file: &Path) -> Result<(), Error> {
+        to_completion(backup::write(self.own_reader().await?, file.to_owned())).await
+    }
+
+    pub(crate) async fn close(&self) {
+        // The writer goes last, because the last connection folds the log into the database.
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+}

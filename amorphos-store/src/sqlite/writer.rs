@@ -1,0 +1,279 @@
+//! Group commit: transactions take turns on one connection and share a sync.
+//!
+//! Each transaction is a savepoint inside a real transaction, the *group*. Whoever opens a group
+//! spawns a committer, which queues for a turn like anyone else, so the group is everybody who was
+//! waiting ahead of it. A slow disk makes a longer queue, and so larger groups.
+//!
+//! Beginning, committing and rolling back only make a note. The SQL they call for goes in front of
+//! the next statement, which saves a trip to the connection's thread each.
+
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Mutex as FairMutex, OwnedMutexGuard, oneshot};
+use tokio::time::{Instant, timeout_at};
+
+use super::connection::{Connection, LOG_LIMIT};
+use super::folder::Folder;
+use crate::row::Output;
+use crate::{Error, Query, sql};
+
+/// How long a transaction may keep everyone waiting without running a statement.
+const IDLE_LIMIT: Duration = Duration::from_secs(2);
+
+pub(super) struct Writer {
+    /// `None` once closed.
+    state: Arc<FairMutex<Option<State>>>,
+    /// Between statements the turn lies here, where the committer can take it away.
+    parked: Mutex<Option<Parked>>,
+}
+
+type Guard = OwnedMutexGuard<Option<State>>;
+
+struct Parked {
+    ticket: u64,
+    since: Instant,
+    guard: Guard,
+}
+
+struct State {
+    connection: Connection,
+    folder: Folder,
+    /// Owned by the committer, so that members are not left waiting if its runtime goes away.
+    group: Weak<Group>,
+    savepoint: Savepoint,
+    tickets: u64,
+    trim_log_at: u64,
+}
+
+/// Transactions waiting to hear about the commit. One channel each wakes them in a fixed order.
+#[derive(Default)]
+struct Group(Mutex<Vec<oneshot::Sender<Result<(), Error>>>>);
+
+/// What is to become of the changes made since the last savepoint.
+#[derive(Clone, Copy, PartialEq)]
+enum Savepoint {
+    /// The connection is outside any transaction.
+    None,
+    Keep,
+    Undo,
+    /// A statement is running, or its runtime went away while it was.
+    Unknown,
+}
+
+impl Writer {
+    pub(super) fn new(connection: Connection, folder: Folder) -> Arc<Self> {
+        let state = State {
+            connection,
+            folder,
+            group: Weak::new(),
+            savepoint: Savepoint::None,
+            tickets: 0,
+            trim_log_at: 2 * LOG_LIMIT,
+        };
+        Arc::new(Self {
+            state: Arc::new(FairMutex::new(Some(state))),
+            parked: Mutex::new(None),
+        })
+    }
+
+    pub(super) async fn begin(self: &Arc<Self>) -> Result<Turn, Error> {
+        let mut guard = Arc::clone(&self.state).lock_owned().await;
+        let state = guard.as_mut().ok_or(Error::Closed)?;
+        let orphaned = state.savepoint != Savepoint::None && state.group.strong_count() == 0;
+        if orphaned || state.savepoint == Savepoint::Unknown {
+            state.abandon_group(&Error::Closed).await;
+        }
+        if state.group.strong_count() == 0 {
+            let group = Arc::default();
+            state.group = Arc::downgrade(&group);
+            tokio::spawn(Arc::clone(self).commit_in_turn(group));
+        }
+        state.tickets += 1;
+        let turn = Turn {
+            writer: Arc::clone(self),
+            ticket: state.tickets,
+            started: false,
+        };
+        turn.park(guard);
+        Ok(turn)
+    }
+
+    pub(super) async fn close(&self) {
+        let mut guard = self.state.lock().await;
+        if let Some(mut state) = guard.take() {
+            state.commit_group().await;
+            state.connection.close().await;
+        }
+    }
+
+    async fn commit_in_turn(self: Arc<Self>, group: Arc<Group>) {
+        let mut turn = pin!(Arc::clone(&self.state).lock_owned());
+        let mut guard = loop {
+            if let Ok(guard) = timeout_at(self.revoke_if_idle(), &mut turn).await {
+                break guard;
+            }
+        };
+        if let Some(state) = guard.as_mut()
+            && state.group.as_ptr() == Arc::as_ptr(&group)
+        {
+            state.commit_group().await;
+            state.trim_log().await;
+        }
+    }
+
+    /// Takes the turn from a holder that has been idle too long, and says when to look again.
+    fn revoke_if_idle(&self) -> Instant {
+        let now = Instant::now();
+        let mut parked = self.parked.lock();
+        if parked
+            .take_if(|parked| parked.since + IDLE_LIMIT <= now)
+            .is_some()
+        {
+            tracing::warn!("rolled back a transaction that ran no statement for {IDLE_LIMIT:?}");
+        }
+        parked.as_ref().map_or(now, |parked| parked.since) + IDLE_LIMIT
+    }
+}
+
+impl State {
+    async fn commit_group(&mut self) {
+        let statement = match self.savepoint {
+            Savepoint::None => return self.end_group(Ok(())),
+            Savepoint::Unknown => return self.abandon_group(&Error::Closed).await,
+            _ if self
+                .group
+                .upgrade()
+                .is_none_or(|group| group.0.lock().is_empty()) =>
+            {
+                "ROLLBACK"
+            }
+            Savepoint::Keep => "COMMIT",
+            Savepoint::Undo => "ROLLBACK TO t; COMMIT",
+        };
+        self.savepoint = Savepoint::Unknown;
+        match self.connection.run(sql(statement)).await {
+            Ok(_) => {
+                self.savepoint = Savepoint::None;
+                self.end_group(Ok(()));
+            }
+            Err(error) => self.abandon_group(&error).await,
+        }
+    }
+
+    async fn abandon_group(&mut self, error: &Error) {
+        self.savepoint = Savepoint::Unknown;
+        self.end_group(Err(error));
+        // This fails when SQLite has already rolled back. Should it fail for another reason, the
+        // next BEGIN fails too and brings us back here.
+        let _ = self.connection.run(sql("ROLLBACK")).await;
+        self.savepoint = Savepoint::None;
+    }
+
+    fn end_group(&mut self, outcome: Result<(), &Error>) {
+        if let Some(group) = std::mem::take(&mut self.group).upgrade() {
+            for member in group.0.lock().drain(..) {
+                let _ = member.send(outcome.map_err(Error::clone));
+            }
+        }
+    }
+
+    /// SQLite restarts its log only at a moment when nobody reads it, which overlapping readers can
+    /// put off for ever. This waits for them, but briefly, since one may be a backup.
+    async fn trim_log(&mut self) {
+        if self.folder.log_size() < self.trim_log_at {
+            return;
+        }
+        let trim = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE);
+                    PRAGMA busy_timeout = 5000";
+        if let Err(error) = self.connection.run(Query::script(trim)).await {
+            tracing::warn!(%error, "cannot shrink the write-ahead log");
+        }
+        self.trim_log_at = self.folder.log_size() + 2 * LOG_LIMIT;
+    }
+}
+
+/// A transaction's right to use the connection. Dropping it passes the turn on.
+pub(crate) struct Turn {
+    writer: Arc<Writer>,
+    ticket: u64,
+    /// Whether the current savepoint is this transaction's.
+    started: bool,
+}
+
+impl Turn {
+    /// Must not be cancelled. After an error the turn is over.
+    pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
+        let mut guard = self.unpark().ok_or(Error::Revoked)?;
+        let state = guard.as_mut().ok_or(Error::Closed)?;
+        let prefix = match state.savepoint {
+            _ if self.started => "",
+            Savepoint::None | Savepoint::Unknown => "BEGIN IMMEDIATE; SAVEPOINT t;",
+            Savepoint::Keep => "RELEASE t; SAVEPOINT t;",
+            Savepoint::Undo => "ROLLBACK TO t;",
+        };
+        self.started = true;
+        state.savepoint = Savepoint::Unknown;
+        match state.connection.run_after(prefix, query).await {
+            Ok(output) => {
+                state.savepoint = Savepoint::Undo;
+                self.park(guard);
+                Ok(output)
+            }
+            Err(fault) => {
+                // Some errors make SQLite roll back the whole group; then the savepoint is gone.
+                if fault.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
+                    state.savepoint = Savepoint::Undo;
+                } else {
+                    state.abandon_group(&fault.error).await;
+                }
+                Err(fault.error)
+            }
+        }
+    }
+
+    pub(crate) async fn commit(self) -> Result<(), Error> {
+        let (member, outcome) = oneshot::channel();
+        {
+            let mut guard = self.unpark().ok_or(Error::Revoked)?;
+            if !self.started {
+                return Ok(());
+            }
+            let state = guard.as_mut().ok_or(Error::Closed)?;
+            state
+                .group
+                .upgrade()
+                .ok_or(Error::Closed)?
+                .0
+                .lock()
+                .push(member);
+            state.savepoint = Savepoint::Keep;
+        }
+        outcome.await.unwrap_or(Err(Error::Closed))
+    }
+
+    fn park(&self, guard: Guard) {
+        *self.writer.parked.lock() = Some(Parked {
+            ticket: self.ticket,
+            since: Instant::now(),
+            guard,
+        });
+    }
+
+    fn unpark(&self) -> Option<Guard> {
+        let parked = self
+            .writer
+            .parked
+            .lock()
+            .take_if(|parked| parked.ticket == self.ticket);
+        parked.map(|parked| parked.guard)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.unpark();
+    }
+}

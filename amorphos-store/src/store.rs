@@ -1,0 +1,185 @@
+//! The handle to a database.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+#[cfg(feature = "postgres")]
+use crate::postgres::Postgres;
+use crate::sqlite::{self, Sqlite};
+use crate::transaction::Open;
+use crate::{Error, Query, Row, Schema, Transaction, copy, row, sql};
+
+/// A SQLite or PostgreSQL database. Clones are cheap and share their connections.
+#[derive(Clone)]
+pub struct Store(Database);
+
+#[derive(Clone)]
+enum Database {
+    Sqlite(Arc<Sqlite>),
+    #[cfg(feature = "postgres")]
+    Postgres(Arc<Postgres>),
+}
+
+impl Store {
+    /// Opens `amorphos.db` in `dir`, creating both if need be, for the owner's eyes only.
+    ///
+    /// The folder is locked until the store is closed or dropped; meanwhile opening it again gives
+    /// [`Error::InUse`].
+    pub async fn sqlite(dir: &Path) -> Result<Self, Error> {
+        Ok(Self(Database::Sqlite(Arc::new(Sqlite::open(dir).await?))))
+    }
+
+    /// Whether `dir` already holds a SQLite store.
+    pub fn sqlite_exists(dir: &Path) -> bool {
+        dir.join(sqlite::FILE_NAME).exists()
+    }
+
+    /// Connects to PostgreSQL, given `postgres://user:password@host:port/database`.
+    ///
+    /// The server must be up now. Later outages give [`Error::Unreachable`] while they last.
+    /// Without the cargo feature `postgres` this always fails.
+    pub async fn postgres(url: &str) -> Result<Self, Error> {
+        #[cfg(feature = "postgres")]
+        {
+            let postgres = Postgres::connect(url).await?;
+            Ok(Self(Database::Postgres(Arc::new(postgres))))
+        }
+        #[cfg(not(feature = "postgres"))]
+        {
+            let _ = url;
+            Err(Error::Other(
+                "this build cannot use PostgreSQL; turn on the cargo feature `postgres`".into(),
+            ))
+        }
+    }
+
+    /// A SQLite store for tests, unsynced, in a folder that is deleted with it.
+    ///
+    /// Its statements block the calling thread. Tokio's paused clock therefore stands still while
+    /// they run, and a seeded simulation takes the same course every time.
+    pub async fn temporary() -> Result<Self, Error> {
+        Ok(Self(Database::Sqlite(Arc::new(Sqlite::temporary().await?))))
+    }
+
+    /// Whether other processes may be using this database too, which is so on PostgreSQL.
+    pub fn is_shared(&self) -> bool {
+        self.as_sqlite().is_none()
+    }
+
+    /// Applies the migrations of `schema` that the database lacks, all or none.
+    ///
+    /// Safe to call from several replicas at once. Gives [`Error::Newer`] if the database is ahead.
+    pub async fn migrate(&self, schema: &Schema) -> Result<(), Error> {
+        schema.apply(self).await
+    }
+
+    /// Reads committed data, without waiting for writers. The statement must not write.
+    pub async fn fetch_all(&self, query: Query) -> Result<Vec<Row>, Error> {
+        match &self.0 {
+            Database::Sqlite(sqlite) => sqlite.read(query).await,
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => Ok(postgres.run(query).await?.rows),
+        }
+    }
+
+    /// Like [`fetch_all`](Self::fetch_all), but gives only the first row.
+    pub async fn fetch_optional(&self, query: Query) -> Result<Option<Row>, Error> {
+        Ok(self.fetch_all(query).await?.into_iter().next())
+    }
+
+    /// Like [`fetch_optional`](Self::fetch_optional), but fails if there is no row.
+    pub async fn fetch_one(&self, query: Query) -> Result<Row, Error> {
+        row::required(self.fetch_optional(query).await?)
+    }
+
+    /// Runs and commits one statement, and returns how many rows it inserted, updated or deleted.
+    pub async fn execute(&self, query: Query) -> Result<u64, Error> {
+        match &self.0 {
+            Database::Sqlite(_) => {
+                let mut tx = self.begin().await?;
+                let changed = tx.execute(query).await?;
+                tx.commit().await?;
+                Ok(changed)
+            }
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => Ok(postgres.run(query).await?.changed),
+        }
+    }
+
+    /// Begins a transaction. On SQLite this waits for the transactions begun before it.
+    pub async fn begin(&self) -> Result<Transaction, Error> {
+        Ok(Transaction::new(match &self.0 {
+            Database::Sqlite(sqlite) => Open::Sqlite(sqlite.begin().await?),
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => Open::Postgres(Box::new(postgres.begin().await?)),
+        }))
+    }
+
+    /// Checks that the database answers.
+    pub async fn ping(&self) -> Result<(), Error> {
+        self.fetch_all(sql("SELECT 1")).await.map(drop)
+    }
+
+    /// Writes a snapshot of a SQLite store to a new file, while writes go on.
+    ///
+    /// The file appears complete or not at all, and an existing one is never replaced. To restore,
+    /// put it in an empty folder as `amorphos.db`.
+    pub async fn backup(&self, file: &Path) -> Result<(), Error> {
+        match self.as_sqlite() {
+            Some(sqlite) => sqlite.backup(file).await,
+            None => Err(Error::Other(format!(
+                "cannot back up {} to a file from here; use pg_dump",
+                self.place()
+            ))),
+        }
+    }
+
+    /// Copies a snapshot of this SQLite store into a PostgreSQL database that has no tables.
+    ///
+    /// Every schema is copied, known to this program or not, in one transaction. Returns each
+    /// table's name and number of rows. Writes made after the copy starts are left behind.
+    pub async fn copy_to(&self, target: &Store) -> Result<Vec<(String, u64)>, Error> {
+        match self.as_sqlite() {
+            Some(source) if target.is_shared() => copy::copy(source, target).await,
+            _ => Err(Error::Other(format!(
+                "cannot copy {} to {}: a copy goes from SQLite to PostgreSQL",
+                self.place(),
+                target.place()
+            ))),
+        }
+    }
+
+    /// Lets open transactions finish, closes the connections and unlocks the folder.
+    ///
+    /// From then on every clone gives [`Error::Closed`].
+    pub async fn close(&self) {
+        match &self.0 {
+            Database::Sqlite(sqlite) => sqlite.close().await,
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => postgres.close().await,
+        }
+    }
+
+    pub(crate) fn place(&self) -> &str {
+        match &self.0 {
+            Database::Sqlite(sqlite) => sqlite.place(),
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => postgres.place(),
+        }
+    }
+
+    fn as_sqlite(&self) -> Option<&Sqlite> {
+        match &self.0 {
+            Database::Sqlite(sqlite) => Some(sqlite),
+            #[cfg(feature = "postgres")]
+            Database::Postgres(_) => None,
+        }
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.place()).finish()
+    }
+}

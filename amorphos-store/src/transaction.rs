@@ -1,0 +1,196 @@
+//! Transactions that behave alike on both databases.
+
+use std::fmt::{self, Write};
+use std::mem;
+
+use crate::completion::to_completion;
+#[cfg(feature = "postgres")]
+use crate::postgres::Lease;
+use crate::query::Text;
+use crate::row::{self, Output};
+use crate::sqlite::Turn;
+use crate::{Error, Query, Row, Value};
+
+/// The most rows in one `INSERT`. With powers of two below it, a table needs seven statements.
+pub(crate) const CHUNK_ROWS: usize = 64;
+
+/// Statements that take effect together or not at all. Dropping it rolls them back.
+///
+/// - Once a statement fails or is cancelled, the transaction is rolled back and every later call
+///   repeats the error.
+/// - Do not wait for anything else while holding one. After 2 s without a statement on SQLite, or
+///   5 s on PostgreSQL, it is [revoked](Error::Revoked).
+/// - On SQLite it can see earlier transactions that are not yet synced. Commit before telling
+///   anyone what it read, even if it wrote nothing.
+#[must_use = "a transaction is rolled back unless it is committed"]
+pub struct Transaction(State);
+
+enum State {
+    Open(Open),
+    /// Seen from outside only if the statement's future was dropped.
+    Running,
+    Failed(Error),
+}
+
+pub(crate) enum Open {
+    Sqlite(Turn),
+    #[cfg(feature = "postgres")]
+    Postgres(Box<Lease>),
+}
+
+impl State {
+    fn into_open(self) -> Result<Open, Error> {
+        match self {
+            Self::Open(open) => Ok(open),
+            Self::Running => Err(Error::Other(
+                "the transaction was rolled back because one of its statements was cancelled"
+                    .into(),
+            )),
+            Self::Failed(error) => Err(error),
+        }
+    }
+}
+
+impl Transaction {
+    pub(crate) fn new(open: Open) -> Self {
+        Self(State::Open(open))
+    }
+
+    /// Runs a statement, and returns how many rows it inserted, updated or deleted.
+    pub async fn execute(&mut self, query: Query) -> Result<u64, Error> {
+        Ok(self.run(query).await?.changed)
+    }
+
+    /// Runs a statement, which may be a write with `RETURNING`, and returns its rows.
+    pub async fn fetch_all(&mut self, query: Query) -> Result<Vec<Row>, Error> {
+        Ok(self.run(query).await?.rows)
+    }
+
+    /// Like [`fetch_all`](Self::fetch_all), but gives only the first row.
+    pub async fn fetch_optional(&mut self, query: Query) -> Result<Option<Row>, Error> {
+        Ok(self.fetch_all(query).await?.into_iter().next())
+    }
+
+    /// Like [`fetch_optional`](Self::fetch_optional), but fails if there is no row.
+    pub async fn fetch_one(&mut self, query: Query) -> Result<Row, Error> {
+        row::required(self.fetch_optional(query).await?)
+    }
+
+    /// Inserts many rows with few statements. Serial ids rise in the order of `rows`.
+    pub async fn insert(
+        &mut self,
+        table: &'static str,
+        columns: &[&'static str],
+        rows: Vec<Vec<Value>>,
+    ) -> Result<(), Error> {
+        self.insert_into(table, &columns.join(", "), columns.len(), rows)
+            .await
+    }
+
+    pub(crate) async fn insert_into(
+        &mut self,
+        table: &str,
+        columns: &str,
+        width: usize,
+        rows: Vec<Vec<Value>>,
+    ) -> Result<(), Error> {
+        if let Some(row) = rows.iter().find(|row| row.len() != width) {
+            return Err(self.fail(Error::Other(format!(
+                "cannot insert a row of {} values into {table} ({columns})",
+                row.len()
+            ))));
+        }
+        let mut rows = rows.into_iter();
+        while let Some(power) = rows.len().min(CHUNK_ROWS).checked_ilog2() {
+            let count = 1 << power;
+            let mut text = format!("INSERT INTO {table} ({columns}) VALUES (");
+            for index in 0..count * width {
+                if index > 0 {
+                    text.push_str(if index % width == 0 { "),(" } else { "," });
+                }
+                if self.is_sqlite() {
+                    // SQLite finds each `$n` by a linear search, which adds up over hundreds.
+                    text.push('?');
+                } else {
+                    let _ = write!(text, "${}", index + 1);
+                }
+            }
+            text.push(')');
+            self.run(Query {
+                text: Text::Native(text),
+                values: rows.by_ref().take(count).flatten().collect(),
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until no other transaction, in any replica, holds `key`, and holds it to the end.
+    ///
+    /// This costs nothing on SQLite, where transactions already run one at a time.
+    pub async fn lock(&mut self, key: &str) -> Result<(), Error> {
+        if self.is_sqlite() {
+            return Ok(());
+        }
+        // FNV-1a, because replicas built by different compilers must agree on the number.
+        let hash = key.bytes().fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
+            (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+        });
+        let lock = crate::sql("SELECT pg_advisory_xact_lock($1)").bind(hash.cast_signed());
+        self.run(lock).await.map(drop)
+    }
+
+    /// Commits, and returns once the changes are on disk.
+    ///
+    /// A commit that is cancelled after it has started still goes ahead.
+    pub async fn commit(self) -> Result<(), Error> {
+        match self.0.into_open()? {
+            Open::Sqlite(turn) => turn.commit().await,
+            #[cfg(feature = "postgres")]
+            Open::Postgres(lease) => to_completion(lease.commit()).await,
+        }
+    }
+
+    /// Relaxes PostgreSQL's time limits, for work that grows with the size of a table.
+    pub(crate) async fn allow_long_statements(&mut self) -> Result<(), Error> {
+        #[cfg(feature = "postgres")]
+        if let State::Open(Open::Postgres(lease)) = &mut self.0 {
+            let settings = lease.extend_deadlines();
+            self.run(settings).await?;
+        }
+        Ok(())
+    }
+
+    fn is_sqlite(&self) -> bool {
+        matches!(self.0, State::Open(Open::Sqlite(_)))
+    }
+
+    async fn run(&mut self, query: Query) -> Result<Output, Error> {
+        let open = mem::replace(&mut self.0, State::Running).into_open();
+        let outcome = to_completion(async move {
+            let mut open = open?;
+            let output = match &mut open {
+                Open::Sqlite(turn) => turn.run(query).await?,
+                #[cfg(feature = "postgres")]
+                Open::Postgres(lease) => lease.run(query).await?,
+            };
+            Ok((open, output))
+        });
+        let (open, output) = outcome.await.map_err(|error| self.fail(error))?;
+        self.0 = State::Open(open);
+        Ok(output)
+    }
+
+    fn fail(&mut self, error: Error) -> Error {
+        self.0 = State::Failed(error.clone());
+        error
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction")
+            .field("open", &matches!(self.0, State::Open(_)))
+            .finish_non_exhaustive()
+    }
+}
