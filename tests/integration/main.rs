@@ -1,1 +1,4 @@
 //! Integration tests, a module per topic.
+
+mod store;
+mod support;

@@ -1,0 +1,3 @@
+//! What tests of several topics need.
+
+pub(crate) mod postgres;

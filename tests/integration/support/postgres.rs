@@ -1,0 +1,158 @@
+//! A PostgreSQL server of the test's own, from Debian's `postgresql` package.
+
+use std::fs::{self, File};
+use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+/// Listens on loopback, trusts every login, and is killed when dropped. Its methods block.
+pub(crate) struct Postgres {
+    dir: TempDir,
+    port: u16,
+    /// The user and group to run as, since PostgreSQL refuses to run as root.
+    account: Option<(u32, u32)>,
+    server: Option<Child>,
+}
+
+impl Postgres {
+    /// Creates an empty cluster and starts it.
+    pub(crate) fn new() -> Self {
+        let dir = TempDir::with_prefix("amorphos-postgres-").unwrap();
+        let is_root = dir.path().metadata().unwrap().uid() == 0;
+        let account = is_root.then(|| (postgres_id("-u"), postgres_id("-g")));
+        if let Some((user, group)) = account {
+            chown(dir.path(), Some(user), Some(group)).unwrap();
+        }
+        let mut postgres = Self {
+            dir,
+            port: 0,
+            account,
+            server: None,
+        };
+        let mut initdb = postgres.command("initdb");
+        initdb.args(["--no-sync", "--auth=trust", "--username=postgres"]);
+        run(initdb.args(["--encoding=UTF8", "--locale=C", "--wal-segsize=1"]));
+        // PostgreSQL cannot bind port 0, and somebody may take a free port before it does.
+        postgres.launch_on(|| {
+            TcpListener::bind("127.0.0.1:0")
+                .unwrap()
+                .local_addr()
+                .unwrap()
+                .port()
+        });
+        postgres
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+
+    /// Shuts the server down, cutting off its clients and keeping its data.
+    pub(crate) fn stop(&mut self) {
+        run(self
+            .command("pg_ctl")
+            .args(["stop", "--mode=fast", "--no-wait"]));
+        self.server
+            .take()
+            .expect("the server is running")
+            .wait()
+            .unwrap();
+    }
+
+    /// Starts a stopped server again at the same URL, and waits until it accepts clients.
+    pub(crate) fn start(&mut self) {
+        assert!(self.server.is_none(), "the server is already running");
+        let port = self.port;
+        self.launch_on(|| port);
+    }
+
+    fn launch_on(&mut self, port: impl Fn() -> u16) {
+        let log = self.dir.path().join("log");
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while !self.is_ready() {
+            if self
+                .server
+                .as_mut()
+                .is_none_or(|server| server.try_wait().unwrap().is_some())
+            {
+                self.port = port();
+                let mut server = self.command("postgres");
+                server.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k", ""]);
+                server.args(["--fsync=off", "--shared_buffers=16MB"]);
+                self.server = Some(server.stderr(File::create(&log).unwrap()).spawn().unwrap());
+            }
+            sleep(Duration::from_millis(20));
+            assert!(
+                Instant::now() < deadline,
+                "PostgreSQL did not start: {}",
+                fs::read_to_string(&log).unwrap()
+            );
+        }
+    }
+
+    /// Asks the server's own status file, because whatever answers on the port may be another's.
+    fn is_ready(&self) -> bool {
+        fs::read_to_string(self.dir.path().join("data/postmaster.pid"))
+            .is_ok_and(|status| status.lines().any(|line| line.trim() == "ready"))
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(programs().join(program));
+        command
+            .current_dir(&self.dir)
+            .env("PGDATA", self.dir.path().join("data"));
+        if let Some((user, group)) = self.account {
+            command.uid(user).gid(group);
+        }
+        command
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        let Some(mut server) = self.server.take() else {
+            return;
+        };
+        // Unlike SIGKILL, this also ends the server's children and frees its shared memory.
+        let stop = self
+            .command("pg_ctl")
+            .args(["stop", "--mode=immediate", "--no-wait"])
+            .output();
+        if !stop.is_ok_and(|output| output.status.success()) {
+            let _ = server.kill();
+        }
+        let _ = server.wait();
+    }
+}
+
+fn programs() -> PathBuf {
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    versions
+        .map(|version| version.path().join("bin"))
+        .filter(|bin| bin.join("initdb").exists())
+        .max()
+        .expect("this test needs a PostgreSQL server: apt-get install postgresql")
+}
+
+fn postgres_id(which: &str) -> u32 {
+    run(Command::new("id").args([which, "postgres"]))
+        .trim()
+        .parse()
+        .unwrap()
+}
+
+fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?} failed: {errors}");
+    String::from_utf8(output.stdout).unwrap()
+}
