@@ -1,0 +1,148 @@
+use compact_str::CompactString;
+use serde::Serialize;
+
+use crate::{Address, HostName, Payload};
+
+/// Who sent a message. The host of a received message is verified; the protocol and service are
+/// that host's own word.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Sender {
+    pub(crate) host: HostName,
+    pub(crate) protocol: CompactString,
+    pub(crate) service: CompactString,
+}
+
+impl Sender {
+    /// A service of `host`.
+    pub fn new(host: HostName, protocol: &str, service: &str) -> Self {
+        Self { host, protocol: protocol.into(), service: service.into() }
+    }
+
+    /// The sending host.
+    pub fn host(&self) -> &HostName {
+        &self.host
+    }
+
+    /// The sending protocol.
+    pub fn protocol(&self) -> &str {
+        &self.protocol
+    }
+
+    /// The sending service.
+    pub fn service(&self) -> &str {
+        &self.service
+    }
+}
+
+/// A request message. See "Messages" in `spec/core.md`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub(crate) sender: Sender,
+    pub(crate) id: CompactString,
+    pub(crate) to: Address,
+    pub(crate) payload: Payload,
+}
+
+impl Request {
+    /// A request whose `id` is unique among those of the sending host.
+    pub fn new(sender: Sender, id: &str, to: Address, payload: Payload) -> Self {
+        Self { sender, id: id.into(), to, payload }
+    }
+
+    /// Who sent it.
+    pub fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    /// The id, which is the same each time a request is sent again.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Where it goes, spelt as the sender spelt it.
+    pub fn to(&self) -> &Address {
+        &self.to
+    }
+
+    /// The body.
+    pub fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    /// The answer to this request, with an `id` of the answering host's.
+    pub fn answer(&self, id: &str, payload: Payload) -> Answer {
+        let (from, back) = (&self.to, &self.sender);
+        Answer {
+            sender: Sender::new(from.host.clone(), &from.protocol, &from.service),
+            id: id.into(),
+            reply_to: self.id.clone(),
+            to: Address::new(back.host.clone(), &back.protocol, &back.service, &from.action),
+            payload,
+        }
+    }
+
+    /// The message as it stands in a packet.
+    pub fn to_json(&self) -> String {
+        encode(&self.sender, &self.id, None, &self.to, &self.payload)
+    }
+}
+
+/// An answer message. See "Messages" in `spec/core.md`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    pub(crate) sender: Sender,
+    pub(crate) id: CompactString,
+    pub(crate) reply_to: CompactString,
+    pub(crate) to: Address,
+    pub(crate) payload: Payload,
+}
+
+impl Answer {
+    /// Who sent it.
+    pub fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    /// The id of the request that it answers.
+    pub fn reply_to(&self) -> &str {
+        &self.reply_to
+    }
+
+    /// The body.
+    pub fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    /// The message as it stands in a packet.
+    pub fn to_json(&self) -> String {
+        encode(&self.sender, &self.id, Some(&self.reply_to), &self.to, &self.payload)
+    }
+}
+
+fn encode(sender: &Sender, id: &str, reply_to: Option<&str>, to: &Address, payload: &Payload) -> String {
+    let fields = [
+        (r#"{"sender":{"host":"#, Some(sender.host.as_str())),
+        (r#","protocol":"#, Some(sender.protocol())),
+        (r#","service":"#, Some(sender.service())),
+        (r#"},"id":"#, Some(id)),
+        (r#","reply-to":"#, reply_to),
+        (r#","host":"#, Some(to.host.as_str())),
+        (r#","protocol":"#, Some(to.protocol())),
+        (r#","service":"#, Some(to.service())),
+        (r#","action":"#, Some(to.action())),
+    ];
+    // Every message passes here, so the keys are spared serde's escaping and the buffer is sized once.
+    let fields = fields.iter().filter_map(|(key, value)| Some((*key, (*value)?)));
+    let envelope: usize = fields.clone().map(|(key, value)| key.len() + value.len() + 2).sum();
+    let mut json = String::with_capacity(envelope + payload.as_str().len() + 12);
+    for (key, value) in fields {
+        json.push_str(key);
+        if value.bytes().any(|byte| byte < 0x20 || byte == b'"' || byte == b'\\') {
+            json.push_str(&serde_json::Value::from(value).to_string());
+        } else {
+            json.extend(["\"", value, "\""]);
+        }
+    }
+    json.extend([r#","payload":"#, payload.as_str(), "}"]);
+    json
+}

@@ -1,0 +1,144 @@
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::Failure;
+
+/// The body of a message: a JSON object, kept exactly as it was written, so that big integers and
+/// long decimals arrive unchanged. Cloning is cheap.
+///
+/// Use it as a handler's request or answer type to skip decoding.
+#[derive(Clone)]
+pub struct Payload(Arc<RawValue>);
+
+impl Payload {
+    /// Encodes `value`, which must come out as a JSON object. `()` comes out as `{}`.
+    pub fn new<T: Serialize + ?Sized>(value: &T) -> Result<Self, Failure> {
+        match serde_json::value::to_raw_value(value) {
+            Ok(raw) if raw.get() == "null" => Ok(Self::default()),
+            Ok(raw) => Self::from_raw(raw),
+            Err(error) => Err(Failure::invalid_payload(format!("not encodable as JSON: {error}"))),
+        }
+    }
+
+    pub(crate) fn from_raw(raw: Box<RawValue>) -> Result<Self, Failure> {
+        let found = match raw.get().bytes().next() {
+            Some(b'{') => return Ok(Self(raw.into())),
+            Some(b'[') => "an array",
+            Some(b'"') => "a string",
+            Some(b't' | b'f') => "a boolean",
+            Some(b'n') => "null",
+            _ => "a number",
+        };
+        Err(Failure::invalid_payload(format!("a payload must be a JSON object, not {found}")))
+    }
+
+    /// Decodes the payload. Any payload decodes as `()`.
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Failure> {
+        serde_json::from_str(self.as_str()).or_else(|error| {
+            // Only a type that holds nothing is both empty and readable from null.
+            let unit = (size_of::<T>() == 0).then(|| serde_json::from_str("null").ok());
+            unit.flatten().ok_or_else(|| Failure::invalid_payload(error.to_string()))
+        })
+    }
+
+    /// The JSON text.
+    pub fn as_str(&self) -> &str {
+        self.0.get()
+    }
+
+    /// The failure that an answer with this payload reports. Only `error-code` makes one.
+    pub fn failure(&self) -> Option<Failure> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "kebab-case")]
+        struct Wire {
+            error_code: Option<Value>,
+            error_reason: Option<Value>,
+        }
+        let json = self.as_str();
+        if !json.contains("error-code") && !json.contains("\\u00") {
+            return None;
+        }
+        let text = |value: Value| match value {
+            Value::String(text) => text,
+            other => other.to_string(),
+        };
+        let wire: Wire = serde_json::from_str(json).ok()?;
+        Some(Failure::new(text(wire.error_code?), wire.error_reason.map(text).unwrap_or_default()))
+    }
+
+    /// Whether objects and arrays nest more than `limit` deep, the payload itself being level one.
+    pub(crate) fn is_deeper_than(&self, limit: usize) -> bool {
+        let json = self.as_str().as_bytes();
+        if memchr::memchr2_iter(b'{', b'[', json).nth(limit).is_none() {
+            return false;
+        }
+        let (mut depth, mut in_string, mut bytes) = (0, false, json.iter());
+        while let Some(byte) = bytes.next() {
+            match (in_string, byte) {
+                (true, b'\\') => _ = bytes.next(),
+                (_, b'"') => in_string = !in_string,
+                (false, b'{' | b'[') if depth == limit => return true,
+                (false, b'{' | b'[') => depth += 1,
+                (false, b'}' | b']') => depth -= 1,
+                _ => {}
+            }
+        }
+        false
+    }
+}
+
+/// `{}`
+impl Default for Payload {
+    fn default() -> Self {
+        "{}".parse().expect("{} is an object")
+    }
+}
+
+impl FromStr for Payload {
+    type Err = Failure;
+
+    fn from_str(json: &str) -> Result<Self, Failure> {
+        let raw = serde_json::from_str(json)
+            .map_err(|error| Failure::invalid_payload(format!("not JSON: {error}")))?;
+        Self::from_raw(raw)
+    }
+}
+
+/// Compares the text, not the values.
+impl PartialEq for Payload {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_str() == other.as_str()
+    }
+}
+
+impl Eq for Payload {}
+
+impl fmt::Display for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl Serialize for Payload {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Payload {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_raw(Box::deserialize(deserializer)?)
+            .map_err(|failure| serde::de::Error::custom(failure.reason()))
+    }
+}
