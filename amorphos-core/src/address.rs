@@ -20,7 +20,12 @@ pub struct Address {
 impl Address {
     /// The address of an action on `host`.
     pub fn new(host: HostName, protocol: &str, service: &str, action: &str) -> Self {
-        Self { host, protocol: protocol.into(), service: service.into(), action: action.into() }
+        Self {
+            host,
+            protocol: protocol.into(),
+            service: service.into(),
+            action: action.into(),
+        }
     }
 
     /// The destination host.
@@ -54,7 +59,11 @@ impl FromStr for Address {
             (Some(host), Some(protocol), Some(service), Some(action), None) => {
                 Ok(Self::new(host.parse()?, protocol, service, action))
             }
-            _ => Err(NameError::new("address", text, "write host/protocol/service/action")),
+            _ => Err(NameError::new(
+                "address",
+                text,
+                "write host/protocol/service/action",
+            )),
         }
     }
 }

@@ -18,7 +18,10 @@ pub struct Failure {
 impl Failure {
     /// A failure with a code of the service's own, and a reason meant for a person.
     pub fn new(code: impl Into<Cow<'static, str>>, reason: impl Into<String>) -> Self {
-        Self { code: code.into(), reason: reason.into() }
+        Self {
+            code: code.into(),
+            reason: reason.into(),
+        }
     }
 
     /// `invalid-payload`: the payload is not what the action takes.
@@ -48,7 +51,10 @@ impl Failure {
 
     /// `internal`: the handler went wrong. It carries no details; log those.
     pub fn internal() -> Self {
-        Self::new("internal", "the handler failed; the details are in its host's log")
+        Self::new(
+            "internal",
+            "the handler failed; the details are in its host's log",
+        )
     }
 
     /// The `error-code`.
@@ -76,8 +82,16 @@ impl Failure {
             error_code: &'a str,
             error_reason: &'a str,
         }
-        let end = self.reason.char_indices().nth(1024).map_or(self.reason.len(), |(at, _)| at);
-        let wire = Wire { status: "error", error_code: &self.code, error_reason: &self.reason[..end] };
+        let end = self
+            .reason
+            .char_indices()
+            .nth(1024)
+            .map_or(self.reason.len(), |(at, _)| at);
+        let wire = Wire {
+            status: "error",
+            error_code: &self.code,
+            error_reason: &self.reason[..end],
+        };
         Payload::new(&wire).expect("three strings make a JSON object")
     }
 }
@@ -85,7 +99,11 @@ impl Failure {
 /// Control characters are escaped: the text may come from another host, and go to a log or terminal.
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut text = self.code.chars().chain(": ".chars()).chain(self.reason.chars());
+        let mut text = self
+            .code
+            .chars()
+            .chain(": ".chars())
+            .chain(self.reason.chars());
         text.try_for_each(|c| match c.is_control() {
             true => write!(f, "{}", c.escape_debug()),
             false => f.write_char(c),

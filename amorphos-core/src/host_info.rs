@@ -34,7 +34,11 @@ pub enum HostInfoError {
 
 impl HostInfo {
     /// The information of the host `name`.
-    pub fn new(name: HostName, connections: Vec<ConnectionInfo>, protocols: Vec<ProtocolInfo>) -> Self {
+    pub fn new(
+        name: HostName,
+        connections: Vec<ConnectionInfo>,
+        protocols: Vec<ProtocolInfo>,
+    ) -> Self {
         Self {
             amorphos_version: AMORPHOS_VERSION,
             name: Some(name),
@@ -56,15 +60,21 @@ impl HostInfo {
             service_protocols: Vec<Value>,
         }
         let malformed = |reason: &str| HostInfoError::Malformed(reason.to_owned());
-        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json).trim_ascii_start();
+        let json = json
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(json)
+            .trim_ascii_start();
         let wire: Wire = match json.first() {
             Some(b'<') => return Err(HostInfoError::Html),
-            Some(b'{') => serde_json::from_slice(json).map_err(|error| malformed(&error.to_string()))?,
+            Some(b'{') => {
+                serde_json::from_slice(json).map_err(|error| malformed(&error.to_string()))?
+            }
             _ => return Err(malformed("it is not a JSON object")),
         };
         let version = wire.amorphos_version.or(wire.yayaka_version);
         Ok(Self {
-            amorphos_version: version.ok_or_else(|| malformed("missing field `amorphos-version`"))?,
+            amorphos_version: version
+                .ok_or_else(|| malformed("missing field `amorphos-version`"))?,
             name: wire.name.and_then(|name| name.as_str()?.parse().ok()),
             connection_protocols: readable(&wire.connection_protocols),
             service_protocols: readable(&wire.service_protocols),
@@ -93,22 +103,38 @@ impl HostInfo {
 
     /// The highest version of a connection protocol that is [compatible] with `ours`.
     pub fn connection(&self, name: &str, ours: &Version) -> Option<&ConnectionInfo> {
-        best(&self.connection_protocols, name, ours, |entry| (&entry.name, &entry.version))
+        best(&self.connection_protocols, name, ours, |entry| {
+            (&entry.name, &entry.version)
+        })
     }
 
     /// The highest version of a service protocol that is [compatible] with `ours`.
     pub fn protocol(&self, name: &str, ours: &Version) -> Option<&ProtocolInfo> {
-        best(&self.service_protocols, name, ours, |entry| (&entry.name, &entry.version))
+        best(&self.service_protocols, name, ours, |entry| {
+            (&entry.name, &entry.version)
+        })
     }
 }
 
 fn readable<T: DeserializeOwned>(entries: &[Value]) -> Vec<T> {
-    entries.iter().filter_map(|entry| T::deserialize(entry).ok()).collect()
+    entries
+        .iter()
+        .filter_map(|entry| T::deserialize(entry).ok())
+        .collect()
 }
 
-fn best<'a, T>(entries: &'a [T], name: &str, ours: &Version, key: fn(&T) -> (&String, &Version)) -> Option<&'a T> {
-    let fits = |entry: &&T| key(entry).0.eq_ignore_ascii_case(name) && compatible(key(entry).1, ours);
-    entries.iter().filter(fits).max_by(|a, b| key(a).1.cmp(key(b).1))
+fn best<'a, T>(
+    entries: &'a [T],
+    name: &str,
+    ours: &Version,
+    key: fn(&T) -> (&String, &Version),
+) -> Option<&'a T> {
+    let fits =
+        |entry: &&T| key(entry).0.eq_ignore_ascii_case(name) && compatible(key(entry).1, ours);
+    entries
+        .iter()
+        .filter(fits)
+        .max_by(|a, b| key(a).1.cmp(key(b).1))
 }
 
 fn null_as_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Parameters, D::Error> {
@@ -120,7 +146,11 @@ fn null_as_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Parameter
 pub struct ConnectionInfo {
     name: String,
     version: Version,
-    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Map::is_empty")]
+    #[serde(
+        default,
+        deserialize_with = "null_as_empty",
+        skip_serializing_if = "Map::is_empty"
+    )]
     parameters: Parameters,
 }
 
@@ -130,7 +160,11 @@ pub struct ProtocolInfo {
     name: String,
     version: Version,
     services: Vec<String>,
-    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Map::is_empty")]
+    #[serde(
+        default,
+        deserialize_with = "null_as_empty",
+        skip_serializing_if = "Map::is_empty"
+    )]
     parameters: Parameters,
 }
 
@@ -139,7 +173,11 @@ pub struct ProtocolInfo {
 pub struct Subprotocol {
     identifier: String,
     version: Version,
-    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Map::is_empty")]
+    #[serde(
+        default,
+        deserialize_with = "null_as_empty",
+        skip_serializing_if = "Map::is_empty"
+    )]
     parameters: Parameters,
 }
 
@@ -171,7 +209,11 @@ versioned_entry!(ConnectionInfo, ProtocolInfo, Subprotocol);
 impl ConnectionInfo {
     /// An entry without parameters.
     pub fn new(name: &str, version: Version) -> Self {
-        Self { name: name.to_owned(), version, parameters: Map::new() }
+        Self {
+            name: name.to_owned(),
+            version,
+            parameters: Map::new(),
+        }
     }
 
     /// The protocol's identifier, as the host spelt it.
@@ -183,7 +225,12 @@ impl ConnectionInfo {
 impl ProtocolInfo {
     /// An entry without parameters.
     pub fn new(name: &str, version: Version, services: Vec<String>) -> Self {
-        Self { name: name.to_owned(), version, services, parameters: Map::new() }
+        Self {
+            name: name.to_owned(),
+            version,
+            services,
+            parameters: Map::new(),
+        }
     }
 
     /// The protocol's identifier, as the host spelt it.
@@ -198,7 +245,9 @@ impl ProtocolInfo {
 
     /// The subprotocols in the parameter `{kind}-subprotocols`.
     pub fn subprotocols(&self, kind: &str) -> Vec<Subprotocol> {
-        let listed = self.parameter(&format!("{kind}-subprotocols")).and_then(Value::as_array);
+        let listed = self
+            .parameter(&format!("{kind}-subprotocols"))
+            .and_then(Value::as_array);
         listed.map(|entries| readable(entries)).unwrap_or_default()
     }
 
@@ -216,7 +265,9 @@ impl ProtocolInfo {
         let offered = theirs.subprotocols(kind);
         let mut shared = Vec::new();
         for ours in self.subprotocols(kind) {
-            let found = best(&offered, &ours.identifier, &ours.version, |s| (&s.identifier, &s.version));
+            let found = best(&offered, &ours.identifier, &ours.version, |s| {
+                (&s.identifier, &s.version)
+            });
             shared.extend(found.filter(|found| !shared.contains(*found)).cloned());
         }
         shared
@@ -226,7 +277,11 @@ impl ProtocolInfo {
 impl Subprotocol {
     /// An entry without parameters.
     pub fn new(identifier: &str, version: Version) -> Self {
-        Self { identifier: identifier.to_owned(), version, parameters: Map::new() }
+        Self {
+            identifier: identifier.to_owned(),
+            version,
+            parameters: Map::new(),
+        }
     }
 
     /// The subprotocol's identifier, as the host spelt it.

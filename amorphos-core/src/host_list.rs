@@ -18,13 +18,19 @@ pub struct HostList(Vec<Pattern>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Pattern {
     Any,
-    Named { name: HostName, subdomains: bool, any_port: bool },
+    Named {
+        name: HostName,
+        subdomains: bool,
+        any_port: bool,
+    },
 }
 
 impl HostList {
     /// Reads a list of patterns.
     pub fn new(patterns: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, NameError> {
-        let patterns = patterns.into_iter().map(|text| Pattern::parse(text.as_ref()));
+        let patterns = patterns
+            .into_iter()
+            .map(|text| Pattern::parse(text.as_ref()));
         patterns.collect::<Result<_, _>>().map(Self)
     }
 
@@ -62,7 +68,12 @@ impl Pattern {
     }
 
     fn covers(&self, host: &HostName) -> bool {
-        let Self::Named { name, subdomains, any_port } = self else {
+        let Self::Named {
+            name,
+            subdomains,
+            any_port,
+        } = self
+        else {
             return true;
         };
         let same_name = match host.host().strip_suffix(name.host()) {

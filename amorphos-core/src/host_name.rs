@@ -20,7 +20,11 @@ impl NameError {
     pub(crate) fn new(what: &'static str, value: &str, problem: &'static str) -> Self {
         // The value may come from another host, and ends up in logs and refusals.
         let value = value.chars().take(300).collect();
-        Self { what, value, problem }
+        Self {
+            what,
+            value,
+            problem,
+        }
     }
 }
 
@@ -50,7 +54,8 @@ impl HostName {
     /// The port that the host is reached on.
     pub fn port(&self) -> u16 {
         let port = split_port(&self.0).1;
-        port.and_then(|port| port.parse().ok()).unwrap_or(HTTPS_PORT)
+        port.and_then(|port| port.parse().ok())
+            .unwrap_or(HTTPS_PORT)
     }
 
     /// The address, if the name is an IP literal.
@@ -181,6 +186,8 @@ impl Serialize for HostName {
 
 impl<'de> Deserialize<'de> for HostName {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }

@@ -26,7 +26,11 @@ impl FromStr for Identifier {
         if text.split('-').all(is_word) {
             Ok(Self(text.into()))
         } else {
-            Err(NameError::new("name", text, "use words of the letters a-z joined by \"-\""))
+            Err(NameError::new(
+                "name",
+                text,
+                "use words of the letters a-z joined by \"-\"",
+            ))
         }
     }
 }

@@ -15,7 +15,11 @@ pub struct Sender {
 impl Sender {
     /// A service of `host`.
     pub fn new(host: HostName, protocol: &str, service: &str) -> Self {
-        Self { host, protocol: protocol.into(), service: service.into() }
+        Self {
+            host,
+            protocol: protocol.into(),
+            service: service.into(),
+        }
     }
 
     /// The sending host.
@@ -46,7 +50,12 @@ pub struct Request {
 impl Request {
     /// A request whose `id` is unique among those of the sending host.
     pub fn new(sender: Sender, id: &str, to: Address, payload: Payload) -> Self {
-        Self { sender, id: id.into(), to, payload }
+        Self {
+            sender,
+            id: id.into(),
+            to,
+            payload,
+        }
     }
 
     /// Who sent it.
@@ -76,7 +85,12 @@ impl Request {
             sender: Sender::new(from.host.clone(), &from.protocol, &from.service),
             id: id.into(),
             reply_to: self.id.clone(),
-            to: Address::new(back.host.clone(), &back.protocol, &back.service, &from.action),
+            to: Address::new(
+                back.host.clone(),
+                &back.protocol,
+                &back.service,
+                &from.action,
+            ),
             payload,
         }
     }
@@ -115,11 +129,23 @@ impl Answer {
 
     /// The message as it stands in a packet.
     pub fn to_json(&self) -> String {
-        encode(&self.sender, &self.id, Some(&self.reply_to), &self.to, &self.payload)
+        encode(
+            &self.sender,
+            &self.id,
+            Some(&self.reply_to),
+            &self.to,
+            &self.payload,
+        )
     }
 }
 
-fn encode(sender: &Sender, id: &str, reply_to: Option<&str>, to: &Address, payload: &Payload) -> String {
+fn encode(
+    sender: &Sender,
+    id: &str,
+    reply_to: Option<&str>,
+    to: &Address,
+    payload: &Payload,
+) -> String {
     let fields = [
         (r#"{"sender":{"host":"#, Some(sender.host.as_str())),
         (r#","protocol":"#, Some(sender.protocol())),
@@ -132,12 +158,20 @@ fn encode(sender: &Sender, id: &str, reply_to: Option<&str>, to: &Address, paylo
         (r#","action":"#, Some(to.action())),
     ];
     // Every message passes here, so the keys are spared serde's escaping and the buffer is sized once.
-    let fields = fields.iter().filter_map(|(key, value)| Some((*key, (*value)?)));
-    let envelope: usize = fields.clone().map(|(key, value)| key.len() + value.len() + 2).sum();
+    let fields = fields
+        .iter()
+        .filter_map(|(key, value)| Some((*key, (*value)?)));
+    let envelope: usize = fields
+        .clone()
+        .map(|(key, value)| key.len() + value.len() + 2)
+        .sum();
     let mut json = String::with_capacity(envelope + payload.as_str().len() + 12);
     for (key, value) in fields {
         json.push_str(key);
-        if value.bytes().any(|byte| byte < 0x20 || byte == b'"' || byte == b'\\') {
+        if value
+            .bytes()
+            .any(|byte| byte < 0x20 || byte == b'"' || byte == b'\\')
+        {
             json.push_str(&serde_json::Value::from(value).to_string());
         } else {
             json.extend(["\"", value, "\""]);

@@ -45,10 +45,16 @@ impl Default for PacketLimits {
 impl PacketLimits {
     /// Checks a payload's size and depth. The failure names the limit.
     pub fn check_payload(&self, payload: &Payload) -> Result<(), Failure> {
-        within("the payload", payload.as_str(), "payload-bytes", self.payload_bytes)?;
+        within(
+            "the payload",
+            payload.as_str(),
+            "payload-bytes",
+            self.payload_bytes,
+        )?;
         if payload.is_deeper_than(self.payload_depth) {
             let limit = self.payload_depth;
-            let reason = format!("the payload nests deeper than the limit payload-depth of {limit}");
+            let reason =
+                format!("the payload nests deeper than the limit payload-depth of {limit}");
             return Err(Failure::too_large(reason));
         }
         Ok(())
@@ -58,7 +64,13 @@ impl PacketLimits {
     pub fn check_request(&self, request: &Request) -> Result<(), Failure> {
         within("the id", &request.id, "id-bytes", self.id_bytes)?;
         let (sender, to) = (&request.sender, &request.to);
-        for name in [&sender.protocol, &sender.service, &to.protocol, &to.service, &to.action] {
+        for name in [
+            &sender.protocol,
+            &sender.service,
+            &to.protocol,
+            &to.service,
+            &to.action,
+        ] {
             within("a name", name, "name-bytes", self.name_bytes)?;
         }
         self.check_payload(&request.payload)
@@ -179,9 +191,12 @@ impl Packet {
         let judge = |message: WireMessage<'_>| message.judge(from, to, limits);
         // One pass does for a sound packet. Any other is cut into messages first.
         match messages(json, limits.packet_messages, judge) {
-            Err(PacketError::Malformed(_)) => messages(json, limits.packet_messages, |raw: &RawValue| {
-                serde_json::from_str(raw.get()).map_or(Received::Dropped(DropReason::Malformed), judge)
-            }),
+            Err(PacketError::Malformed(_)) => {
+                messages(json, limits.packet_messages, |raw: &RawValue| {
+                    serde_json::from_str(raw.get())
+                        .map_or(Received::Dropped(DropReason::Malformed), judge)
+                })
+            }
             read => read,
         }
     }
@@ -193,9 +208,17 @@ fn messages<'de, T: Deserialize<'de>>(
     limit: usize,
     judge: impl Fn(T) -> Received,
 ) -> Result<Vec<Received>, PacketError> {
-    let mut reader = Reader { limit, judge, read: None, over: false, item: PhantomData };
+    let mut reader = Reader {
+        limit,
+        judge,
+        read: None,
+        over: false,
+        item: PhantomData,
+    };
     let mut deserializer = serde_json::Deserializer::from_str(json);
-    let outcome = deserializer.deserialize_map(&mut reader).and_then(|()| deserializer.end());
+    let outcome = deserializer
+        .deserialize_map(&mut reader)
+        .and_then(|()| deserializer.end());
     match (outcome, reader.read) {
         (Err(error), _) => Err(PacketError::Malformed(error.to_string())),
         _ if reader.over => Err(PacketError::TooManyMessages(limit)),
@@ -233,7 +256,9 @@ impl<'de, T: Deserialize<'de>, F: Fn(T) -> Received> Visitor<'de> for &mut Reade
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
         let read = self.read.insert(Vec::new());
         while read.len() < self.limit {
-            let Some(item) = items.next_element()? else { return Ok(()) };
+            let Some(item) = items.next_element()? else {
+                return Ok(());
+            };
             read.push((self.judge)(item));
         }
         while items.next_element::<IgnoredAny>()?.is_some() {
@@ -285,8 +310,14 @@ impl WireMessage<'_> {
         if !us.is_spelt(&self.host) {
             return Received::Dropped(DropReason::WrongHost);
         }
-        let WireSender { protocol, service, .. } = self.sender;
-        let sender = Sender { host: from.clone(), protocol, service };
+        let WireSender {
+            protocol, service, ..
+        } = self.sender;
+        let sender = Sender {
+            host: from.clone(),
+            protocol,
+            service,
+        };
         let to = Address {
             host: us.clone(),
             protocol: self.protocol.unwrap_or_default(),
@@ -305,13 +336,24 @@ impl WireMessage<'_> {
                     let reason = format!("the answer was refused on arrival: {}", failure.reason());
                     Failure::new(failure.code().to_owned(), reason).to_payload()
                 });
-            return Received::Answer(Answer { sender, id, reply_to, to, payload });
+            return Received::Answer(Answer {
+                sender,
+                id,
+                reply_to,
+                to,
+                payload,
+            });
         }
         let (payload, fault) = match payload {
             Ok(payload) => (payload, None),
             Err(failure) => (Payload::default(), Some(failure)),
         };
-        let request = Request { sender, id, to, payload };
+        let request = Request {
+            sender,
+            id,
+            to,
+            payload,
+        };
         match fault.or_else(|| limits.check_request(&request).err()) {
             Some(failure) => Received::Refused(request, failure),
             None => Received::Request(request),

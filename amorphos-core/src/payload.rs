@@ -21,7 +21,9 @@ impl Payload {
         match serde_json::value::to_raw_value(value) {
             Ok(raw) if raw.get() == "null" => Ok(Self::default()),
             Ok(raw) => Self::from_raw(raw),
-            Err(error) => Err(Failure::invalid_payload(format!("not encodable as JSON: {error}"))),
+            Err(error) => Err(Failure::invalid_payload(format!(
+                "not encodable as JSON: {error}"
+            ))),
         }
     }
 
@@ -34,7 +36,9 @@ impl Payload {
             Some(b'n') => "null",
             _ => "a number",
         };
-        Err(Failure::invalid_payload(format!("a payload must be a JSON object, not {found}")))
+        Err(Failure::invalid_payload(format!(
+            "a payload must be a JSON object, not {found}"
+        )))
     }
 
     /// Decodes the payload. Any payload decodes as `()`.
@@ -42,7 +46,8 @@ impl Payload {
         serde_json::from_str(self.as_str()).or_else(|error| {
             // Only a type that holds nothing is both empty and readable from null.
             let unit = (size_of::<T>() == 0).then(|| serde_json::from_str("null").ok());
-            unit.flatten().ok_or_else(|| Failure::invalid_payload(error.to_string()))
+            unit.flatten()
+                .ok_or_else(|| Failure::invalid_payload(error.to_string()))
         })
     }
 
@@ -68,7 +73,10 @@ impl Payload {
             other => other.to_string(),
         };
         let wire: Wire = serde_json::from_str(json).ok()?;
-        Some(Failure::new(text(wire.error_code?), wire.error_reason.map(text).unwrap_or_default()))
+        Some(Failure::new(
+            text(wire.error_code?),
+            wire.error_reason.map(text).unwrap_or_default(),
+        ))
     }
 
     /// Whether objects and arrays nest more than `limit` deep, the payload itself being level one.

@@ -123,3 +123,14 @@ impl Error {
         }
     }
 }
+
+/// Lets `?` work in a handler. The caller learns only whether a retry may help; the cause is logged.
+impl From<Error> for amorphos_core::Failure {
+    fn from(error: Error) -> Self {
+        tracing::error!(%error, "a handler's statement failed");
+        match error.is_transient() {
+            true => Self::unavailable("this host's database cannot be used just now"),
+            false => Self::internal(),
+        }
+    }
+}

@@ -13,6 +13,10 @@ const RULES: &[(&[&str], &str)] = &[
         &["=", "ANY", "(", "$n", ")"],
         " IN (SELECT value FROM json_each($n))",
     ),
+    (
+        &["unnest", "(", "$n", ")", "AS", "value"],
+        "value FROM json_each($n)",
+    ),
 ];
 
 /// Works on tokens, so that strings, quoted names and comments come through untouched.

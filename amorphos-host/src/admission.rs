@@ -1,0 +1,37 @@
+use amorphos_core::{HostList, HostName};
+use parking_lot::RwLock;
+
+use crate::{Error, ErrorKind};
+
+/// The allow and deny lists: which hosts we federate with, in either direction.
+pub(crate) struct Admission {
+    us: HostName,
+    lists: RwLock<(HostList, HostList)>,
+}
+
+impl Admission {
+    pub(crate) fn new(us: HostName, allow: HostList, deny: HostList) -> Self {
+        Self {
+            us,
+            lists: RwLock::new((allow, deny)),
+        }
+    }
+
+    pub(crate) fn replace(&self, allow: HostList, deny: HostList) {
+        *self.lists.write() = (allow, deny);
+    }
+
+    pub(crate) fn admits(&self, host: &HostName) -> bool {
+        let (allow, deny) = &*self.lists.read();
+        (allow.contains(host) && !deny.contains(host)) || *host == self.us
+    }
+
+    pub(crate) fn check(&self, host: &HostName) -> Result<(), Error> {
+        if self.admits(host) {
+            return Ok(());
+        }
+        let message = format!("this host's allow and deny lists rule out {host}");
+        Err(Error::new(ErrorKind::NotAllowed, message)
+            .with_advice("change `allow` or `deny` under [federation]"))
+    }
+}

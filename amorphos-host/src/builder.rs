@@ -1,0 +1,232 @@
+use std::sync::Arc;
+
+use amorphos_core::Identifier;
+use tokio::net::TcpListener;
+
+use crate::admission::Admission;
+use crate::cluster::Replicas;
+use crate::config::Listen;
+use crate::connection::{ConnectionProtocol, Directory};
+use crate::discovery::{Discovery, Web};
+use crate::durable::{self, Ledger};
+use crate::host::Core;
+use crate::identity::Identity;
+use crate::identity::vault::Vault;
+use crate::ids::Ids;
+use crate::net::{self, Dialer, Https, Tls};
+use crate::outbox::{self, Mailroom};
+use crate::peer::Peers;
+use crate::service::Registry;
+use crate::shutdown::Lifecycle;
+use crate::storage::{self, Storage};
+use crate::{Config, Host, Protocol, StartError, inbound};
+
+type Connections = Vec<Arc<dyn ConnectionProtocol>>;
+
+/// Puts a [`Host`] together.
+#[must_use]
+pub struct Builder {
+    config: Config,
+    protocols: Vec<Protocol>,
+    connections: Connections,
+    directory: Option<Arc<dyn Directory>>,
+}
+
+impl Builder {
+    /// A host with no connection protocol. `amorphos::builder` gives one with the standard three.
+    pub fn new(config: Config) -> Self {
+        Self {
+            config,
+            protocols: Vec::new(),
+            connections: Vec::new(),
+            directory: None,
+        }
+    }
+
+    /// Adds a service protocol.
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocols.push(protocol);
+        self
+    }
+
+    /// Plugs in a connection protocol, after the others in order of preference unless
+    /// [`Config::connections`] says otherwise. It takes the place of one with the same name.
+    pub fn connection(mut self, protocol: impl ConnectionProtocol) -> Self {
+        match self
+            .connections
+            .iter_mut()
+            .find(|known| known.name() == protocol.name())
+        {
+            Some(known) => *known = Arc::new(protocol),
+            None => self.connections.push(Arc::new(protocol)),
+        }
+        self
+    }
+
+    /// Finds other hosts' information in `directory`, in place of fetching it over HTTPS.
+    pub fn directory(mut self, directory: impl Directory) -> Self {
+        self.directory = Some(Arc::new(directory));
+        self
+    }
+
+    /// Checks everything, opens what is needed, and starts serving.
+    pub async fn start(self) -> Result<Host, StartError> {
+        let Self {
+            config,
+            protocols,
+            connections,
+            directory,
+        } = self;
+        config.limits.check()?;
+        let registry = Registry::new(
+            config.name.clone(),
+            protocols,
+            config.limits.packet.name_bytes,
+        )?;
+        let connections = offered(connections, config.connections.as_deref())?;
+        let https = Arc::new(Https::new(Dialer::new(&config, Tls::new(&config)?)));
+        if config.listen.is_some() && config.certificate.is_none() && !config.behind_proxy {
+            let message = "to listen, a host needs a certificate and key, or `behind-proxy` if a proxy in front ends TLS";
+            return Err(StartError::Config(message.into()));
+        }
+        let storage = Storage::new(&config);
+        let (identity, listener) = match open(&config, &registry, &storage).await {
+            Ok(opened) => opened,
+            Err(error) => {
+                storage.close().await;
+                return Err(error);
+            }
+        };
+
+        let web = || {
+            Arc::new(Web {
+                https: Arc::clone(&https),
+                limit: config.limits.host_info_bytes,
+            }) as _
+        };
+        let (ids, (mailroom, parcels), (ledger, lookups)) =
+            (Ids::new(), Mailroom::new(), Ledger::new());
+        let host = Host(Arc::new(Core {
+            local_addr: listener
+                .as_ref()
+                .and_then(|listener| listener.local_addr().ok()),
+            admission: Admission::new(config.name.clone(), config.allow, config.deny),
+            discovery: Discovery::new(directory.unwrap_or_else(web)),
+            peers: Peers::new(config.name.clone(), &config.limits),
+            replicas: Replicas::new(ids.replica()),
+            replay: Default::default(),
+            counters: Default::default(),
+            lifecycle: Lifecycle::new(),
+            name: config.name,
+            limits: config.limits,
+            connections,
+            registry,
+            identity,
+            https,
+            ids,
+            storage,
+            mailroom,
+            ledger,
+        }));
+        if let Some(nats) = &config.nats {
+            host.spawn(inbound::take_relayed(
+                host.clone(),
+                host.replicas().subscribe(inbound::RELAY_TOPIC),
+            ));
+            host.spawn(outbox::take_settled(
+                host.clone(),
+                host.replicas().subscribe(outbox::SETTLED_TOPIC),
+            ));
+            if let Err(error) = host.replicas().join(&host, nats).await {
+                host.abort().await;
+                return Err(error);
+            }
+        }
+        host.gateways()
+            .for_each(|gateway| host.0.connections[gateway.rank].start(gateway));
+        host.spawn(outbox::store_parcels(host.clone(), parcels));
+        host.spawn(outbox::watch(host.clone()));
+        host.spawn(durable::serve_lookups(host.clone(), lookups));
+        host.spawn(storage::prune(host.clone()));
+        host.spawn(host.tls().clone().follow_renewals());
+        let follower = host.clone();
+        host.spawn(async move { follower.0.identity.follow_replicas().await });
+        if let Some(listener) = listener {
+            host.spawn(net::serve(host.clone(), listener, config.behind_proxy));
+        }
+        Ok(host)
+    }
+}
+
+/// Opens the database if it is needed, then the keys, then the port.
+async fn open(
+    config: &Config,
+    registry: &Registry,
+    storage: &Storage,
+) -> Result<(Identity, Option<TcpListener>), StartError> {
+    if registry.needs_store() || storage.exists() {
+        let store = storage.open().await?;
+        for schema in &registry.schemas {
+            store.migrate(schema).await?;
+        }
+        outbox::recover(store).await?;
+    }
+    if config.nats.is_some() && !storage.is_shared() {
+        return Err(StartError::Config(
+            "replicas share their state through PostgreSQL: set its URL as well as that of NATS"
+                .into(),
+        ));
+    }
+    let identity = Identity::open(Vault::new(
+        &config.name,
+        config.data_dir.as_deref(),
+        storage.opened(),
+    ))
+    .await?;
+    let listener = match &config.listen {
+        None => None,
+        Some(Listen::Address(address)) => Some(net::bind(*address)?),
+        Some(Listen::Bound(bound)) => {
+            let adopt = bound
+                .set_nonblocking(true)
+                .and_then(|()| TcpListener::from_std(bound.try_clone()?));
+            Some(adopt.map_err(|error| {
+                StartError::Config(format!("cannot use the listener given: {error}"))
+            })?)
+        }
+    };
+    Ok((identity, listener))
+}
+
+/// The connection protocols that the configuration names, in its order.
+fn offered(plugged: Connections, names: Option<&[String]>) -> Result<Connections, StartError> {
+    for protocol in &plugged {
+        let named = protocol.name().parse::<Identifier>();
+        named.map_err(|error| StartError::Registration(format!("connection protocol: {error}")))?;
+    }
+    let Some(names) = names else {
+        return Ok(plugged);
+    };
+    let mut offered = Connections::new();
+    for name in names {
+        let is_it =
+            |protocol: &&Arc<dyn ConnectionProtocol>| protocol.name().eq_ignore_ascii_case(name);
+        let Some(protocol) = plugged.iter().find(is_it) else {
+            let known = plugged
+                .iter()
+                .map(|protocol| protocol.name())
+                .collect::<Vec<_>>()
+                .join(", ");
+            return Err(StartError::Config(format!(
+                "there is no connection protocol {name:?}; there are: {known}"
+            )));
+        };
+        if offered.iter().any(|protocol| is_it(&protocol)) {
+            return Err(StartError::Config(format!(
+                "the connection protocol {name:?} is listed twice"
+            )));
+        }
+        offered.push(Arc::clone(protocol));
+    }
+    Ok(offered)
+}

@@ -1,0 +1,25 @@
+//! Stands where the NATS client would, in a build without it.
+
+use bytes::Bytes;
+
+use super::Nats;
+use crate::Host;
+
+/// Never exists.
+pub(super) enum Bus {}
+
+impl Bus {
+    pub(super) async fn connect(_: &Host, _: &Nats) -> Result<Self, String> {
+        Err("this program was built without NATS: turn on the cargo feature `nats`".into())
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        match *self {}
+    }
+
+    pub(super) async fn publish(&self, _: Option<&str>, _: &str, _: Bytes) -> Result<(), String> {
+        match *self {}
+    }
+
+    pub(super) async fn close(&self) {}
+}

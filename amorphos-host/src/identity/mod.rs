@@ -1,0 +1,79 @@
+//! Who this host is, and how it and others prove their names. See `spec/identity.md`.
+
+pub(crate) mod assertion;
+mod keyring;
+mod replay;
+pub(crate) mod token;
+pub(crate) mod vault;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+pub(crate) use keyring::{Keyring, MOST_KEYS};
+pub(crate) use replay::Replay;
+use vault::Vault;
+
+use crate::{Error, ErrorKind, StartError, clock};
+
+/// How often a replica looks for a rotation made by another.
+const REPLICA_CHECK: Duration = Duration::from_secs(2);
+
+pub(crate) struct Identity {
+    vault: Vault,
+    keyring: RwLock<Arc<Keyring>>,
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Identity {
+    pub(crate) async fn open(vault: Vault) -> Result<Self, StartError> {
+        // jsonwebtoken panics if an application links both of its backends and names neither.
+        _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
+        let keyring = vault.load_or_create().await.map_err(StartError::Identity)?;
+        Ok(Self {
+            vault,
+            keyring: RwLock::new(Arc::new(keyring)),
+            changing: Default::default(),
+        })
+    }
+
+    pub(crate) fn keyring(&self) -> Arc<Keyring> {
+        Arc::clone(&self.keyring.read())
+    }
+
+    /// Makes a new key, keeps the old ones published for `overlap`, and returns the new key's id.
+    pub(crate) async fn rotate(&self, overlap: Duration) -> Result<String, Error> {
+        let _one_at_a_time = self.changing.lock().await;
+        // Every replica must publish a key before any signs with it.
+        let notice = if self.vault.is_shared() {
+            REPLICA_CHECK * 3
+        } else {
+            Duration::ZERO
+        };
+        let now = clock::seconds();
+        let current = self.keyring();
+        let rotated = self
+            .vault
+            .change(&current, |old| old.rotated(now, notice, overlap));
+        let rotated = rotated
+            .await
+            .map_err(|error| Error::new(ErrorKind::Unavailable, error))?;
+        let id = rotated.newest().to_owned();
+        *self.keyring.write() = Arc::new(rotated);
+        Ok(id)
+    }
+
+    /// Takes up other replicas' rotations for as long as it runs.
+    pub(crate) async fn follow_replicas(&self) {
+        while self.vault.is_shared() {
+            tokio::time::sleep(REPLICA_CHECK).await;
+            let _one_at_a_time = self.changing.lock().await;
+            match self.vault.load().await {
+                Ok(Some(keyring)) => *self.keyring.write() = Arc::new(keyring),
+                Ok(None) => tracing::warn!("the host's keys are gone from the database"),
+                Err(error) => tracing::debug!(%error, "cannot check for a key rotation"),
+            }
+        }
+    }
+}

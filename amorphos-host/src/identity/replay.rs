@@ -1,0 +1,98 @@
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet, VecDeque};
+
+use amorphos_core::HostName;
+use amorphos_store::{Store, sql};
+use parking_lot::Mutex;
+
+use super::assertion::REPLAY_WINDOW;
+use crate::connection::Refusal;
+use crate::ids;
+
+const MOST_PER_ISSUER: usize = 4096;
+const MOST: usize = 262_144;
+
+type Fingerprint = [u8; 16];
+
+/// The assertions accepted lately. Forgetting one early would let it be replayed, so when this is
+/// full new ones are refused instead.
+#[derive(Default)]
+pub(crate) struct Replay(Mutex<Recent>);
+
+#[derive(Default)]
+struct Recent {
+    used: HashSet<Fingerprint>,
+    by_age: VecDeque<(i64, Fingerprint, HostName)>,
+    per_issuer: HashMap<HostName, usize>,
+}
+
+impl Replay {
+    /// Accepts an assertion's id once. With a store, that holds across restarts and replicas.
+    pub(crate) async fn spend(
+        &self,
+        issuer: &HostName,
+        jti: &str,
+        now: i64,
+        store: Option<&Store>,
+    ) -> Result<(), Refusal> {
+        let fingerprint = ids::fingerprint(&format!("{issuer} {jti}"));
+        self.0.lock().spend(issuer, fingerprint, now)?;
+        let Some(store) = store else { return Ok(()) };
+        let insert = sql("INSERT INTO amorphos_assertions VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        match store
+            .execute(
+                insert
+                    .bind(ids::hex(&fingerprint))
+                    .bind(now + REPLAY_WINDOW),
+            )
+            .await
+        {
+            Ok(0) => Err(replayed()),
+            Ok(_) => Ok(()),
+            Err(error) => {
+                tracing::warn!(%error, "cannot record an assertion");
+                // A lone host still has its memory, so a full disk need not cut it off.
+                match store.is_shared() {
+                    true => Err(Refusal::unavailable("this host's database is down")),
+                    false => Ok(()),
+                }
+            }
+        }
+    }
+}
+
+fn replayed() -> Refusal {
+    Refusal::unauthorized("the assertion's jti has been used before")
+}
+
+impl Recent {
+    fn spend(
+        &mut self,
+        issuer: &HostName,
+        fingerprint: Fingerprint,
+        now: i64,
+    ) -> Result<(), Refusal> {
+        while let Some((_, old, issuer)) = self.by_age.pop_front_if(|(until, ..)| *until < now) {
+            self.used.remove(&old);
+            if let Entry::Occupied(mut count) = self.per_issuer.entry(issuer) {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    count.remove();
+                }
+            }
+        }
+        if self.used.contains(&fingerprint) {
+            return Err(replayed());
+        }
+        if self.used.len() >= MOST || self.per_issuer.get(issuer) >= Some(&MOST_PER_ISSUER) {
+            return Err(Refusal::overloaded(format!(
+                "at most {MOST_PER_ISSUER} assertions of one host and {MOST} in all are taken in {REPLAY_WINDOW} s"
+            )));
+        }
+        self.used.insert(fingerprint);
+        self.by_age
+            .push_back((now + REPLAY_WINDOW, fingerprint, issuer.clone()));
+        *self.per_issuer.entry(issuer.clone()).or_default() += 1;
+        Ok(())
+    }
+}

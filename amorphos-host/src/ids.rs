@@ -1,0 +1,102 @@
+use std::fmt::Write;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use compact_str::CompactString;
+
+const REPLICA_DIGITS: usize = 16;
+
+/// What a message is for. It leads the id, so an answer says where it belongs without a look-up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Call,
+    Notice,
+    Letter,
+    Answer,
+}
+
+impl Purpose {
+    fn mark(self) -> char {
+        match self {
+            Self::Call => 'c',
+            Self::Notice => 'n',
+            Self::Letter => 's',
+            Self::Answer => 'a',
+        }
+    }
+}
+
+/// Makes message ids: the purpose, a random name for this run of this replica, and a counter.
+pub(crate) struct Ids {
+    replica: String,
+    counter: AtomicU64,
+}
+
+/// An id that [`Ids`] could have made, taken apart.
+pub(crate) struct ParsedId<'a> {
+    pub(crate) purpose: Purpose,
+    pub(crate) replica: &'a str,
+    pub(crate) number: u64,
+}
+
+impl Ids {
+    pub(crate) fn new() -> Self {
+        Self {
+            replica: hex(&random::<{ REPLICA_DIGITS / 2 }>()),
+            counter: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn replica(&self) -> &str {
+        &self.replica
+    }
+
+    pub(crate) fn next(&self, purpose: Purpose) -> (u64, CompactString) {
+        let number = self.counter.fetch_add(1, Ordering::Relaxed);
+        let mut id = CompactString::default();
+        id.push(purpose.mark());
+        id.push_str(&self.replica);
+        // The padding keeps a run's ids in order as text, which keeps their indexes compact.
+        _ = write!(id, "{number:07x}");
+        (number, id)
+    }
+}
+
+pub(crate) fn parse(id: &str) -> Option<ParsedId<'_>> {
+    let purposes = [Purpose::Call, Purpose::Notice, Purpose::Letter];
+    let purpose = purposes
+        .into_iter()
+        .find(|purpose| id.starts_with(purpose.mark()))?;
+    if !id
+        .bytes()
+        .skip(1)
+        .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    {
+        return None;
+    }
+    let (replica, number) = id[1..].split_at_checked(REPLICA_DIGITS)?;
+    Some(ParsedId {
+        purpose,
+        replica,
+        number: u64::from_str_radix(number, 16).ok()?,
+    })
+}
+
+/// Bytes that nobody can guess.
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system has a source of randomness");
+    bytes
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(String::new(), |mut text, byte| {
+        _ = write!(text, "{byte:02x}");
+        text
+    })
+}
+
+/// The first 128 bits of the SHA-256 of `text`.
+pub(crate) fn fingerprint(text: &str) -> [u8; 16] {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+    std::array::from_fn(|index| digest.as_ref()[index])
+}

@@ -1,0 +1,23 @@
+//! Sockets and TLS: the address policy, certificates, and pieces for listeners of one's own.
+
+mod certificate;
+mod dialer;
+mod https;
+mod listener;
+mod lobby;
+mod policy;
+mod race;
+mod tls;
+
+pub use certificate::Pem;
+pub(crate) use dialer::Dialer;
+pub(crate) use https::Https;
+pub use https::Reply;
+pub use listener::bind;
+pub(crate) use listener::serve;
+pub use lobby::{Lobby, Seat};
+pub use policy::{AddressPolicy, NetworkError};
+pub(crate) use race::staggered;
+#[cfg(feature = "nats")]
+pub(crate) use tls::client_config;
+pub use tls::{Tls, TlsStream};

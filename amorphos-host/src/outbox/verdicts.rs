@@ -1,0 +1,125 @@
+use std::collections::{BTreeMap, HashSet};
+
+use amorphos_core::Payload;
+use amorphos_store::Error;
+use compact_str::CompactString;
+
+use super::pace::RETRY;
+use super::table::{self, Mailbag};
+use crate::clock;
+use crate::meter::Charge;
+
+/// Expired letters are buried this many to a commit.
+pub(super) const MOST_EXPIRED: usize = 1000;
+
+/// What has become of letters, until it is stored.
+#[derive(Default)]
+pub(super) struct Verdicts {
+    /// The answers that end a letter, be they successes or final failures.
+    pub(super) answers: BTreeMap<String, (Payload, Charge)>,
+    answered: Vec<String>,
+    /// By reason.
+    dead: BTreeMap<String, Vec<String>>,
+    /// By error, and by the attempts that set their own back-off, if they have one.
+    again: BTreeMap<(String, Option<u32>), Vec<String>>,
+}
+
+/// The ids of the letters that a commit ended.
+#[derive(Default)]
+pub(super) struct Settled {
+    pub(super) answered: Vec<String>,
+    pub(super) dead: Vec<String>,
+    pub(super) more_expired: bool,
+}
+
+impl Verdicts {
+    pub(super) fn is_empty(&self) -> bool {
+        self.answered.is_empty() && self.dead.is_empty() && self.again.is_empty()
+    }
+
+    /// Ends a letter with its answer. Of several answers, the first counts.
+    pub(super) fn end(
+        &mut self,
+        id: CompactString,
+        answer: Payload,
+        failure: Option<String>,
+        room: Charge,
+    ) {
+        if !self.answers.contains_key(id.as_str()) {
+            self.answers.insert(id.to_string(), (answer, room));
+            match failure {
+                Some(reason) => self.bury(id, reason),
+                None => self.answered.push(id.into()),
+            }
+        }
+    }
+
+    pub(super) fn bury(&mut self, id: CompactString, reason: String) {
+        self.dead.entry(reason).or_default().push(id.into());
+    }
+
+    /// Has a letter sent again: after a back-off of its own if its `attempts` are given, or else as
+    /// soon as its peer's allows.
+    pub(super) fn retry(&mut self, id: CompactString, error: String, attempts: Option<u32>) {
+        self.again
+            .entry((error, attempts))
+            .or_default()
+            .push(id.into());
+    }
+
+    /// Writes the verdicts, buries what has expired if asked to, and releases what waited on either.
+    pub(super) async fn store(
+        &self,
+        bag: &mut Mailbag<'_>,
+        expire: bool,
+    ) -> Result<Settled, Error> {
+        let now = clock::millis();
+        if expire || !self.is_empty() {
+            table::lock_order(bag.transaction, bag.peer.as_str()).await?;
+        }
+        let (mut answered, mut dead) = (Vec::new(), Vec::new());
+        if !self.answered.is_empty() {
+            answered = bag.remove(self.answered.clone()).await?;
+        }
+        for (reason, ids) in &self.dead {
+            dead.extend(bag.bury(ids.clone(), reason).await?);
+        }
+        // Only for what really ended: a repeat, or another peer's id, changes nothing.
+        let ended: HashSet<_> = answered
+            .iter()
+            .chain(&dead)
+            .map(|ended| ended.id.as_str())
+            .collect();
+        let answers = self
+            .answers
+            .iter()
+            .filter(|(id, _)| ended.contains(id.as_str()));
+        let answers: Vec<_> = answers
+            .map(|(id, (answer, _))| (id.as_str(), answer))
+            .collect();
+        bag.keep_answers(&answers).await?;
+        for ((error, attempts), ids) in &self.again {
+            let due = attempts.map(|attempts| now + clock::as_millis(RETRY.after(attempts)));
+            bag.reschedule(ids.clone(), due, Some(error)).await?;
+        }
+        let expired = if expire {
+            bag.bury_expired(now, MOST_EXPIRED).await?
+        } else {
+            Vec::new()
+        };
+        let more_expired = expired.len() == MOST_EXPIRED;
+        dead.extend(expired);
+        let keys = answered
+            .iter()
+            .chain(&dead)
+            .filter_map(|ended| ended.order_key.clone())
+            .collect();
+        table::release(bag.transaction, bag.peer.as_str(), keys).await?;
+        let ids = |ended: Vec<table::Ended>| ended.into_iter().map(|ended| ended.id).collect();
+        Ok(Settled {
+            answered: ids(answered),
+            dead: ids(dead),
+            more_expired,
+        })
+    }
+}

@@ -1,0 +1,329 @@
+//! The task that feeds one link, and closes it when it is time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amorphos_core::Packet;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
+
+use super::links::Signal;
+use super::queue::Capacity;
+use super::{Kind, LinkId, Outgoing, Peer};
+use crate::connection::{Closing, Gateway, Inlet, Link, Proof, Refusal};
+use crate::outbox::Report;
+use crate::{Error, ErrorKind, Host, info};
+
+/// Enough for a peer with many replicas, each restarting.
+const MOST_LINKS: usize = 64;
+/// How long a link that we dialled outlives its use once another is primary.
+const SPARE_IDLE: Duration = Duration::from_secs(5);
+const GOODBYE: Duration = Duration::from_secs(1);
+/// A link that lasts this long clears the count of failures.
+const STEADY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
+
+/// Takes on a link that the peer opened.
+pub(crate) fn accept_link(
+    host: &Host,
+    peer: &Arc<Peer>,
+    rank: usize,
+    proof: Proof,
+    link: Box<dyn Link>,
+) -> Result<(), Refusal> {
+    if peer.state.lock().links.iter().len() >= MOST_LINKS {
+        return Err(Refusal::overloaded(format!(
+            "a host may have {MOST_LINKS} links at most"
+        )));
+    }
+    attach(host, peer, rank, Some(proof), link);
+    Ok(())
+}
+
+/// Starts driving a link. One that we dialled has no `proof`: its protocol has checked the peer.
+pub(super) fn attach(
+    host: &Host,
+    peer: &Arc<Peer>,
+    rank: usize,
+    proof: Option<Proof>,
+    link: Box<dyn Link>,
+) {
+    let (id, signal) = {
+        let mut state = peer.state.lock();
+        state.link_wanted = false;
+        state.last_error = None;
+        let slot = state
+            .links
+            .add(rank, proof.is_none(), *host.name() < peer.name);
+        (slot.id, Arc::clone(&slot.signal))
+    };
+    peer.heard_from(None, 0);
+    let gateway = Gateway {
+        host: host.clone(),
+        rank,
+    };
+    let known = host
+        .0
+        .discovery
+        .cached(&peer.name)
+        .and_then(|known| known.info().ok());
+    let offer = known.and_then(|theirs| gateway.best_offer(&theirs));
+    let (most_bytes, messages) = info::packet_limits(offer.as_ref(), &host.limits().packet);
+    let driver = Driver {
+        host: host.clone(),
+        peer: Arc::clone(peer),
+        link: link.into(),
+        id,
+        rank,
+        proof,
+        signal,
+        most_bytes,
+        capacity: Capacity {
+            bytes: most_bytes,
+            messages,
+        },
+        paused_until: None,
+        has_carried: false,
+    };
+    tracing::debug!(peer = %peer.name, protocol = host.0.connections[rank].name(), "linked");
+    host.spawn(driver.run());
+}
+
+struct Driver {
+    host: Host,
+    peer: Arc<Peer>,
+    link: Arc<dyn Link>,
+    id: LinkId,
+    rank: usize,
+    proof: Option<Proof>,
+    signal: Arc<Signal>,
+    /// The largest packet that the peer says it takes.
+    most_bytes: usize,
+    /// What we put in a packet, which shrinks when something on the way refuses one.
+    capacity: Capacity,
+    paused_until: Option<Instant>,
+    has_carried: bool,
+}
+
+type Sent = (Vec<Outgoing>, Result<(), Error>);
+
+impl Driver {
+    async fn run(mut self) {
+        let (close, closing) = watch::channel(None);
+        let (report_end, mut ended) = oneshot::channel();
+        let inlet = Inlet {
+            host: self.host.clone(),
+            peer: Arc::clone(&self.peer),
+            link: self.id,
+            closing,
+        };
+        let link = Arc::clone(&self.link);
+        let reader = self
+            .host
+            .spawn_abortable(async move { _ = report_end.send(link.run(inlet).await) });
+
+        let mut sending = FuturesUnordered::new();
+        let period = SPARE_IDLE
+            .min(self.host.limits().link_idle / 2)
+            .max(Duration::from_millis(1));
+        let mut reviews = tokio::time::interval_at(Instant::now() + period, period);
+        reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (why, error) = loop {
+            while self.paused_until.is_none() && sending.len() < self.link.concurrency().max(1) {
+                let Some(batch) = self.next_batch() else {
+                    break;
+                };
+                sending.push(send(
+                    Arc::clone(&self.link),
+                    batch,
+                    self.host.limits().write_timeout,
+                ));
+            }
+            let verdict = tokio::select! {
+                biased;
+                outcome = &mut ended => {
+                    let panicked = || Err(Error::new(ErrorKind::Unreachable, "the link's task ended"));
+                    break (Closing::Broken, outcome.unwrap_or_else(|_| panicked()).err());
+                }
+                () = self.signal.review.notified() => self.review(false),
+                Some(sent) = sending.next() => match self.settle(sent) {
+                    Ok(()) => None,
+                    Err(error) => break (Closing::Broken, Some(error)),
+                },
+                () = self.signal.work.notified() => {
+                    // Lets tasks that are ready queue theirs too. A lone message does not wait.
+                    if self.peer.is_busy() {
+                        tokio::task::yield_now().await;
+                    }
+                    None
+                }
+                () = async { sleep_until(self.paused_until.unwrap_or_else(Instant::now)).await }, if self.paused_until.is_some() => {
+                    self.paused_until = None;
+                    None
+                }
+                _ = reviews.tick() => self.review(sending.is_empty()),
+            };
+            if let Some(why) = verdict {
+                break (why, None);
+            }
+        };
+
+        close.send_replace(Some(why));
+        let stopping = why == Closing::Shutdown;
+        if !stopping {
+            self.detach(error);
+        }
+        let finish = async {
+            while let Some(sent) = sending.next().await {
+                _ = self.settle(sent);
+            }
+        };
+        let goodbye = async {
+            if !ended.is_terminated() {
+                _ = timeout(GOODBYE, ended).await;
+            }
+            reader.abort();
+        };
+        tokio::join!(finish, goodbye);
+        if stopping {
+            self.detach(None);
+        }
+    }
+
+    /// The next packet's messages, less any that cannot go by this link.
+    fn next_batch(&self) -> Option<Vec<Outgoing>> {
+        loop {
+            let mut batch = self.peer.take_batch(&self.host, self.id, self.capacity);
+            if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {
+                let limit = self.most_bytes;
+                let message = format!(
+                    "the message is over the limit packet-bytes of {limit} for {}",
+                    self.peer.name
+                );
+                self.peer
+                    .send_failed(&self.host, batch, &Error::new(ErrorKind::TooLarge, message));
+                continue;
+            }
+            // The answer could go to any replica, which could not pass it on.
+            if !self.link.is_two_way()
+                && let Err(error) = self.host.replicas().check()
+            {
+                let calls = batch.extract_if(.., |message| matches!(message.kind, Kind::Call(_)));
+                self.peer.fail(&self.host, calls.collect(), &error);
+            }
+            if !batch.is_empty() {
+                return Some(batch);
+            }
+        }
+    }
+
+    /// Deals with a packet's outcome. An error means that the link is no more use.
+    fn settle(&mut self, (batch, outcome): Sent) -> Result<(), Error> {
+        let Err(error) = outcome else {
+            self.has_carried = true;
+            self.host.0.counters.packet_sent(batch.len());
+            let mut state = self.peer.state.lock();
+            state.sent += batch.len() as u64;
+            state.last_error = None;
+            return Ok(());
+        };
+        match error.kind() {
+            _ if error.may_have_been_delivered() => {}
+            ErrorKind::TooLarge if batch.len() > 1 => {
+                let bytes: usize = batch.iter().map(|message| message.json.len()).sum();
+                self.capacity.bytes = self.capacity.bytes.min(bytes / 2);
+                self.peer.put_back(batch);
+                return Ok(());
+            }
+            ErrorKind::TooLarge => {
+                self.peer.send_failed(&self.host, batch, &error);
+                return Ok(());
+            }
+            ErrorKind::Overloaded => {
+                let wait = error.retry_after().unwrap_or(Duration::from_secs(1));
+                self.paused_until = Some(
+                    Instant::now() + wait.clamp(Duration::from_millis(50), LONGEST_RETRY_AFTER),
+                );
+                self.peer.state.lock().last_error = Some(error);
+                self.peer.put_back(batch);
+                return Ok(());
+            }
+            _ => {}
+        }
+        self.peer.send_failed(&self.host, batch, &error);
+        Err(error)
+    }
+
+    /// Why the link should close, if it should.
+    fn review(&self, may_idle: bool) -> Option<Closing> {
+        let (core, name) = (&self.host.0, &self.peer.name);
+        if core.lifecycle.is_closing_links() {
+            return Some(Closing::Shutdown);
+        }
+        if !core.admission.admits(name) {
+            return Some(Closing::Revoked);
+        }
+        if let Some(proof) = &self.proof {
+            let kid = proof.key.as_ref()?;
+            core.discovery.refresh_when_stale(&self.host, name);
+            return core
+                .discovery
+                .cached(name)?
+                .key(kid)
+                .is_none()
+                .then_some(Closing::Revoked);
+        }
+        let mut state = self.peer.state.lock();
+        let (is_primary, has_calls) = (state.links.is_primary(self.id), !state.calls.is_empty());
+        let quiet = state.links.get(self.id)?.last_used.elapsed();
+        let idle = match is_primary {
+            true => {
+                quiet >= self.host.limits().link_idle && !has_calls && self.peer.running.used() == 0
+            }
+            false => quiet >= SPARE_IDLE,
+        };
+        (may_idle && idle).then_some(Closing::Idle)
+    }
+
+    /// Takes the link out of use, and hands its answers to another.
+    fn detach(&self, error: Option<Error>) {
+        let mut state = self.peer.state.lock();
+        let was_primary = state.links.is_primary(self.id);
+        let Some(slot) = state.links.remove(self.id) else {
+            return;
+        };
+        let lost = error.filter(|_| was_primary);
+        if slot.since.elapsed() >= STEADY {
+            state.failures = 0;
+        }
+        if let Some(error) = &lost {
+            tracing::info!(peer = %self.peer.name, %error, "a link broke");
+            state.failures += 1;
+            state.failed_at = Some(Instant::now());
+            state.link_wanted = slot.dialled && self.link.is_two_way();
+            state.last_error = state.links.is_empty().then(|| error.clone());
+            let never_worked = !self.has_carried && slot.last_used > slot.since;
+            state.suspect = (slot.dialled && never_worked).then_some(self.rank);
+        }
+        drop(state);
+        if let Some(error) = lost {
+            // The courier cannot tell which of its letters got through, so it starts over with all.
+            self.peer
+                .remove_queued(|message| matches!(message.kind, Kind::Letter(_)));
+            Report::LinkLost(error).file(&self.host, &self.peer);
+        }
+        self.peer.put_back(slot.answers.into());
+    }
+}
+
+async fn send(link: Arc<dyn Link>, batch: Vec<Outgoing>, limit: Duration) -> Sent {
+    let packet = Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
+    let outcome = timeout(limit, link.send(packet)).await.unwrap_or_else(|_| {
+        let message =
+            format!("the peer took no packet within the limit write-timeout of {limit:?}");
+        Err(Error::new(ErrorKind::TimedOut, message).possibly_delivered())
+    });
+    (batch, outcome)
+}

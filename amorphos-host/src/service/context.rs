@@ -1,0 +1,144 @@
+use std::ops::DerefMut;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use amorphos_core::{Failure, Payload, Request, Sender};
+use amorphos_store::{Store, Transaction};
+use serde::Serialize;
+use tokio::sync::MutexGuard;
+
+use super::Invocation;
+use crate::call::Draft;
+use crate::outbox::Sending;
+use crate::{Call, Destination, Error, Host, Target};
+
+/// What a handler knows of its request, and its way to the host. `S` is its service's state.
+pub struct Context<S = ()> {
+    invocation: Arc<Invocation>,
+    state: Arc<S>,
+}
+
+impl<S> Clone for Context<S> {
+    fn clone(&self) -> Self {
+        Self::new(Arc::clone(&self.invocation), Arc::clone(&self.state))
+    }
+}
+
+impl<S> Context<S> {
+    pub(super) fn new(invocation: Arc<Invocation>, state: Arc<S>) -> Self {
+        Self { invocation, state }
+    }
+
+    /// Who is calling. The host is verified, never merely claimed.
+    pub fn sender(&self) -> &Sender {
+        self.request().sender()
+    }
+
+    /// Whether the request comes from this host itself.
+    pub fn is_local(&self) -> bool {
+        self.sender().host() == self.host().name()
+    }
+
+    /// The whole request message.
+    pub fn request(&self) -> &Request {
+        &self.invocation.request
+    }
+
+    /// The payload exactly as it was written.
+    pub fn payload(&self) -> &Payload {
+        self.request().payload()
+    }
+
+    /// The state given to [`Service::with_state`](crate::Service::with_state).
+    pub fn state(&self) -> &S {
+        &self.state
+    }
+
+    /// The host that the handler runs on.
+    pub fn host(&self) -> &Host {
+        &self.invocation.host
+    }
+
+    fn draft<Q: Serialize + ?Sized>(
+        &self,
+        to: impl Destination<Q>,
+        request: &Q,
+    ) -> Result<Draft, Error> {
+        Draft::new(self.host(), Some(self.request().to()), to, request)
+    }
+
+    /// Like [`Host::call`], with this service as the sender. Once the handler has begun its
+    /// [`transaction`](Self::transaction) this fails, rather than wait with the write lock held.
+    pub fn call<Q: Serialize + ?Sized, A>(&self, to: impl Target<Q, A>, request: &Q) -> Call<A> {
+        Call::new(self.host(), self.draft(to, request))
+    }
+
+    /// Like [`Host::notify`], with this service as the sender.
+    pub fn notify<Q: Serialize + ?Sized>(
+        &self,
+        to: impl Destination<Q>,
+        request: &Q,
+    ) -> Result<(), Error> {
+        self.draft(to, request)?.notify(self.host())
+    }
+
+    /// Like [`Host::send`], but the message is stored in one commit with the handler's writes and
+    /// answer, and not at all if the handler fails.
+    pub fn send<Q: Serialize + ?Sized>(&self, to: impl Destination<Q>, request: &Q) -> Sending {
+        Sending::new(
+            self.host(),
+            self.draft(to, request),
+            Some(Arc::clone(&self.invocation)),
+        )
+    }
+
+    /// The host's store, for reading what is committed. Reads here take no lock.
+    pub fn store(&self) -> Result<&Store, Failure> {
+        self.host().0.storage.opened().ok_or_else(|| {
+            tracing::error!(
+                "a handler wants the store, but no protocol has a schema or a durable action"
+            );
+            Failure::internal()
+        })
+    }
+
+    /// The transaction that commits when the handler returns `Ok`, and is rolled back otherwise.
+    ///
+    /// The first use begins it, which on SQLite takes the one write lock, so do slow work first. A
+    /// transaction that sits idle for a few seconds is rolled back. Drop what this returns before
+    /// asking for it again.
+    pub async fn transaction(
+        &self,
+    ) -> Result<impl DerefMut<Target = Transaction> + Send + '_, Failure> {
+        let misuse = |problem: &str| {
+            tracing::error!("a handler asked for its transaction {problem}");
+            Failure::internal()
+        };
+        let mut slot = self
+            .invocation
+            .transaction
+            .try_lock()
+            .map_err(|_| misuse("while holding it"))?;
+        if self.invocation.effects.lock().is_none() {
+            return Err(misuse("after returning"));
+        }
+        let transaction = match slot.take() {
+            Some(begun) => begun,
+            None => Box::new(self.store()?.begin().await?),
+        };
+        self.invocation
+            .in_transaction
+            .store(true, Ordering::Relaxed);
+        Ok(MutexGuard::map(slot, |slot| {
+            &mut **slot.insert(transaction)
+        }))
+    }
+
+    /// Runs `then` once the handler has succeeded and its writes are committed, before the answer
+    /// goes out. A crash in between skips it, so use it for hints, such as waking a task.
+    pub fn after_commit(&self, then: impl FnOnce() + Send + 'static) {
+        if let Some(effects) = self.invocation.effects.lock().as_mut() {
+            effects.after_commit.push(Box::new(then));
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Ready-made guards, for [`Protocol::guard`](crate::Protocol::guard) and
+//! [`Service::guard`](crate::Service::guard). Any function of the same shape is a guard too.
+
+use std::sync::Arc;
+
+use amorphos_core::{Failure, HostList, Request};
+
+pub(super) type Guard = Arc<dyn Fn(&Request) -> Result<(), Failure> + Send + Sync>;
+
+/// Lets in this host itself and `hosts`.
+pub fn allow(hosts: HostList) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static {
+    move |request| {
+        let (sender, to) = (request.sender().host(), request.to());
+        if sender == to.host() || hosts.contains(sender) {
+            return Ok(());
+        }
+        let (protocol, service) = (to.protocol(), to.service());
+        Err(Failure::forbidden(format!(
+            "{} does not let {sender} use {protocol}/{service}",
+            to.host()
+        )))
+    }
+}
+
+/// Lets in only this host itself.
+pub fn local_only() -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static {
+    allow(HostList::none())
+}
