@@ -1,0 +1,124 @@
+//! The sending side, for both protocols.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use amorphos_core::{HostName, Packet};
+use amorphos_host::Error;
+use amorphos_host::connection::{Gateway, Link, async_trait};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use crate::packet_path::Envelope;
+
+/// Enough to keep a distant peer busy, and few enough that messages gather into packets.
+const POSTS_AT_ONCE: usize = 4;
+const RENEW_AHEAD: Duration = Duration::from_secs(60);
+
+/// A token as the other host grants it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub(crate) token: String,
+    pub(crate) expires: Option<f64>,
+}
+
+/// A protocol's way to get a token.
+#[async_trait]
+pub(crate) trait Login: Send + Sync + 'static {
+    async fn log_in(&self, gateway: &Gateway, peer: &HostName) -> Result<Grant, Error>;
+}
+
+struct Session {
+    token: Arc<str>,
+    renew_at: Instant,
+}
+
+impl From<Grant> for Session {
+    fn from(grant: Grant) -> Self {
+        let now = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs_f64();
+        // The expiry is by the other's clock. If that misleads us, a 401 sets it right.
+        let life = Duration::from_secs_f64(
+            grant
+                .expires
+                .map_or(3600.0, |at| (at - now).clamp(120.0, 3600.0)),
+        );
+        Self {
+            token: grant.token.into(),
+            renew_at: Instant::now() + life - RENEW_AHEAD,
+        }
+    }
+}
+
+pub(crate) struct PostingLink<L> {
+    gateway: Gateway,
+    peer: HostName,
+    path: String,
+    envelope: Envelope,
+    login: L,
+    session: Mutex<Session>,
+}
+
+impl<L: Login> PostingLink<L> {
+    pub(crate) async fn open(
+        gateway: Gateway,
+        peer: HostName,
+        path: String,
+        envelope: Envelope,
+        login: L,
+    ) -> Result<Box<dyn Link>, Error> {
+        let session = Mutex::new(login.log_in(&gateway, &peer).await?.into());
+        Ok(Box::new(Self {
+            gateway,
+            peer,
+            path,
+            envelope,
+            login,
+            session,
+        }))
+    }
+
+    /// A token other than `refused`. Posts that are refused together log in once between them.
+    async fn token(&self, refused: Option<&Arc<str>>) -> Result<Arc<str>, Error> {
+        let mut session = self.session.lock().await;
+        if refused.is_some_and(|refused| Arc::ptr_eq(refused, &session.token))
+            || session.renew_at <= Instant::now()
+        {
+            *session = self
+                .login
+                .log_in(&self.gateway, &self.peer)
+                .await
+                .map_err(Error::undelivered)?
+                .into();
+        }
+        Ok(Arc::clone(&session.token))
+    }
+}
+
+#[async_trait]
+impl<L: Login> Link for PostingLink<L> {
+    async fn send(&self, packet: Packet) -> Result<(), Error> {
+        let body = Bytes::from(self.envelope.seal(packet));
+        let token = self.token(None).await?;
+        let mut reply = self
+            .gateway
+            .post(&self.peer, &self.path, Some(&token), body.clone())
+            .await?;
+        if reply.status() == 401 {
+            let token = self.token(Some(&token)).await?;
+            reply = self
+                .gateway
+                .post(&self.peer, &self.path, Some(&token), body)
+                .await?;
+        }
+        reply.accepted(&self.peer).map(drop)
+    }
+
+    fn concurrency(&self) -> usize {
+        POSTS_AT_ONCE
+    }
+}
