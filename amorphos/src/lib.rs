@@ -1,1 +1,96 @@
-//! Federation for Rust: call a handler on another host, knowing only its domain name.
+//! Federation for Rust. Write an async function, and any other host on the internet can call it,
+//! knowing only a domain name: no shared secret, no broker, and the function knows for certain which
+//! host is calling.
+//!
+//! ```
+//! use amorphos::testing::Network;
+//! use amorphos::{Context, Failure, Protocol, Service};
+//! use serde::{Deserialize, Serialize};
+//!
+//! #[derive(Serialize, Deserialize)]
+//! struct Greeting {
+//!     text: String,
+//! }
+//!
+//! async fn greet(cx: Context, _: ()) -> Result<Greeting, Failure> {
+//!     Ok(Greeting { text: format!("hello, {}", cx.sender().host()) })
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let hello = Protocol::new("hello", "1.0.0").service(Service::new("door").action("greet", greet));
+//!
+//! // Two hosts with no sockets. A real one starts from `amorphos::builder`.
+//! let network = Network::new();
+//! let a = network.start("a.example", []).await?;
+//! network.start("b.example", [hello]).await?;
+//!
+//! let greeting: Greeting = a.call("b.example/hello/door/greet", &()).await?;
+//! assert_eq!(greeting.text, "hello, a.example");
+//! # Ok(()) }
+//! ```
+//!
+//! | to | see |
+//! | --- | --- |
+//! | start a host | [`builder`], [`Config`], and [`dev`] for certificates on your own machine |
+//! | handle requests | [`Protocol`], [`Service`], [`Context`], [`Action`], [`guard`] |
+//! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
+//! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
+//! | test | [`testing`] |
+//! | add a connection protocol | [`connection`] |
+//!
+//! The cargo features `postgres` and `nats` let one host run on several machines.
+
+pub mod dev;
+pub mod testing;
+
+pub use amorphos_core::{
+    Address, Failure, HostInfo, HostList, HostName, NameError, Payload, Request, Sender,
+    Subprotocol, Version,
+};
+pub use amorphos_host::{
+    Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
+    Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, guard, inspect,
+    move_to_postgres, net, outbox, stats,
+};
+pub use amorphos_store as store;
+
+/// The parts of host information and packets that most applications never name.
+pub mod wire {
+    pub use amorphos_core::{
+        ConnectionInfo, DropReason, Packet, PacketLimits, ProtocolInfo, compatible,
+    };
+}
+
+/// Connection protocols: the three standard ones, and what one of your own implements.
+///
+/// A [`ConnectionProtocol`](connection::ConnectionProtocol) authenticates the other host and moves
+/// packets. The host does the rest for all of them alike: choosing among them, falling back,
+/// redialling, batching, sender validation and limits.
+pub mod connection {
+    pub use amorphos_host::connection::*;
+    pub use amorphos_https_jwt::{HttpsJwt, HttpsToken};
+    pub use amorphos_ws::PhoenixChannel;
+}
+
+/// Begins a host that offers `phoenix-channel`, `https-jwt` and `https-token`, in that order.
+///
+/// ```no_run
+/// use amorphos::Config;
+/// use amorphos::net::Pem;
+///
+/// # async fn example(blog: amorphos::Protocol) -> Result<(), Box<dyn std::error::Error>> {
+/// let config = Config::new("a.example".parse()?)
+///     .listen("0.0.0.0:443".parse()?)
+///     .certificate(Pem::file("fullchain.pem"), Pem::file("privkey.pem"))
+///     .data_dir("data");
+/// let host = amorphos::builder(config).protocol(blog).start().await?;
+/// host.run().await?;
+/// # Ok(()) }
+/// ```
+pub fn builder(config: Config) -> Builder {
+    Builder::new(config)
+        .connection(connection::PhoenixChannel::new())
+        .connection(connection::HttpsJwt::new())
+        .connection(connection::HttpsToken::new())
+}

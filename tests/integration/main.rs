@@ -1,4 +1,5 @@
 //! Integration tests, a module per topic.
 
+mod behaviour;
 mod store;
 mod support;

@@ -1,1 +1,50 @@
-//! The status service protocol for Amorphos.
+//! The service protocol `status`: is a host there, and is it well? See `spec/status.md`.
+
+use std::time::{Duration, Instant};
+
+use amorphos::{Action, Context, Failure, Payload, Protocol, Retransmission, Service};
+use serde::{Deserialize, Serialize};
+
+/// Answers with the object that it is given.
+pub const PING: Action<Payload, Payload> = Action::new("status", "monitor", "ping");
+
+/// Answers if the host can do its work, and fails with `unavailable` if not.
+pub const HEALTH: Action<(), Health> = Action::new("status", "monitor", "health");
+
+/// The answer to [`HEALTH`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct Health {
+    /// `ok`.
+    pub status: String,
+    /// How long the host has been running, if it says.
+    pub uptime_seconds: Option<u64>,
+}
+
+/// The protocol, open to every host that this one federates with.
+pub fn protocol() -> Protocol {
+    let monitor = Service::with_state("monitor", Instant::now())
+        .action(PING, ping)
+        .action(HEALTH, health);
+    Protocol::new("status", "1.0.0")
+        .timeout(Duration::from_secs(10))
+        .retransmission(Retransmission::default())
+        .service(monitor)
+}
+
+async fn ping(_: Context<Instant>, payload: Payload) -> Result<Payload, Failure> {
+    Ok(payload)
+}
+
+async fn health(cx: Context<Instant>, (): ()) -> Result<Health, Failure> {
+    // What is down, and where it runs, is the operator's business.
+    cx.host()
+        .check_ready()
+        .await
+        .map_err(|_| Failure::unavailable("something that this host needs is down"))?;
+    Ok(Health {
+        status: "ok".into(),
+        uptime_seconds: Some(cx.state().elapsed().as_secs()),
+    })
+}
