@@ -1,5 +1,6 @@
 //! What tests of several topics need.
 
+pub(crate) mod bridge;
 pub(crate) mod federation;
 pub(crate) mod lab;
 pub(crate) mod postgres;

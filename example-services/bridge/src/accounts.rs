@@ -1,0 +1,217 @@
+use std::time::Duration;
+
+use amorphos::Failure;
+use amorphos::store::{Store, Transaction, sql};
+
+use crate::password::{Hashed, Hasher};
+
+const NAME_BYTES: usize = 64;
+const PASSWORD_BYTES: usize = 1024;
+const MOST_ACCOUNTS: i64 = 100_000;
+const FAILURE_DELAY: Duration = Duration::from_millis(500);
+
+/// One protocol's accounts, in the tables of [`SCHEMA`](crate::SCHEMA). Clones share one bounded
+/// line for hashing, so a service keeps one in its state.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let store = amorphos::store::Store::temporary().await?;
+/// store.migrate(&amorphos_bridge::SCHEMA).await?;
+/// let accounts = amorphos_bridge::Accounts::new("exon");
+/// accounts.add(&store, "ada", "correct horse").await?;
+/// assert!(accounts.verify(&store, "ada", "correct horse").await?.is_some());
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Accounts {
+    protocol: &'static str,
+    name_rule: fn(&str) -> Result<(), Failure>,
+    hasher: Hasher,
+}
+
+/// An account that existed when it was looked up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Account {
+    id: i64,
+    name: String,
+}
+
+impl Account {
+    /// A number that no other account ever has, even one of the same name.
+    pub fn id(&self) -> i64 {
+        self.id
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl Accounts {
+    /// The accounts of `protocol`. A name has 1 to 64 bytes, no control characters and no outer
+    /// spaces, and its case counts.
+    pub fn new(protocol: &'static str) -> Self {
+        Self {
+            protocol,
+            name_rule: |_| Ok(()),
+            hasher: Hasher::new(),
+        }
+    }
+
+    /// Also has new names pass `rule`, for a protocol that cannot carry every name.
+    #[must_use]
+    pub fn name_rule(mut self, rule: fn(&str) -> Result<(), Failure>) -> Self {
+        self.name_rule = rule;
+        self
+    }
+
+    /// Adds an account. A name in use fails with the code `name-taken`.
+    pub async fn add(&self, store: &Store, name: &str, password: &str) -> Result<Account, Failure> {
+        let hashed = self.hash(password).await?;
+        let mut tx = store.begin().await?;
+        let account = self.insert(&mut tx, name, &hashed).await?;
+        tx.commit().await?;
+        Ok(account)
+    }
+
+    /// The slow half of [`add`](Self::add), to do before a transaction begins. A password has 1 to
+    /// 1,024 bytes and no control characters.
+    pub async fn hash(&self, password: &str) -> Result<Hashed, Failure> {
+        check_text("password", password, PASSWORD_BYTES)?;
+        self.hasher.hash(password).await
+    }
+
+    /// The other half, within `tx`. A `name-taken` leaves `tx` usable.
+    pub async fn insert(
+        &self,
+        tx: &mut Transaction,
+        name: &str,
+        password: &Hashed,
+    ) -> Result<Account, Failure> {
+        check_text("user name", name, NAME_BYTES)?;
+        if name.trim() != name {
+            return Err(Failure::invalid_payload(
+                "a user name cannot start or end with a space",
+            ));
+        }
+        (self.name_rule)(name)?;
+        lock(tx, self.protocol).await?;
+        let count = sql("SELECT COUNT(*) FROM bridge_accounts WHERE protocol = $1");
+        if tx
+            .fetch_one(count.bind(self.protocol))
+            .await?
+            .get::<i64>(0)?
+            >= MOST_ACCOUNTS
+        {
+            return Err(Failure::too_large(format!(
+                "{} has the limit of {MOST_ACCOUNTS} accounts",
+                self.protocol
+            )));
+        }
+        let insert = sql(
+            "INSERT INTO bridge_accounts (protocol, name, hash) VALUES ($1, $2, $3) \
+            ON CONFLICT DO NOTHING RETURNING id",
+        );
+        let insert = insert.bind(self.protocol).bind(name).bind(&password.0);
+        match tx.fetch_optional(insert).await? {
+            Some(row) => Ok(Account {
+                id: row.get(0)?,
+                name: name.to_owned(),
+            }),
+            None => Err(Failure::new(
+                "name-taken",
+                format!("{} already has a user {name:?}", self.protocol),
+            )),
+        }
+    }
+
+    /// Removes an account and ends its sessions. Says whether there was one.
+    pub async fn remove(&self, store: &Store, name: &str) -> Result<bool, Failure> {
+        let mut tx = store.begin().await?;
+        let removed = self.delete(&mut tx, name).await?;
+        tx.commit().await?;
+        Ok(removed)
+    }
+
+    /// Like [`remove`](Self::remove), within `tx`.
+    pub async fn delete(&self, tx: &mut Transaction, name: &str) -> Result<bool, Failure> {
+        lock(tx, self.protocol).await?;
+        let sessions = sql(
+            "DELETE FROM bridge_sessions WHERE protocol = $1 AND name = $2 AND account IS NOT NULL",
+        );
+        tx.execute(sessions.bind(self.protocol).bind(name)).await?;
+        let account = sql("DELETE FROM bridge_accounts WHERE protocol = $1 AND name = $2");
+        Ok(tx.execute(account.bind(self.protocol).bind(name)).await? > 0)
+    }
+
+    /// Every account, by name.
+    pub async fn list(&self, store: &Store) -> Result<Vec<Account>, Failure> {
+        let query = sql("SELECT id, name FROM bridge_accounts WHERE protocol = $1");
+        let mut accounts = Vec::new();
+        for row in store.fetch_all(query.bind(self.protocol)).await? {
+            accounts.push(Account {
+                id: row.get(0)?,
+                name: row.get(1)?,
+            });
+        }
+        accounts.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(accounts)
+    }
+
+    /// The account called `name`.
+    pub async fn find(&self, store: &Store, name: &str) -> Result<Option<Account>, Failure> {
+        Ok(self.read(store, name).await?.map(|(account, _)| account))
+    }
+
+    /// The account, if the password is its own. An unknown name and a wrong password take the same
+    /// work, and then half a second more, so call this before a transaction begins. It fails with
+    /// `overloaded` while 64 passwords are waiting.
+    pub async fn verify(
+        &self,
+        store: &Store,
+        name: &str,
+        password: &str,
+    ) -> Result<Option<Account>, Failure> {
+        let (account, hash) = self.read(store, name).await?.unzip();
+        if password.len() <= PASSWORD_BYTES
+            && self.hasher.matches(password, hash.as_deref()).await?
+        {
+            return Ok(account);
+        }
+        tokio::time::sleep(FAILURE_DELAY).await;
+        Ok(None)
+    }
+
+    async fn read(&self, store: &Store, name: &str) -> Result<Option<(Account, String)>, Failure> {
+        let query = sql("SELECT id, hash FROM bridge_accounts WHERE protocol = $1 AND name = $2");
+        let Some(row) = store
+            .fetch_optional(query.bind(self.protocol).bind(name))
+            .await?
+        else {
+            return Ok(None);
+        };
+        Ok(Some((
+            Account {
+                id: row.get(0)?,
+                name: name.to_owned(),
+            },
+            row.get(1)?,
+        )))
+    }
+}
+
+/// Orders the changes to one protocol's accounts and sessions.
+pub(crate) async fn lock(tx: &mut Transaction, protocol: &str) -> Result<(), Failure> {
+    Ok(tx.lock(&format!("bridge-logins/{protocol}")).await?)
+}
+
+fn check_text(what: &str, text: &str, most: usize) -> Result<(), Failure> {
+    if text.is_empty() || text.len() > most || text.contains(char::is_control) {
+        return Err(Failure::invalid_payload(format!(
+            "a {what} has 1 to {most} bytes and no control characters"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,160 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use amorphos::{Failure, Host};
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
+
+use crate::Limits;
+
+/// The native clients that are connected to this host, each under a key such as its user's name or
+/// its session's id, and a bounded queue of pushes `T` for each.
+pub struct Clients<T>(Arc<Shared<T>>);
+
+struct Shared<T> {
+    topic: String,
+    queued_bytes: usize,
+    queues: Mutex<HashMap<String, Vec<Queue<T>>>>,
+}
+
+struct Queue<T> {
+    /// Bounded by `room`, of which each push holds its size.
+    pushes: mpsc::UnboundedSender<(T, OwnedSemaphorePermit)>,
+    room: Arc<Semaphore>,
+    overflowed: CancellationToken,
+}
+
+/// One connection's pushes. Dropping it takes the connection off the list.
+pub struct Client<T> {
+    clients: Clients<T>,
+    key: String,
+    pushes: mpsc::UnboundedReceiver<(T, OwnedSemaphorePermit)>,
+    overflowed: CancellationToken,
+}
+
+impl<T> Clone for Clients<T> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
+    /// The clients of `protocol`.
+    pub fn new(protocol: &str, limits: &Limits) -> Self {
+        Self(Arc::new(Shared {
+            topic: format!("{protocol}-pushes"),
+            queued_bytes: limits.queued_bytes,
+            queues: Mutex::default(),
+        }))
+    }
+
+    /// Starts taking pushes from other replicas. Call it once, at launch.
+    pub fn start(&self, host: &Host) {
+        let mut notes = host.replicas().subscribe(&self.0.topic);
+        let (clients, own) = (self.clone(), host.replicas().id().to_owned());
+        host.spawn(async move {
+            while let Some(note) = notes.next().await {
+                match serde_json::from_slice::<(String, String, T)>(&note) {
+                    Ok((origin, ..)) if origin == own => {}
+                    Ok((_, key, push)) => _ = clients.push_here(&key, &push),
+                    Err(_) => tracing::warn!("another replica sent a push that cannot be read"),
+                }
+            }
+        });
+    }
+
+    /// Lists a connection under `key`, which several may share.
+    pub fn register(&self, key: &str) -> Client<T> {
+        let (sender, pushes) = mpsc::unbounded_channel();
+        let overflowed = CancellationToken::new();
+        let queue = Queue {
+            pushes: sender,
+            room: Arc::new(Semaphore::new(self.0.queued_bytes)),
+            overflowed: overflowed.clone(),
+        };
+        self.0
+            .queues
+            .lock()
+            .entry(key.to_owned())
+            .or_default()
+            .push(queue);
+        Client {
+            clients: self.clone(),
+            key: key.to_owned(),
+            pushes,
+            overflowed,
+        }
+    }
+
+    /// Whether this replica has a connection under `key`.
+    pub fn is_here(&self, key: &str) -> bool {
+        self.0.queues.lock().contains_key(key)
+    }
+
+    /// Queues `push` for the connections under `key` on this replica, and says how many took it. It
+    /// never waits: a connection whose queue would pass `queued-bytes`, as JSON, overflows instead.
+    pub fn push_here(&self, key: &str, push: &T) -> usize {
+        let size = serde_json::to_vec(push).map_or(1, |json| json.len());
+        let size = u32::try_from(size).unwrap_or(u32::MAX);
+        let offer = |queue: &&Queue<T>| match Arc::clone(&queue.room).try_acquire_many_owned(size) {
+            Ok(room) => queue.pushes.send((push.clone(), room)).is_ok(),
+            Err(_) => {
+                queue.room.close();
+                queue.overflowed.cancel();
+                false
+            }
+        };
+        self.0
+            .queues
+            .lock()
+            .get(key)
+            .map_or(0, |queues| queues.iter().filter(offer).count())
+    }
+
+    /// Like [`push_here`](Self::push_here), on every replica. Other replicas get it at most once,
+    /// and this one does even if it fails because they cannot be reached.
+    pub async fn push(&self, host: &Host, key: &str, push: T) -> Result<(), Failure> {
+        self.push_here(key, &push);
+        let replicas = host.replicas();
+        if replicas.is_clustered() {
+            let note =
+                serde_json::to_vec(&(replicas.id(), key, push)).map_err(|_| Failure::internal())?;
+            replicas.broadcast(&self.0.topic, note).await?;
+        }
+        Ok(())
+    }
+}
+
+impl<T> Client<T> {
+    /// The next push, or `None` once the queue has overflowed: then disconnect. Cancelling this loses
+    /// nothing.
+    pub async fn next(&mut self) -> Option<T> {
+        let (push, _room) = self
+            .overflowed
+            .run_until_cancelled(self.pushes.recv())
+            .await??;
+        Some(push)
+    }
+
+    /// Ends when the queue overflows. Race writes against it, to disconnect without waiting for
+    /// `write-timeout`.
+    pub fn overflowed(&self) -> impl Future<Output = ()> + Send + use<T> {
+        self.overflowed.clone().cancelled_owned()
+    }
+}
+
+impl<T> Drop for Client<T> {
+    fn drop(&mut self) {
+        self.pushes.close();
+        let mut all = self.clients.0.queues.lock();
+        if let Some(queues) = all.get_mut(&self.key) {
+            queues.retain(|queue| !queue.pushes.is_closed());
+            if queues.is_empty() {
+                all.remove(&self.key);
+            }
+        }
+    }
+}

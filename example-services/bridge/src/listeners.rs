@@ -1,0 +1,169 @@
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amorphos::net::{self, Lobby};
+use amorphos::{Host, StartError};
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::{Options, Stream, Visit};
+
+/// A running bridge's listeners, which share its limits. Dropping this leaves them running.
+#[derive(Clone)]
+pub struct Listeners(Arc<Shared>);
+
+pub(crate) struct Shared {
+    name: &'static str,
+    pub(crate) host: Host,
+    pub(crate) options: Options,
+    pub(crate) lobby: Lobby,
+    pub(crate) places: Arc<Semaphore>,
+    pub(crate) draining: CancellationToken,
+    cut: CancellationToken,
+    tasks: TaskTracker,
+    addresses: Mutex<Vec<SocketAddr>>,
+}
+
+impl Listeners {
+    pub(crate) fn new(name: &'static str, host: &Host, options: Options) -> Self {
+        let (draining, cut, tasks, addresses) = Default::default();
+        Self(Arc::new(Shared {
+            name,
+            host: host.clone(),
+            lobby: Lobby::new(options.limits.lobby),
+            places: Arc::new(Semaphore::new(options.limits.connections)),
+            options,
+            draining,
+            cut,
+            tasks,
+            addresses,
+        }))
+    }
+
+    /// The host that they run on.
+    pub fn host(&self) -> &Host {
+        &self.0.host
+    }
+
+    /// The addresses that are bound: that of `listen` first, then any others of the bridge's.
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.0.addresses.lock().clone()
+    }
+
+    /// Listens on `address`, if there is one, and runs `converse` for each client. A client past the
+    /// limit `connections` is sent `refusal` instead.
+    pub fn serve<F>(
+        &self,
+        address: Option<SocketAddr>,
+        refusal: impl Into<Vec<u8>>,
+        converse: impl Fn(Stream, Visit) -> F + Send + Sync + 'static,
+    ) -> Result<(), StartError>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (Some(address), Self(shared)) = (address, self) else {
+            return Ok(());
+        };
+        let name = shared.name;
+        if shared.options.tls == Some(true) && !shared.host.tls().has_certificate() {
+            return Err(StartError::Config(format!(
+                "[{name}] listens with TLS, but the host has no certificate; set `cert` and `key` under [tls]"
+            )));
+        }
+        let listener = net::bind(address)?;
+        let address = listener.local_addr().unwrap_or(address);
+        shared.addresses.lock().push(address);
+        tracing::info!(%address, "listening for {name} clients");
+        let accepting = Arc::clone(shared).accept(listener, refusal.into(), converse);
+        shared.spawn(accepting);
+        Ok(())
+    }
+
+    /// Stops accepting, lets each client's current request finish, and closes the connections,
+    /// within the host's `shutdown-timeout`. Do this before shutting the host down.
+    pub async fn drain(&self) {
+        let Self(shared) = self;
+        shared.draining.cancel();
+        shared.tasks.close();
+        _ = timeout(shared.host.limits().shutdown_timeout, shared.tasks.wait()).await;
+        shared.cut.cancel();
+        shared.tasks.wait().await;
+    }
+}
+
+impl Shared {
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let task = self.cut.clone().run_until_cancelled_owned(Box::pin(task));
+        let task = self.tasks.track_future(task);
+        self.host.spawn(async { _ = task.await });
+    }
+
+    async fn accept<F: Future<Output = ()> + Send + 'static>(
+        self: Arc<Self>,
+        listener: TcpListener,
+        refusal: Vec<u8>,
+        converse: impl Fn(Stream, Visit) -> F + Send + Sync + 'static,
+    ) {
+        let manners = Arc::new((refusal, converse));
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                () = self.draining.cancelled() => return,
+                () = self.host.stopping() => return self.draining.cancel(),
+                accepted = listener.accept() => accepted,
+            };
+            let (local_addr, socket) = match accepted
+                .and_then(|(socket, _)| Ok((socket.local_addr()?, socket)))
+            {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a client of {}; check the open-files limit", self.name);
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let full = self.places.available_permits() == 0;
+            let (visit, evicted) = Visit::new(Arc::clone(&self), local_addr);
+            let (shared, manners) = (Arc::clone(&self), Arc::clone(&manners));
+            let serve = async move {
+                let (refusal, converse) = &*manners;
+                match visit.wait(shared.open(socket)).await {
+                    Ok(Ok(stream)) if full => {
+                        let (reader, mut writer) = stream.split();
+                        _ = writer.send(refusal).await;
+                        writer.close(reader).await;
+                    }
+                    Ok(Ok(stream)) => converse(stream, visit).await,
+                    Ok(Err(error)) => {
+                        tracing::debug!(%error, "a client of {} failed the handshake", shared.name)
+                    }
+                    Err(_) => {}
+                }
+            };
+            self.spawn(async {
+                tokio::select! {
+                    () = evicted => {}
+                    () = serve => {}
+                }
+            });
+        }
+    }
+
+    async fn open(&self, socket: TcpStream) -> io::Result<Stream> {
+        socket.set_nodelay(true)?;
+        Ok(Stream {
+            io: match self.options.tls {
+                Some(true) => Box::new(self.host.tls().accept(socket).await?),
+                _ => Box::new(socket),
+            },
+            write_timeout: self.options.limits.write_timeout,
+            _place: None,
+        })
+    }
+}

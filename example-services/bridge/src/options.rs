@@ -1,0 +1,216 @@
+use std::net::SocketAddr;
+
+use amorphos::{Failure, Host, HostList, HostName, Request, guard};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use crate::Limits;
+
+/// The keys that every bridge's settings have.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The address for native clients.
+    pub listen: Option<SocketAddr>,
+    /// The host whose service the listener uses, if not this one.
+    pub home: Option<HostName>,
+    /// A native server that takes the place of the built-in engine.
+    pub upstream: Option<HostName>,
+    /// Other hosts that may call the service.
+    pub allow: HostList,
+    /// TLS on the listener, if stated. The default is the bridge's to choose.
+    pub tls: Option<bool>,
+    /// TLS to the upstream, if stated.
+    pub upstream_tls: Option<bool>,
+    /// Bounds and timeouts.
+    pub limits: Limits,
+}
+
+impl Options {
+    /// The host whose service the listener on `host` uses.
+    pub fn home<'a>(&'a self, host: &'a Host) -> &'a HostName {
+        self.home.as_ref().unwrap_or(host.name())
+    }
+
+    /// Lets in this host and those of `allow`.
+    pub fn guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
+        guard::allow(self.allow.clone())
+    }
+
+    /// For a service that takes pushes: lets in `home` as well.
+    pub fn push_guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
+        let (home, others) = (self.home.clone(), self.guard());
+        move |request| match home.as_ref() == Some(request.sender().host()) {
+            true => Ok(()),
+            false => others(request),
+        }
+    }
+}
+
+/// Reads `upstream`, where a missing port would silently mean 443.
+pub fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<HostName>, D::Error> {
+    let text = String::deserialize(from)?;
+    let name = text.parse().map_err(D::Error::custom)?;
+    if text.ends_with(']') || !text.contains(':') {
+        return Err(D::Error::custom(format!(
+            "{text:?} has no port; write it as host:port"
+        )));
+    }
+    Ok(Some(name))
+}
+
+/// Declares a bridge's settings: the shared keys, and its own with their defaults.
+///
+/// The type deserialises from one flat table that refuses unknown keys. It has `Default`, a builder
+/// method for each shared key, and the crate-visible fields `options` and those given. The crate
+/// must depend on `serde` and `amorphos`.
+///
+/// ```
+/// amorphos_bridge::settings! {
+///     /// The table `[gopher]`.
+///     pub struct Settings {
+///         max_selector: usize = 255,
+///         #[serde(skip)]
+///         greeting: String = "hello".into(),
+///     }
+/// }
+///
+/// let settings = Settings::default().listen(([127, 0, 0, 1], 7070).into()).tls(true);
+/// assert_eq!((settings.options.tls, settings.max_selector), (Some(true), 255));
+/// ```
+#[macro_export]
+macro_rules! settings {
+    (
+        $(#[$outer:meta])*
+        pub struct $name:ident {
+            $($(#[$inner:meta])* $field:ident: $kind:ty = $default:expr),* $(,)?
+        }
+    ) => {
+        $(#[$outer])*
+        #[derive(Clone)]
+        #[must_use]
+        pub struct $name {
+            pub(crate) options: $crate::Options,
+            $(pub(crate) $field: $kind,)*
+        }
+
+        const _: () = {
+            // Serde's `flatten` would let unknown keys through, and lose their line numbers.
+            #[derive(::serde::Deserialize)]
+            #[serde(default, deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+            struct Table {
+                listen: Option<::std::net::SocketAddr>,
+                home: Option<::amorphos::HostName>,
+                #[serde(deserialize_with = "host_and_port")]
+                upstream: Option<::amorphos::HostName>,
+                allow: ::amorphos::HostList,
+                tls: Option<bool>,
+                upstream_tls: Option<bool>,
+                limits: $crate::Limits,
+                $($(#[$inner])* $field: $kind,)*
+            }
+            use $crate::host_and_port;
+
+            impl Default for Table {
+                fn default() -> Self {
+                    let (listen, home, upstream, allow, tls, upstream_tls, limits) =
+                        Default::default();
+                    Self {
+                        listen, home, upstream, allow, tls, upstream_tls, limits,
+                        $($field: $default,)*
+                    }
+                }
+            }
+
+            impl Table {
+                fn settle(self) -> $name {
+                    let mut options = $crate::Options::default();
+                    options.listen = self.listen;
+                    options.home = self.home;
+                    options.upstream = self.upstream;
+                    options.allow = self.allow;
+                    options.tls = self.tls;
+                    options.upstream_tls = self.upstream_tls;
+                    options.limits = self.limits;
+                    $name { options, $($field: self.$field,)* }
+                }
+            }
+
+            impl Default for $name {
+                fn default() -> Self {
+                    Table::default().settle()
+                }
+            }
+
+            impl<'de> ::serde::Deserialize<'de> for $name {
+                fn deserialize<D: ::serde::Deserializer<'de>>(
+                    from: D,
+                ) -> ::std::result::Result<Self, D::Error> {
+                    <Table as ::serde::Deserialize>::deserialize(from).map(Table::settle)
+                }
+            }
+        };
+
+        impl ::std::fmt::Debug for $name {
+            fn fmt(&self, f: &mut ::std::fmt::Formatter<'_>) -> ::std::fmt::Result {
+                f.debug_struct(stringify!($name))
+                    .field("options", &self.options)
+                    .finish_non_exhaustive()
+            }
+        }
+
+        impl $crate::Configured for $name {
+            fn options(&self) -> &$crate::Options {
+                &self.options
+            }
+
+            fn options_mut(&mut self) -> &mut $crate::Options {
+                &mut self.options
+            }
+        }
+
+        impl $name {
+            /// Takes native clients at `address`.
+            pub fn listen(mut self, address: ::std::net::SocketAddr) -> Self {
+                self.options.listen = Some(address);
+                self
+            }
+
+            /// Has the listener use the service of another host.
+            pub fn home(mut self, host: ::amorphos::HostName) -> Self {
+                self.options.home = Some(host);
+                self
+            }
+
+            /// Uses the native server at `host:port` in place of the built-in engine.
+            pub fn upstream(mut self, server: ::amorphos::HostName) -> Self {
+                self.options.upstream = Some(server);
+                self
+            }
+
+            /// Lets these other hosts call the service. The default is none.
+            pub fn allow(mut self, hosts: ::amorphos::HostList) -> Self {
+                self.options.allow = hosts;
+                self
+            }
+
+            /// Whether the listener uses TLS, with the host's certificate.
+            pub fn tls(mut self, on: bool) -> Self {
+                self.options.tls = Some(on);
+                self
+            }
+
+            /// Whether connections to the upstream use TLS.
+            pub fn upstream_tls(mut self, on: bool) -> Self {
+                self.options.upstream_tls = Some(on);
+                self
+            }
+
+            /// Replaces the default limits.
+            pub fn limits(mut self, limits: $crate::Limits) -> Self {
+                self.options.limits = limits;
+                self
+            }
+        }
+    };
+}

@@ -1,0 +1,122 @@
+use std::sync::Arc;
+
+use amorphos::{Failure, Request};
+use argon2::{Algorithm, Argon2, Block, Params, Version};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD_NO_PAD as BASE64;
+use serde_json::Value;
+use subtle::ConstantTimeEq;
+use tokio::sync::Semaphore;
+
+/// The head of a PHC string, with the costs that [`derive`] uses.
+const PREFIX: &str = "$argon2id$v=19$m=19456,t=2,p=1$";
+const MEMORY_KIB: u32 = 19456;
+const MOST_WAITING: usize = 64;
+
+/// For the whole process, since each running hash takes a core and 19 MiB.
+static RUNNING: Semaphore = Semaphore::const_new(2);
+
+/// A password's Argon2id hash, from [`Accounts::hash`](crate::Accounts::hash).
+pub struct Hashed(pub(crate) String);
+
+/// One bridge's line for hashing.
+#[derive(Clone, Debug)]
+pub(crate) struct Hasher(Arc<Semaphore>);
+
+impl Hasher {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(Semaphore::new(MOST_WAITING)))
+    }
+
+    pub(crate) async fn hash(&self, password: &str) -> Result<Hashed, Failure> {
+        let salt = random::<16>()?;
+        let key = self.run(password, salt.to_vec()).await?;
+        Ok(Hashed(format!(
+            "{PREFIX}{}${}",
+            BASE64.encode(salt),
+            BASE64.encode(key)
+        )))
+    }
+
+    /// Does the same work whether or not there is a hash to match.
+    pub(crate) async fn matches(
+        &self,
+        password: &str,
+        stored: Option<&str>,
+    ) -> Result<bool, Failure> {
+        let parts = stored.and_then(|stored| {
+            let (salt, key) = stored.strip_prefix(PREFIX)?.split_once('$')?;
+            Some((BASE64.decode(salt).ok()?, BASE64.decode(key).ok()?))
+        });
+        let (salt, key) = parts.unwrap_or_else(|| (vec![0; 16], Vec::new()));
+        Ok(self.run(password, salt).await?[..].ct_eq(&key).into())
+    }
+
+    async fn run(&self, password: &str, salt: Vec<u8>) -> Result<[u8; 32], Failure> {
+        let waiting = Arc::clone(&self.0).try_acquire_owned().map_err(|_| {
+            Failure::overloaded(format!(
+                "{MOST_WAITING} passwords are waiting to be checked"
+            ))
+        })?;
+        let (running, password) = (RUNNING.acquire().await, password.to_owned());
+        let work = tokio::task::spawn_blocking(move || {
+            // Held here, because the thread works on even if its caller is cancelled.
+            let _places = (waiting, running);
+            derive(&password, &salt)
+        });
+        work.await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(Failure::internal)
+    }
+}
+
+fn derive(password: &str, salt: &[u8]) -> Result<[u8; 32], argon2::Error> {
+    // glibc would keep a freed 19 MiB in every arena, but unmaps what is over 32 MiB. The spare
+    // capacity is never touched.
+    let mut memory = Vec::with_capacity(33 << 10);
+    memory.resize(MEMORY_KIB as usize, Block::default());
+    let mut key = [0; 32];
+    Argon2::new(
+        Algorithm::Argon2id,
+        Version::V0x13,
+        Params::new(MEMORY_KIB, 2, 1, None)?,
+    )
+    .hash_password_into_with_memory(password.as_bytes(), salt, &mut key, &mut memory)?;
+    Ok(key)
+}
+
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], Failure> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| {
+        tracing::error!(%error, "the system gives no random bytes");
+        Failure::internal()
+    })?;
+    Ok(bytes)
+}
+
+/// An [outbox guard](amorphos::Protocol::outbox_guard) that refuses a payload with a value at any of
+/// these JSON pointers.
+///
+/// ```
+/// # use amorphos_bridge::refuse_secrets;
+/// let gopher = amorphos::Protocol::new("gopher", "1.0.0").outbox_guard(refuse_secrets(&["/password"]));
+/// ```
+pub fn refuse_secrets(
+    pointers: &'static [&'static str],
+) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static {
+    move |request| {
+        let payload: Value = request.payload().parse()?;
+        let holds = |pointer: &&&str| {
+            payload
+                .pointer(pointer)
+                .is_some_and(|value| !value.is_null())
+        };
+        match pointers.iter().find(holds) {
+            None => Ok(()),
+            Some(pointer) => Err(Failure::invalid_payload(format!(
+                "a request with {pointer} is never stored in the outbox; call it instead of sending it"
+            ))),
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! Any bridge in each of its set-ups, and a client for line protocols.
+#![allow(dead_code, unused_imports, unused_macros)]
+
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use amorphos::dev::Loopback;
+use amorphos::{Config, Host, HostList};
+use amorphos_bridge::{Bridge, Listeners};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::federation::name;
+use super::postgres::Postgres;
+
+/// The host that native clients connect to.
+pub(crate) const FRONT: &str = "a.example";
+/// The host that has the service in [`Setup::Home`].
+pub(crate) const HOME: &str = "b.example";
+/// A host that no set-up starts.
+pub(crate) const OTHER: &str = "c.example";
+/// The host that plays the upstream. Its name is its address, so its certificate fits `upstream`.
+pub(crate) const UPSTREAM: &str = "127.0.0.1";
+
+pub(crate) const ANY_PORT: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+const PATIENCE: Duration = Duration::from_secs(90);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Setup {
+    /// `FRONT` has the built-in engine.
+    Engine,
+    /// Likewise, on PostgreSQL.
+    Postgres,
+    /// `FRONT` has `home = HOME`, which has the engine.
+    Home,
+    /// `FRONT` has `upstream` at the listener of `UPSTREAM`, which has the engine.
+    Upstream,
+}
+
+/// Makes four tests, one per [`Setup`], of each `async fn(Setup)` named.
+macro_rules! in_every_setup {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use $crate::support::bridge::Setup;
+
+            #[tokio::test]
+            async fn engine() {
+                super::$test(Setup::Engine).await;
+            }
+
+            #[tokio::test]
+            async fn home() {
+                super::$test(Setup::Home).await;
+            }
+
+            #[tokio::test]
+            async fn upstream() {
+                super::$test(Setup::Upstream).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL"]
+            async fn postgres() {
+                super::$test(Setup::Postgres).await;
+            }
+        }
+    )*};
+}
+pub(crate) use in_every_setup;
+
+pub(crate) struct Node<B> {
+    pub(crate) host: Host,
+    pub(crate) listeners: Listeners,
+    pub(crate) settings: B,
+}
+
+/// Hosts that run a bridge, with data and ports that outlive their restarts.
+pub(crate) struct Rig<B> {
+    pub(crate) setup: Setup,
+    pub(crate) loopback: Loopback,
+    nodes: HashMap<&'static str, Node<B>>,
+    postgres: Option<Postgres>,
+    folder: TempDir,
+}
+
+impl<B: Bridge + Clone> Rig<B> {
+    /// No hosts yet: [`add`](Self::add) them.
+    pub(crate) fn empty(setup: Setup) -> Self {
+        Self {
+            setup,
+            loopback: Loopback::new([FRONT, HOME, OTHER, UPSTREAM]).unwrap(),
+            nodes: HashMap::new(),
+            postgres: (setup == Setup::Postgres).then(Postgres::new),
+            folder: TempDir::new().unwrap(),
+        }
+    }
+
+    /// Every host gets `settings`, with `listen`, `home`, `allow` and `upstream` as `setup` needs.
+    pub(crate) async fn start(setup: Setup, settings: B) -> Self {
+        let (mut rig, mut front, mut back) = (Self::empty(setup), settings.clone(), settings);
+        match setup {
+            Setup::Engine | Setup::Postgres => {}
+            Setup::Home => {
+                if back.options().allow == HostList::none() {
+                    back.options_mut().allow = HostList::new([FRONT]).unwrap();
+                }
+                rig.add(HOME, back).await;
+                front.options_mut().home = Some(name(HOME));
+            }
+            Setup::Upstream => {
+                let address = rig.add(UPSTREAM, back).await.listeners.addresses()[0];
+                let options = front.options_mut();
+                (options.upstream, options.upstream_tls) =
+                    (Some(name(&address.to_string())), options.tls);
+            }
+        }
+        rig.add(FRONT, front).await;
+        rig
+    }
+
+    pub(crate) fn config(&self, host: &str) -> Config {
+        let config = self.loopback.config(host).unwrap();
+        match &self.postgres {
+            Some(postgres) if host == FRONT => config.postgres(postgres.url()),
+            _ => config.data_dir(self.folder.path().join(host)),
+        }
+    }
+
+    /// Starts `host` with `settings`, listening on a free port unless they name one.
+    pub(crate) async fn add(&mut self, host: &'static str, mut settings: B) -> &Node<B> {
+        settings.options_mut().listen.get_or_insert(ANY_PORT);
+        let (protocol, launcher) = settings.prepare();
+        let builder = amorphos::builder(self.config(host)).protocol(protocol);
+        let running = builder.start().await.unwrap();
+        let listeners = launcher.launch(&running).await.unwrap();
+        settings.options_mut().listen = Some(listeners.addresses()[0]);
+        self.nodes.insert(
+            host,
+            Node {
+                host: running,
+                listeners,
+                settings,
+            },
+        );
+        self.node(host)
+    }
+
+    /// Starts `host` without the bridge, to call it from.
+    pub(crate) async fn caller(&self, host: &str) -> Host {
+        let protocol = self.node(FRONT).settings.caller();
+        amorphos::builder(self.config(host))
+            .protocol(protocol)
+            .start()
+            .await
+            .unwrap()
+    }
+
+    pub(crate) fn node(&self, host: &str) -> &Node<B> {
+        &self.nodes[host]
+    }
+
+    pub(crate) fn host(&self, host: &str) -> &Host {
+        &self.node(host).host
+    }
+
+    /// Where native clients connect.
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.node(FRONT).listeners.addresses()[0]
+    }
+
+    /// The host whose service `FRONT`'s listener calls.
+    pub(crate) fn service(&self) -> &'static str {
+        if self.setup == Setup::Home {
+            HOME
+        } else {
+            FRONT
+        }
+    }
+
+    /// The host that has the engine and the accounts.
+    pub(crate) fn engine(&self) -> &'static str {
+        if self.setup == Setup::Upstream {
+            UPSTREAM
+        } else {
+            self.service()
+        }
+    }
+
+    pub(crate) async fn add_user(&self, user: &str, password: &str) {
+        self.add_user_at(self.engine(), user, password).await;
+    }
+
+    pub(crate) async fn add_user_at(&self, host: &str, user: &str, password: &str) {
+        let node = self.node(host);
+        let store = node.host.store().await.unwrap();
+        node.settings
+            .accounts()
+            .add(&store, user, password)
+            .await
+            .unwrap();
+    }
+
+    pub(crate) async fn crash(&self, host: &str) {
+        self.host(host).abort().await;
+    }
+
+    /// Crashes `host` if it runs, and starts it again on the same ports and data.
+    pub(crate) async fn restart(&mut self, host: &'static str) {
+        self.crash(host).await;
+        self.add(host, self.node(host).settings.clone()).await;
+    }
+
+    /// A plain connection to `FRONT`'s listener.
+    pub(crate) async fn client(&self) -> LineClient {
+        LineClient::connect(self.address()).await
+    }
+
+    /// The same over TLS.
+    pub(crate) async fn tls_client(&self) -> LineClient {
+        let (front, socket) = (
+            self.host(FRONT),
+            TcpStream::connect(self.address()).await.unwrap(),
+        );
+        socket.set_nodelay(true).unwrap();
+        LineClient::over(front.tls().connect(front.name(), socket).await.unwrap())
+    }
+}
+
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// Either end of a connection. A read panics rather than wait for ever.
+pub(crate) struct LineClient(pub(crate) BufReader<Box<dyn Io>>);
+
+impl LineClient {
+    pub(crate) async fn connect(address: SocketAddr) -> Self {
+        let socket = TcpStream::connect(address).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        Self::over(socket)
+    }
+
+    pub(crate) fn over(stream: impl Io + 'static) -> Self {
+        Self(BufReader::new(Box::new(stream)))
+    }
+
+    pub(crate) async fn write(&mut self, bytes: impl AsRef<[u8]>) {
+        self.0.write_all(bytes.as_ref()).await.unwrap();
+        self.0.flush().await.unwrap();
+    }
+
+    /// Writes a byte at a time.
+    pub(crate) async fn trickle(&mut self, bytes: impl AsRef<[u8]>) {
+        for byte in bytes.as_ref() {
+            self.write([*byte]).await;
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Writes `line` and LF.
+    pub(crate) async fn send(&mut self, line: &str) {
+        self.write(format!("{line}\n")).await;
+    }
+
+    /// The next line without its ending, or `None` if the connection has ended.
+    pub(crate) async fn line(&mut self) -> Option<String> {
+        let mut line = String::new();
+        let read = timeout(PATIENCE, self.0.read_line(&mut line)).await;
+        read.expect("no line came")
+            .ok()
+            .filter(|&length| length > 0)?;
+        Some(line.trim_end_matches(['\r', '\n']).to_owned())
+    }
+
+    pub(crate) async fn ask(&mut self, line: &str) -> String {
+        self.send(line).await;
+        self.line().await.expect("the connection ended")
+    }
+
+    pub(crate) async fn bytes(&mut self, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        let read = timeout(PATIENCE, self.0.read_exact(&mut bytes)).await;
+        read.expect("too few bytes came").unwrap();
+        bytes
+    }
+
+    /// Everything until the connection ends.
+    pub(crate) async fn rest(&mut self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        _ = timeout(PATIENCE, self.0.read_to_end(&mut bytes))
+            .await
+            .expect("the connection stayed open");
+        bytes
+    }
+}
