@@ -1,0 +1,49 @@
+//! `POST /v1/inspect`.
+
+use amorphos::inspect::Check;
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+
+use super::Shared;
+use super::extract::Body;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Subject {
+    pub(crate) host: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) steps: Vec<Step>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub(crate) step: String,
+    pub(crate) ok: bool,
+    pub(crate) detail: String,
+    kind: Option<String>,
+    pub(crate) advice: Option<String>,
+}
+
+impl From<Check> for Step {
+    fn from(check: Check) -> Self {
+        let error = check.outcome.as_ref().err();
+        Self {
+            step: check.step,
+            ok: error.is_none(),
+            kind: error.map(|error| error.kind().as_str().into()),
+            advice: error.and_then(|error| error.advice()).map(Into::into),
+            detail: check.outcome.unwrap_or_else(|error| error.to_string()),
+        }
+    }
+}
+
+pub(super) async fn inspect(State(admin): Shared, Body(subject): Body<Subject>) -> Json<Report> {
+    let checks = admin.host.inspect(&subject.host).await;
+    Json(Report {
+        steps: checks.into_iter().map(Step::from).collect(),
+    })
+}

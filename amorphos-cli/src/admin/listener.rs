@@ -1,0 +1,180 @@
+//! The admin listener: its connections, their bounds, and how they end.
+
+use std::fs::File;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amorphos::Host;
+use amorphos::net::{Lobby, Seat};
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tower_service::Service;
+
+use super::{Admin, access, routes};
+use crate::Outcome;
+use crate::config::Settings;
+
+const CONNECTIONS: usize = 1024;
+/// Of those, how many may be ones that have not shown the token.
+const STRANGERS: usize = 256;
+const HEAD_BYTES: usize = 64 << 10;
+const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
+
+/// The admin port, taken before the host starts so that a clash is found before any traffic.
+pub(crate) struct Door(TcpListener);
+
+pub(crate) struct Server {
+    address: SocketAddr,
+    admin: Arc<Admin>,
+    tasks: TaskTracker,
+    closing: CancellationToken,
+    _address_lock: Option<File>,
+}
+
+impl Door {
+    pub(crate) fn open(settings: &Settings) -> Outcome<Self> {
+        let listener = amorphos::net::bind(settings.admin);
+        Ok(Self(listener.map_err(|error| {
+            format!("`listen` under [admin]: {error}")
+        })?))
+    }
+
+    pub(crate) fn serve(self, host: &Host, settings: &Settings) -> Outcome<Server> {
+        let address = self.0.local_addr()?;
+        if !address.ip().is_loopback() {
+            tracing::warn!(%address, "the admin API is plain HTTP; keep it on loopback or a private network");
+        }
+        let lock = access::publish(settings, address)?;
+        let admin = Arc::new(Admin {
+            host: host.clone(),
+            token: access::keep_token(&settings.data_dir)?,
+            data_dir: settings.data_dir.clone(),
+            started: Instant::now(),
+            backlog: Default::default(),
+            backup: Default::default(),
+            requests: TaskTracker::new(),
+            draining: CancellationToken::new(),
+        });
+        let (tasks, closing) = (TaskTracker::new(), CancellationToken::new());
+        let accepting = accept(self.0, Arc::clone(&admin), tasks.clone(), closing.clone());
+        tasks.spawn(closing.clone().run_until_cancelled_owned(accepting));
+        Ok(Server {
+            address: access::dialable(address),
+            admin,
+            tasks,
+            closing,
+            _address_lock: lock,
+        })
+    }
+}
+
+impl Server {
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Refuses new requests, and waits for those under way, within `shutdown-timeout`.
+    pub(crate) async fn drain(&self) {
+        let Admin {
+            host,
+            requests,
+            draining,
+            ..
+        } = &*self.admin;
+        draining.cancel();
+        requests.close();
+        if timeout(host.limits().shutdown_timeout, requests.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!("giving up on admin requests: the limit shutdown-timeout is reached");
+        }
+    }
+
+    /// Lets the last responses go out, and gives up the port.
+    pub(crate) async fn close(self) {
+        self.closing.cancel();
+        self.tasks.close();
+        _ = timeout(CLOSING_PATIENCE, self.tasks.wait()).await;
+    }
+}
+
+async fn accept(
+    listener: TcpListener,
+    admin: Arc<Admin>,
+    tasks: TaskTracker,
+    closing: CancellationToken,
+) {
+    let (places, lobby) = (Arc::new(Semaphore::new(CONNECTIONS)), Lobby::new(STRANGERS));
+    let routes = routes(&admin);
+    // With every place taken, newcomers wait in the system's queue.
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                let talk = converse(
+                    socket,
+                    lobby.enter(),
+                    Arc::clone(&admin),
+                    routes.clone(),
+                    closing.clone(),
+                );
+                tasks.spawn(async move {
+                    talk.await;
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept an admin connection; check the open-files limit");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn converse(
+    socket: TcpStream,
+    seat: Seat,
+    admin: Arc<Admin>,
+    routes: Router,
+    closing: CancellationToken,
+) {
+    _ = socket.set_nodelay(true);
+    let proved = Notify::new();
+    let service = service_fn(|request: hyper::Request<_>| {
+        if admin.admits(request.headers()) {
+            proved.notify_one();
+        }
+        routes.clone().call(request)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(admin.host.limits().handshake_timeout)
+        .max_buf_size(HEAD_BYTES)
+        .serve_connection(TokioIo::new(socket), service);
+    let turned_out = async {
+        tokio::select! {
+            biased;
+            () = proved.notified() => {}
+            () = seat.evicted() => return,
+        }
+        drop(seat);
+        std::future::pending().await
+    };
+    tokio::pin!(connection);
+    tokio::select! {
+        _ = &mut connection => {}
+        () = turned_out => {}
+        () = closing.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            _ = timeout(CLOSING_PATIENCE, connection).await;
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! `POST /v1/call` and `POST /v1/send`.
+
+use amorphos::{Address, HostName, Payload};
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::extract::Body;
+use super::{Problem, Reply, Shared};
+use crate::duration::Written;
+
+pub(crate) const MOST_PER_SEND: usize = 1000;
+
+// The address is spelt out twice because serde's `flatten` would parse the payload.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Call {
+    pub(crate) host: HostName,
+    pub(crate) protocol: String,
+    pub(crate) service: String,
+    pub(crate) action: String,
+    #[serde(default)]
+    pub(crate) payload: Payload,
+    pub(crate) timeout: Option<Written>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(crate) payload: Payload,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) struct Send {
+    pub(crate) host: HostName,
+    pub(crate) protocol: String,
+    pub(crate) service: String,
+    pub(crate) action: String,
+    pub(crate) payload: Option<Payload>,
+    pub(crate) payloads: Option<Vec<Payload>>,
+    pub(crate) order_key: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Stored {
+    /// There unless the request was a batch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id: Option<String>,
+    pub(crate) ids: Vec<String>,
+}
+
+pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<Answer> {
+    let to = Address::new(call.host, &call.protocol, &call.service, &call.action);
+    let mut calling = admin.host.call(to, &call.payload);
+    if let Some(Written(timeout)) = call.timeout {
+        calling = calling.timeout(timeout);
+    }
+    Ok(Json(Answer {
+        payload: calling.await?,
+    }))
+}
+
+pub(super) async fn send(State(admin): Shared, Body(send): Body<Send>) -> Reply<Stored> {
+    let host = &admin.host;
+    let too_large = |reason| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", reason);
+    let is_batch = send.payloads.is_some();
+    let payloads = match (send.payload, send.payloads) {
+        (Some(_), Some(_)) => {
+            return Err(Problem::invalid("give `payload` or `payloads`, not both"));
+        }
+        (single, None) => vec![single.unwrap_or_default()],
+        (None, Some(batch)) if batch.len() > MOST_PER_SEND => {
+            return Err(too_large(format!(
+                "`payloads` takes {MOST_PER_SEND} at most"
+            )));
+        }
+        (None, Some(batch)) => batch,
+    };
+    for (index, payload) in payloads.iter().enumerate().filter(|_| is_batch) {
+        let checked = host.limits().packet.check_payload(payload);
+        checked.map_err(|failure| too_large(format!("payloads[{index}]: {}", failure.reason())))?;
+    }
+    let to = Address::new(send.host, &send.protocol, &send.service, &send.action);
+    let letters = payloads.iter().map(|payload| match &send.order_key {
+        Some(key) => host.send(&to, payload).order_key(key),
+        None => host.send(&to, payload),
+    });
+    let receipts = host.outbox().send_all(letters.collect::<Vec<_>>()).await?;
+    let ids: Vec<_> = receipts.iter().map(ToString::to_string).collect();
+    let id = ids.first().filter(|_| !is_batch).cloned();
+    Ok(Json(Stored { id, ids }))
+}

@@ -1,0 +1,144 @@
+//! `/metrics`. No label's value is chosen by another host. See `docs/monitoring.md`.
+
+use std::fmt;
+
+use amorphos::stats::{ActionStats, Histogram, Stats};
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::{Problem, Shared, overview};
+
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Debug)]
+struct Snapshot {
+    stats: Stats,
+    uptime: u64,
+    peers: [(&'static str, u64); 3],
+    /// Empty while the database is down.
+    outbox: Vec<(&'static str, u64)>,
+}
+
+pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
+    let (peers, backlog) = overview::all_peers(&admin).await;
+    let with_health = |health| {
+        (
+            health,
+            peers.iter().filter(|peer| peer.health == health).count() as u64,
+        )
+    };
+    let outbox = backlog.iter().flat_map(|hosts| {
+        [
+            ("pending", hosts.iter().map(|host| host.pending).sum()),
+            ("dead", hosts.iter().map(|host| host.dead).sum()),
+        ]
+    });
+    let mut registry = Registry::with_prefix("amorphos");
+    registry.register_collector(Box::new(Snapshot {
+        stats: admin.host.stats(),
+        uptime: admin.started.elapsed().as_secs(),
+        peers: ["up", "idle", "down"].map(with_health),
+        outbox: outbox.collect(),
+    }));
+    let mut body = String::new();
+    text::encode(&mut body, &registry).map_err(Problem::unavailable)?;
+    Ok(([(header::CONTENT_TYPE, CONTENT_TYPE)], body))
+}
+
+fn number(mut metric: MetricEncoder<'_>, kind: MetricType, value: u64) -> fmt::Result {
+    match kind {
+        Counter => metric.encode_counter::<NoLabelSet, _, u64>(&value, None),
+        _ => metric.encode_gauge(&i64::try_from(value).unwrap_or(i64::MAX)),
+    }
+}
+
+fn times(mut metric: MetricEncoder<'_>, times: &Histogram) -> fmt::Result {
+    let within = times
+        .buckets
+        .iter()
+        .map(|(bound, count)| (bound.as_secs_f64(), *count));
+    let beyond = times.count - within.clone().map(|(_, count)| count).sum::<u64>();
+    let buckets: Vec<_> = within.chain([(f64::INFINITY, beyond)]).collect();
+    metric.encode_histogram::<NoLabelSet>(times.total.as_secs_f64(), times.count, &buckets, None)
+}
+
+fn labels(action: &ActionStats) -> [(&str, &str); 3] {
+    [
+        ("protocol", &action.protocol),
+        ("service", &action.service),
+        ("action", &action.action),
+    ]
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let stats = &self.stats;
+        #[rustfmt::skip]
+        let plain = [
+            ("packets_sent", Counter, stats.packets_sent, "Packets sent to other hosts."),
+            ("packets_received", Counter, stats.packets_received, "Packets taken from other hosts."),
+            ("messages_sent", Counter, stats.messages_sent, "Messages in the packets sent."),
+            ("messages_received", Counter, stats.messages_received, "Messages in the packets taken."),
+            ("sends_stored", Counter, stats.sends_stored, "Messages put in the outbox."),
+            ("sends_answered", Counter, stats.sends_answered, "Messages that left the outbox answered."),
+            ("sends_dead", Counter, stats.sends_dead, "Messages that became dead letters."),
+            ("requests_running", Gauge, stats.running as u64, "Requests running now."),
+            ("queued_bytes", Gauge, stats.queued_bytes as u64, "Bytes queued in memory for peers."),
+            ("uptime_seconds", Gauge, self.uptime, "Time since the start."),
+        ];
+        for (name, kind, value, help) in plain {
+            number(
+                encoder.encode_descriptor(name, help, None, kind)?,
+                kind,
+                value,
+            )?;
+        }
+
+        let dropped = stats.dropped.iter().map(|(why, n)| (why.as_str(), *n));
+        let refused = stats.refused.iter().map(|(code, n)| (code.as_str(), *n));
+        let failed = stats
+            .calls_failed
+            .iter()
+            .map(|(kind, n)| (kind.as_str(), *n));
+        #[rustfmt::skip]
+        let labelled = [
+            ("messages_dropped", Counter, "reason", dropped.collect(), "Messages dropped without an answer."),
+            ("refusals", Counter, "code", refused.collect(), "What was refused before any handler."),
+            ("calls_failed", Counter, "kind", failed.collect(), "Our calls that ended in an error."),
+            ("peers", Gauge, "health", self.peers.to_vec(), "Hosts dealt with lately."),
+            ("outbox_messages", Gauge, "state", self.outbox.clone(), "Messages in the outbox."),
+        ];
+        for (name, kind, label, values, help) in labelled {
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (labelled, value) in values {
+                number(family.encode_family(&[(label, labelled)])?, kind, value)?;
+            }
+        }
+
+        let (help, kind) = ("How long our calls took.", MetricType::Histogram);
+        times(
+            encoder.encode_descriptor("call_duration_seconds", help, None, kind)?,
+            &stats.calls,
+        )?;
+        let help = "How long requests took to handle.";
+        let mut family = encoder.encode_descriptor("request_duration_seconds", help, None, kind)?;
+        for action in &stats.actions {
+            times(family.encode_family(&labels(action))?, &action.requests)?;
+        }
+        let help = "Requests that ended in a failure.";
+        let mut family = encoder.encode_descriptor("request_failures", help, None, Counter)?;
+        for action in &stats.actions {
+            number(
+                family.encode_family(&labels(action))?,
+                Counter,
+                action.failures,
+            )?;
+        }
+        Ok(())
+    }
+}

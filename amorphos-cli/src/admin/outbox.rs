@@ -1,0 +1,186 @@
+//! The outbox's routes.
+
+use amorphos::outbox::{Entry, Filter, Status};
+use amorphos::{HostName, Payload};
+use axum::Json;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::extract::{Body, Query};
+use super::{Problem, Reply, Shared};
+use crate::duration::Written;
+
+pub(crate) const MOST_PER_PAGE: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Which {
+    Pending,
+    Dead,
+    Any,
+}
+
+/// The messages to retry or drop. Without `id` or `state`, only dead letters are meant.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Selection {
+    pub(crate) id: Option<String>,
+    pub(crate) host: Option<HostName>,
+    pub(crate) state: Option<Which>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Paging {
+    pub(crate) host: Option<HostName>,
+    pub(crate) state: Option<Which>,
+    pub(crate) after: Option<i64>,
+    pub(crate) limit: Option<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Page {
+    pub(crate) messages: Vec<Message>,
+    /// The `after` of the next page, if there is one.
+    pub(crate) next: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct Message {
+    pub(crate) id: String,
+    pub(crate) host: HostName,
+    pub(crate) protocol: String,
+    pub(crate) service: String,
+    pub(crate) action: String,
+    pub(crate) state: String,
+    pub(crate) attempts: u64,
+    pub(crate) last_error: Option<String>,
+    order_key: Option<String>,
+    pub(crate) stored: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Changed {
+    pub(crate) count: u64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Waiting {
+    wait: Option<Written>,
+}
+
+/// Where one message stands.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct Standing {
+    id: String,
+    pub(crate) state: String,
+    pub(crate) payload: Option<Payload>,
+    pub(crate) last_error: Option<String>,
+}
+
+impl From<Entry> for Message {
+    fn from(entry: Entry) -> Self {
+        Self {
+            id: entry.id,
+            host: entry.to.host().clone(),
+            protocol: entry.to.protocol().into(),
+            service: entry.to.service().into(),
+            action: entry.to.action().into(),
+            state: if entry.dead { "dead" } else { "pending" }.into(),
+            attempts: entry.attempts,
+            last_error: entry.last_error,
+            order_key: entry.order_key,
+            stored: humantime::format_rfc3339_seconds(entry.stored).to_string(),
+        }
+    }
+}
+
+fn filter(host: Option<HostName>, state: Which) -> Filter {
+    let filter = host.map_or_else(Filter::all, |host| Filter::all().host(host));
+    match state {
+        Which::Any => filter,
+        state => filter.dead(state == Which::Dead),
+    }
+}
+
+impl Selection {
+    fn filter(self) -> Filter {
+        match self.id {
+            Some(id) => filter(self.host, self.state.unwrap_or(Which::Any)).id(&id),
+            None => filter(self.host, self.state.unwrap_or(Which::Dead)),
+        }
+    }
+}
+
+pub(super) async fn list(State(admin): Shared, Query(paging): Query<Paging>) -> Reply<Page> {
+    let limit = paging.limit.unwrap_or(100).clamp(1, MOST_PER_PAGE);
+    let filter = filter(paging.host, paging.state.unwrap_or(Which::Any));
+    let filter = filter.after(paging.after.unwrap_or(0));
+    let mut entries = admin.host.outbox().list(&filter, limit + 1).await?;
+    let next = (entries.len() > limit).then(|| entries[limit - 1].position);
+    entries.truncate(limit);
+    let messages = entries.into_iter().map(Message::from).collect();
+    Ok(Json(Page { messages, next }))
+}
+
+pub(super) async fn retry(
+    State(admin): Shared,
+    Body(selection): Body<Selection>,
+) -> Reply<Changed> {
+    let count = admin.host.outbox().retry(&selection.filter()).await?;
+    tracing::info!(count, "retrying messages");
+    Ok(Json(Changed { count }))
+}
+
+pub(super) async fn discard(
+    State(admin): Shared,
+    Body(selection): Body<Selection>,
+) -> Reply<Changed> {
+    if selection.id.is_none() && selection.host.is_none() && selection.state.is_none() {
+        return Err(Problem::invalid(
+            "say what to drop, with `id`, `host` or `state`",
+        ));
+    }
+    let count = admin.host.outbox().discard(&selection.filter()).await?;
+    tracing::info!(count, "dropped messages");
+    Ok(Json(Changed { count }))
+}
+
+pub(super) async fn status(
+    State(admin): Shared,
+    id: Result<Path<String>, PathRejection>,
+    Query(waiting): Query<Waiting>,
+) -> Reply<Standing> {
+    let Path(id) = id.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let outbox = admin.host.outbox();
+    if let Some(Written(wait)) = waiting.wait {
+        // However the wait ends, the status below tells it.
+        let answered = tokio::time::timeout(wait, outbox.answer::<Payload>(&id));
+        admin.draining.run_until_cancelled(answered).await;
+    }
+    let (state, payload, last_error) = match outbox.status(&id).await? {
+        Status::Answered(payload) => ("answered", Some(payload), None),
+        Status::Dead(reason) => ("dead", None, Some(reason)),
+        Status::Pending => {
+            let entry = outbox.list(&Filter::all().id(&id), 1).await?.pop();
+            ("pending", None, entry.and_then(|entry| entry.last_error))
+        }
+        _ => {
+            let reason = format!(
+                "no message has the id {id:?}; it may have been dropped, or answered more than 7 days ago"
+            );
+            return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
+        }
+    };
+    Ok(Json(Standing {
+        id,
+        state: state.into(),
+        payload,
+        last_error,
+    }))
+}

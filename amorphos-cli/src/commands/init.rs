@@ -1,0 +1,109 @@
+//! `amorphos init`
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use amorphos::HostName;
+use amorphos::dev::Authority;
+
+use super::ConfigFile;
+use crate::Outcome;
+use crate::config::DEFAULT_FILE;
+use crate::output::say;
+
+#[derive(clap::Args)]
+pub(crate) struct Init {
+    /// The name that other hosts will reach it by, such as a.example or localhost:8443
+    name: HostName,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Init {
+    pub(super) fn run(self) -> Outcome {
+        let (name, path) = (&self.name, &self.config.path);
+        let mut files = vec![(path.clone(), configuration(name))];
+        if name.is_loopback() {
+            let authority = Authority::shared()?;
+            let issued = authority.issue(name)?;
+            files.extend([
+                (path.with_file_name("cert.pem"), issued.certificate),
+                (path.with_file_name("key.pem"), issued.key),
+                (
+                    path.with_file_name("ca.pem"),
+                    authority.certificate().into(),
+                ),
+            ]);
+        }
+        write_all(&files)?;
+        for (path, _) in &files {
+            say!("wrote {}", path.display())?;
+        }
+        if !name.is_loopback() {
+            say!(
+                "Put a certificate for {} and its key beside it, as cert.pem and key.pem, or set behind-proxy = true.",
+                name.host()
+            )?;
+        }
+        match path == DEFAULT_FILE {
+            true => say!("Start the host with: amorphos serve")?,
+            false => say!(
+                "Start the host with: amorphos serve --config {}",
+                path.display()
+            )?,
+        }
+        Ok(())
+    }
+}
+
+fn configuration(name: &HostName) -> String {
+    let choose = |loopback, public| if name.is_loopback() { loopback } else { public };
+    let address = match name.is_loopback() {
+        true => name.ip().unwrap_or(Ipv4Addr::LOCALHOST.into()),
+        false => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    include_str!("init.toml")
+        .replace("{name}", name.as_str())
+        .replace(
+            "{listen}",
+            &SocketAddr::new(address, name.port()).to_string(),
+        )
+        .replace("{ca}", choose("\"ca.pem\"", ""))
+        .replace("{networks}", choose("\"127.0.0.0/8\", \"::1/128\"", ""))
+        .replace("{admin}", choose("127.0.0.1:0", "127.0.0.1:8444"))
+        .replace("{example}", choose("\"*\"", ""))
+}
+
+/// Writes all of the files or none, and replaces nothing.
+fn write_all(files: &[(PathBuf, String)]) -> Result<(), String> {
+    for (done, (path, text)) in files.iter().enumerate() {
+        let Err(error) = write_new(path, text) else {
+            continue;
+        };
+        files[..done]
+            .iter()
+            .for_each(|(ours, _)| _ = fs::remove_file(ours));
+        return Err(match error.kind() {
+            io::ErrorKind::AlreadyExists => format!(
+                "{} already exists, so nothing was written; use another folder, or remove it",
+                path.display()
+            ),
+            _ => format!("cannot write {}: {error}", path.display()),
+        });
+    }
+    Ok(())
+}
+
+fn write_new(path: &Path, text: &str) -> io::Result<()> {
+    fs::create_dir_all(path.with_file_name(""))?;
+    let mut options = File::options();
+    #[cfg(unix)]
+    if path.ends_with("key.pem") {
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    }
+    let mut file = options.write(true).create_new(true).open(path)?;
+    file.write_all(text.as_bytes())
+        .inspect_err(|_| _ = fs::remove_file(path))
+}

@@ -1,0 +1,40 @@
+//! `amorphos keys`
+
+use std::time::Duration;
+
+use super::ConfigFile;
+use crate::Outcome;
+use crate::admin::{Rotated, Rotation};
+use crate::duration::{self, Written};
+use crate::output::say;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Keys {
+    /// Sign with a new key from now on, and print its id
+    Rotate {
+        /// How long the old keys stay published [default: 24h]
+        #[arg(long, value_name = "TIME", value_parser = duration::parse)]
+        overlap: Option<Duration>,
+        /// Withdraw the old keys at once, and end every token that this host has issued
+        #[arg(long, conflicts_with = "overlap")]
+        leaked: bool,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+}
+
+impl Keys {
+    pub(super) async fn run(self) -> Outcome {
+        let Self::Rotate {
+            overlap,
+            leaked,
+            config,
+        } = self;
+        let overlap = leaked.then_some(Duration::ZERO).or(overlap).map(Written);
+        let rotated: Rotated = config
+            .client()?
+            .post("/v1/keys/rotate", &Rotation { overlap })
+            .await?;
+        Ok(say!("{}", rotated.kid)?)
+    }
+}

@@ -1,0 +1,123 @@
+//! The command line. See `docs/cli.md`.
+
+mod backup;
+mod call;
+mod init;
+mod inspect;
+mod keys;
+mod move_to_postgres;
+mod outbox;
+mod payload;
+mod peers;
+mod send;
+pub(crate) mod serve;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use amorphos::HostName;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use tokio::runtime;
+
+use crate::Outcome;
+use crate::admin::Client;
+use crate::config::{DEFAULT_FILE, FILE_VARIABLE, Settings};
+
+/// Runs an Amorphos host, and talks to other hosts through it.
+#[derive(Parser)]
+#[command(name = "amorphos", bin_name = "amorphos", version)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Write a commented configuration, with certificates for a loopback name
+    Init(init::Init),
+    /// Run the host
+    Serve(ConfigFile),
+    /// Check a host step by step, and say how to mend what fails
+    Inspect(inspect::Inspect),
+    /// Make a request through the running host, and print the answer's payload
+    Call(call::Call),
+    /// Store a request, to be sent until it is answered, and print its id
+    Send(send::Send),
+    /// See and change the messages that were sent durably
+    #[command(subcommand)]
+    Outbox(outbox::Outbox),
+    /// List the other hosts, with their health and backlog
+    Peers(peers::Peers),
+    /// Manage the keys that prove this host's name
+    #[command(subcommand)]
+    Keys(keys::Keys),
+    /// Copy the SQLite database to a new file, whether or not the host is running
+    Backup(backup::Backup),
+    /// Copy a stopped SQLite host, whole, into an empty PostgreSQL database
+    MoveToPostgres(move_to_postgres::MoveToPostgres),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    /// Only a running host has use for more than one thread.
+    pub(crate) fn runtime(&self) -> runtime::Builder {
+        match self {
+            Self::Serve(_) => runtime::Builder::new_multi_thread(),
+            _ => runtime::Builder::new_current_thread(),
+        }
+    }
+
+    pub(crate) async fn run(self) -> Outcome {
+        match self {
+            Self::Init(init) => init.run(),
+            Self::Serve(file) => serve::run(&file).await,
+            Self::Inspect(inspect) => inspect.run().await,
+            Self::Call(call) => call.run().await,
+            Self::Send(send) => send.run().await,
+            Self::Outbox(outbox) => outbox.run().await,
+            Self::Peers(peers) => peers.run().await,
+            Self::Keys(keys) => keys.run().await,
+            Self::Backup(backup) => backup.run().await,
+            Self::MoveToPostgres(moving) => moving.run().await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "amorphos", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
+        }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct ConfigFile {
+    /// The host's configuration
+    #[arg(long = "config", value_name = "FILE", env = FILE_VARIABLE, default_value = DEFAULT_FILE)]
+    path: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Outcome<Settings> {
+        Ok(Settings::load(&self.path)?)
+    }
+
+    fn client(&self) -> Outcome<Client> {
+        Ok(Client::new(&self.load()?)?)
+    }
+}
+
+/// Where a request goes.
+#[derive(Args)]
+struct Destination {
+    /// The host's name, as host or host:port
+    host: HostName,
+    /// The service protocol, such as `status`
+    protocol: String,
+    /// The service, such as `monitor`
+    service: String,
+    /// The action, such as `ping`
+    action: String,
+}

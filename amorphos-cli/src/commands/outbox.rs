@@ -1,0 +1,205 @@
+//! `amorphos outbox`
+
+use std::time::Duration;
+
+use amorphos::HostName;
+use clap::ArgGroup;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::ConfigFile;
+use crate::admin::outbox::{Changed, MOST_PER_PAGE, Page, Paging, Selection, Standing, Which};
+use crate::output::{self, Listing, or_dash, printable, progress, say};
+use crate::{Outcome, duration};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Outbox {
+    /// List the messages that are unanswered or dead, oldest first
+    List(List),
+    /// Say whether a message is pending, answered or dead
+    Status {
+        /// The id that `send` printed
+        id: String,
+        /// Print JSON, with the answer's payload or the last error
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Print the payload that a message was answered with
+    Answer {
+        /// The id that `send` printed
+        id: String,
+        /// How long to wait for it
+        #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration::parse)]
+        timeout: Duration,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Send messages again now: those named, or else the dead letters
+    Retry(Choice),
+    /// Delete messages for good: those named, or dead letters with --host or --all
+    #[command(group(ArgGroup::new("what").args(["ids", "host", "state", "all"]).required(true).multiple(true)))]
+    Drop(Choice),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct List {
+    /// Only messages to this host
+    #[arg(long)]
+    host: Option<HostName>,
+    /// Only messages in this state
+    #[arg(long)]
+    state: Option<Which>,
+    /// Stop after this many
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Print JSON lines
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Choice {
+    /// The messages, pending or dead
+    #[arg(value_name = "ID", conflicts_with_all = ["host", "state", "all"])]
+    ids: Vec<String>,
+    /// The messages to this host
+    #[arg(long)]
+    host: Option<HostName>,
+    /// The messages to every host
+    #[arg(long, conflicts_with = "host")]
+    all: bool,
+    /// The messages in this state [default: dead]
+    #[arg(long)]
+    state: Option<Which>,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Outbox {
+    pub(super) async fn run(self) -> Outcome {
+        match self {
+            Self::List(list) => list.run().await,
+            Self::Retry(choice) => choice.apply("/v1/outbox/retry", "retrying").await,
+            Self::Drop(choice) => choice.apply("/v1/outbox/drop", "dropped").await,
+            Self::Status { id, json, config } => {
+                let standing = look_up(&config, &id, Duration::ZERO).await?;
+                match json {
+                    true => output::json_line(&standing),
+                    false => Ok(say!("{}", describe(&standing))?),
+                }
+            }
+            Self::Answer {
+                id,
+                timeout,
+                config,
+            } => {
+                let standing = look_up(&config, &id, timeout).await?;
+                match &standing.payload {
+                    Some(payload) => Ok(output::json_text(payload.as_str())?),
+                    None => Err(format!("the message is {}", describe(&standing)).into()),
+                }
+            }
+        }
+    }
+}
+
+async fn look_up(config: &ConfigFile, id: &str, wait: Duration) -> Outcome<Standing> {
+    let (id, millis) = (utf8_percent_encode(id, NON_ALPHANUMERIC), wait.as_millis());
+    let client = config.client()?.allowing(wait);
+    let _waiting = progress("waiting for the answer");
+    Ok(client
+        .get(&format!("/v1/messages/{id}?wait={millis}ms"))
+        .await?)
+}
+
+fn describe(standing: &Standing) -> String {
+    match &standing.last_error {
+        Some(error) => format!("{}: {}", standing.state, printable(error)),
+        None => standing.state.clone(),
+    }
+}
+
+impl List {
+    async fn run(self) -> Outcome {
+        let client = self.config.client()?;
+        let heading = [
+            "id",
+            "host",
+            "action",
+            "state",
+            "attempts",
+            "stored",
+            "last-error",
+        ];
+        let mut listing = Listing::new(self.json, heading);
+        let mut paging = Paging {
+            host: self.host,
+            state: self.state,
+            after: Some(0),
+            limit: None,
+        };
+        let mut left = self.limit.unwrap_or(usize::MAX);
+        while left > 0 && paging.after.is_some() {
+            paging.limit = Some(left.min(MOST_PER_PAGE));
+            let query = serde_urlencoded::to_string(&paging)?;
+            let page: Page = client.get(&format!("/v1/outbox?{query}")).await?;
+            listing.print(&page.messages, |message| {
+                [
+                    message.id.clone(),
+                    message.host.to_string(),
+                    format!(
+                        "{}/{}/{}",
+                        message.protocol, message.service, message.action
+                    ),
+                    message.state.clone(),
+                    message.attempts.to_string(),
+                    message.stored.clone(),
+                    or_dash(message.last_error.as_ref()),
+                ]
+            })?;
+            (left, paging.after) = (left.saturating_sub(page.messages.len()), page.next);
+        }
+        Ok(())
+    }
+}
+
+impl Choice {
+    async fn apply(self, path: &str, verb: &str) -> Outcome {
+        let client = self.config.client()?.allowing(Duration::from_secs(3600));
+        let bar = progress("working through the outbox");
+        let (mut count, mut unknown) = (0, Vec::new());
+        let mut noun = "message";
+        if self.ids.is_empty() {
+            let state = self.state.unwrap_or(Which::Dead);
+            let selection = Selection {
+                id: None,
+                host: self.host,
+                state: Some(state),
+            };
+            count = client.post::<Changed>(path, &selection).await?.count;
+            if state == Which::Dead {
+                noun = "dead letter";
+            }
+        }
+        for id in self.ids {
+            let selection = Selection {
+                id: Some(id),
+                host: None,
+                state: None,
+            };
+            match client.post::<Changed>(path, &selection).await?.count {
+                0 => unknown.extend(selection.id),
+                changed => count += changed,
+            }
+        }
+        drop(bar);
+        say!("{verb} {count} {noun}{}", if count == 1 { "" } else { "s" })?;
+        match unknown.is_empty() {
+            true => Ok(()),
+            false => Err(format!("not in the outbox: {}", unknown.join(", ")).into()),
+        }
+    }
+}

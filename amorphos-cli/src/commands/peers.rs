@@ -1,0 +1,45 @@
+//! `amorphos peers`
+
+use super::ConfigFile;
+use crate::Outcome;
+use crate::admin::overview;
+use crate::output::{Listing, or_dash};
+
+#[derive(clap::Args)]
+pub(crate) struct Peers {
+    /// Print JSON lines
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Peers {
+    pub(super) async fn run(self) -> Outcome {
+        let found: overview::Peers = self.config.client()?.get("/v1/peers").await?;
+        let heading = [
+            "host",
+            "health",
+            "protocol",
+            "sent",
+            "received",
+            "pending",
+            "dead",
+            "last-heard",
+            "last-error",
+        ];
+        Listing::new(self.json, heading).print(&found.peers, |peer| {
+            [
+                peer.host.clone(),
+                peer.health.clone(),
+                or_dash(peer.protocol.as_ref()),
+                peer.sent.to_string(),
+                peer.received.to_string(),
+                or_dash(peer.pending),
+                or_dash(peer.dead),
+                or_dash(peer.last_heard_seconds.map(|ago| format!("{ago:.0}s ago"))),
+                or_dash(peer.last_error.as_ref()),
+            ]
+        })
+    }
+}

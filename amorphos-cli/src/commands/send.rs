@@ -1,0 +1,152 @@
+//! `amorphos send`
+
+use std::io::{self, Write};
+
+use amorphos::{Limits, Payload};
+use tokio::sync::mpsc;
+
+use super::{ConfigFile, Destination, payload};
+use crate::admin::{Client, Problem, messages};
+use crate::output::{progress, say};
+use crate::{Outcome, text};
+
+const BATCH_LINES: usize = 250;
+const BATCH_BYTES: usize = 1 << 20;
+
+/// A line's number, and its payload or what is wrong with it.
+type Line = (usize, Result<Payload, String>);
+
+#[derive(clap::Args)]
+pub(crate) struct Send {
+    #[command(flatten)]
+    to: Destination,
+    /// The payload, a JSON object; `-` reads one a line from standard input
+    #[arg(default_value = "{}")]
+    json: String,
+    /// Messages to one host with the same key take effect in the order sent
+    #[arg(long, value_name = "KEY")]
+    order_key: Option<String>,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Send {
+    pub(super) async fn run(self) -> Outcome {
+        let settings = self.config.load()?;
+        let client =
+            Client::new(&settings).map_err(|problem| format!("{problem}\nNothing was stored."))?;
+        if self.json == "-" {
+            return self.stream(&client, settings.limits).await;
+        }
+        let payload = payload::parse(&self.json, &settings.limits)?;
+        let ids = self
+            .store(&client, vec![payload])
+            .await
+            .map_err(|problem| match problem.may_have_been_delivered {
+                true => format!("{problem}\nThe message may have been stored."),
+                false => format!("{problem}\nThe message was not stored."),
+            })?;
+        say!("{}", ids.concat()).map_err(|error| {
+            format!("the message was stored, but its id cannot be printed: {error}")
+        })?;
+        Ok(())
+    }
+
+    async fn store(&self, client: &Client, payloads: Vec<Payload>) -> Result<Vec<String>, Problem> {
+        let send = messages::Send {
+            host: self.to.host.clone(),
+            protocol: self.to.protocol.clone(),
+            service: self.to.service.clone(),
+            action: self.to.action.clone(),
+            payload: None,
+            payloads: Some(payloads),
+            order_key: self.order_key.clone(),
+        };
+        let stored: messages::Stored = client.post("/v1/send", &send).await?;
+        Ok(stored.ids)
+    }
+
+    /// Stops at the first line that cannot be stored, so that what was stored is always the start
+    /// of the input, and an order key's order holds when the rest is sent later.
+    async fn stream(&self, client: &Client, limits: Limits) -> Outcome {
+        let (lines, mut incoming) = mpsc::channel(BATCH_LINES);
+        std::thread::spawn(move || read_lines(&lines, &limits));
+        let bar = progress("{human_pos} stored");
+        let mut stored = 0;
+        while let Some(first) = incoming.recv().await {
+            // Whatever has arrived goes now, so that a slow writer's lines do not wait.
+            let (mut batch, mut bytes, mut last, mut bad) = (Vec::new(), 0, 0, None);
+            let from = first.0;
+            let waiting = std::iter::from_fn(|| incoming.try_recv().ok());
+            for (number, line) in [first].into_iter().chain(waiting).take(BATCH_LINES) {
+                match line {
+                    Ok(payload) => {
+                        (bytes, last) = (bytes + payload.as_str().len(), number);
+                        batch.push(payload);
+                    }
+                    Err(problem) => bad = Some((number, problem)),
+                }
+                if bad.is_some() || bytes >= BATCH_BYTES {
+                    break;
+                }
+            }
+            if !batch.is_empty() {
+                let ids = self.store(client, batch).await.map_err(|problem| {
+                    let doubtful = problem.may_have_been_delivered.then_some((from, last));
+                    format!("{problem}\n{}", account(stored, doubtful))
+                })?;
+                stored = last;
+                bar.inc(ids.len() as u64);
+                bar.suspend(|| io::stdout().write_all((ids.join("\n") + "\n").as_bytes()))
+                    .map_err(|error| {
+                        format!("cannot print the ids: {error}\n{}", account(stored, None))
+                    })?;
+            }
+            if let Some((number, problem)) = bad {
+                return Err(format!("line {number}: {problem}\n{}", account(stored, None)).into());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Says which lines were stored, given the last that was and those whose fate is unknown.
+fn account(stored: usize, doubtful: Option<(usize, usize)>) -> String {
+    let done = match stored {
+        0 if doubtful.is_some() => String::new(),
+        0 => return "Nothing was stored.".into(),
+        1 => "Line 1 was stored. ".into(),
+        _ => format!("Lines 1 to {stored} were stored. "),
+    };
+    match doubtful {
+        Some((from, to)) => format!(
+            "{done}Lines {from} to {to} may have been stored, all of them or none. No later line was stored."
+        ),
+        None => format!("{done}No later line was stored."),
+    }
+}
+
+fn read_lines(lines: &mpsc::Sender<Line>, limits: &Limits) {
+    let input = match text::Lines::new(io::stdin().lock(), payload::most_bytes(limits)) {
+        Ok(input) => input,
+        Err(error) => {
+            _ = lines.blocking_send((1, Err(error.to_string())));
+            return;
+        }
+    };
+    for (number, line) in (1..).zip(input) {
+        let payload = match line {
+            Ok(json) if json.trim().is_empty() => continue,
+            Ok(json) if ["{", "["].contains(&json.trim()) => {
+                Err("each line must be one whole JSON object, as `jq -c` writes them".into())
+            }
+            Ok(json) => payload::parse(&json, limits)
+                .map_err(|problem| problem.replace(" at line 1 column", " at column")),
+            Err(problem) => Err(payload::unreadable(problem, limits)),
+        };
+        let is_bad = payload.is_err();
+        if lines.blocking_send((number, payload)).is_err() || is_bad {
+            return;
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! `[limits]`, whose keys are the names that refusals use.
+
+use amorphos::Limits;
+
+use super::Section;
+use super::value::{count, duration, size};
+
+pub(super) fn read(table: &Section<'_>) -> Limits {
+    let mut limits = Limits::default();
+    macro_rules! set {
+        ($($key:literal: $read:ident => $($field:ident).+,)*) => {$(
+            if let Some(value) = table.get($key, $read) {
+                limits.$($field).+ = value;
+            }
+        )*};
+    }
+    set! {
+        "packet-bytes": size => packet.packet_bytes,
+        "packet-messages": count => packet.packet_messages,
+        "payload-bytes": size => packet.payload_bytes,
+        "payload-depth": count => packet.payload_depth,
+        "id-bytes": size => packet.id_bytes,
+        "name-bytes": size => packet.name_bytes,
+        "host-info-bytes": size => host_info_bytes,
+        "host-info-timeout": duration => host_info_timeout,
+        "running-per-peer": count => running_per_peer,
+        "running-total": count => running_total,
+        "running-bytes-per-peer": size => running_bytes_per_peer,
+        "running-bytes-total": size => running_bytes_total,
+        "queued-bytes-per-peer": size => queued_bytes_per_peer,
+        "queued-bytes-total": size => queued_bytes_total,
+        "peers": count => peers,
+        "connections": count => connections,
+        "handshake-timeout": duration => handshake_timeout,
+        "handler-timeout": duration => handler_timeout,
+        "write-timeout": duration => write_timeout,
+        "link-idle": duration => link_idle,
+        "fallback-retry": duration => fallback_retry,
+        "shutdown-timeout": duration => shutdown_timeout,
+    }
+    limits
+}

@@ -1,0 +1,278 @@
+//! Reading keys from the file and the environment, and noting every mistake with its place.
+//!
+//! A key is known because something asks for it, so there is no list of keys to keep in step.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use toml::de::DeTable;
+
+use super::value::{self, Entry, Read, Value, closest};
+
+pub(super) const PREFIX: &str = "AMORPHOS_";
+
+pub(super) struct Source<'a> {
+    file: &'a Path,
+    entries: Vec<Entry>,
+    variables: BTreeMap<String, String>,
+    notes: RefCell<Notes>,
+}
+
+#[derive(Default)]
+struct Notes {
+    /// Every key asked for, as `table.key`.
+    known: BTreeSet<String>,
+    /// The file's keys in the tables that were opened, with their lines.
+    present: Vec<(String, usize)>,
+    mistakes: Vec<String>,
+}
+
+fn variable(path: &str) -> String {
+    format!("{PREFIX}{}", path.to_uppercase().replace(['.', '-'], "_"))
+}
+
+impl<'a> Source<'a> {
+    pub(super) fn new(
+        file: &'a Path,
+        text: &str,
+        variables: BTreeMap<String, String>,
+    ) -> Result<Self, String> {
+        let table = DeTable::parse(text).map_err(|error| {
+            let line = value::line_at(text, error.span().map_or(0, |span| span.start));
+            let written = text.lines().nth(line - 1).unwrap_or_default();
+            // The key only: the value may be a password.
+            let key = written.split_once('=').map(|(key, _)| key.trim());
+            let key = key.map_or(String::new(), |key| format!("`{}`: ", key.escape_debug()));
+            let hint = match written {
+                _ if written.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+                _ if written.contains('\u{a0}') => "; replace the no-break space with a plain one",
+                _ if written.contains('\\') => "; put a path with backslashes in 'single quotes'",
+                _ => "",
+            };
+            format!(
+                "{}, line {line}: {key}{}{hint}",
+                file.display(),
+                error.message()
+            )
+        })?;
+        Ok(Self {
+            file,
+            entries: value::entries(text, table.get_ref()),
+            variables,
+            notes: RefCell::default(),
+        })
+    }
+
+    pub(super) fn root(&self) -> Section<'_> {
+        Section::new(self, String::new(), None, &self.entries)
+    }
+
+    /// Fails with every mistake, one a line. Unknown keys come first, since they cause others.
+    pub(super) fn finish(self) -> Result<(), String> {
+        let mut notes = self.notes.into_inner();
+        let mut report = Vec::new();
+        notes.present.sort_by_key(|(_, line)| *line);
+        for (path, line) in &notes.present {
+            if !notes.known.contains(path) {
+                let (file, hint) = (self.file.display(), suggest(path, &notes.known));
+                let path = path.escape_debug();
+                report.push(format!("{file}, line {line}: unknown key `{path}`; {hint}"));
+            }
+        }
+        let known: Vec<_> = notes.known.iter().map(|path| variable(path)).collect();
+        for name in self.variables.keys().filter(|name| !known.contains(name)) {
+            let ends = known.iter().map(|name| &name[PREFIX.len()..]);
+            match closest(&name[PREFIX.len()..], ends) {
+                Some(meant) => report.push(format!(
+                    "unknown variable {name}; did you mean {PREFIX}{meant}?"
+                )),
+                // Kubernetes sets such variables for a service that is named amorphos.
+                None => eprintln!("warning: the variable {name} matches no key, and is ignored"),
+            }
+        }
+        report.append(&mut notes.mistakes);
+        match report.is_empty() {
+            true => Ok(()),
+            false => Err(report.join("\n")),
+        }
+    }
+}
+
+fn split(path: &str) -> (&str, &str) {
+    path.rsplit_once('.').unwrap_or(("", path))
+}
+
+fn suggest(path: &str, known: &BTreeSet<String>) -> String {
+    let (table, key) = split(path);
+    let known = || known.iter().map(|path| split(path));
+    let siblings = || known().filter(|(of, _)| *of == table).map(|(_, key)| key);
+    if let Some(meant) = closest(key, siblings()) {
+        return format!("did you mean `{meant}`?");
+    }
+    match known().filter(|(_, other)| *other == key).min() {
+        Some(("", _)) => "it belongs at the top, before the first table".into(),
+        Some((home, _)) => format!("it belongs under [{home}]"),
+        None => format!(
+            "the keys here are {}",
+            siblings().collect::<Vec<_>>().join(", ")
+        ),
+    }
+}
+
+/// One table. A reading that fails is noted and gives `None`, so that all mistakes are found.
+pub(crate) struct Section<'a> {
+    source: &'a Source<'a>,
+    /// Empty at the top, or like `tls.` or `service.1.`.
+    prefix: String,
+    line: Option<usize>,
+    entries: &'a [Entry],
+}
+
+impl<'a> Section<'a> {
+    fn new(
+        source: &'a Source<'a>,
+        prefix: String,
+        line: Option<usize>,
+        entries: &'a [Entry],
+    ) -> Self {
+        let present = entries
+            .iter()
+            .map(|entry| (format!("{prefix}{}", entry.key), entry.line));
+        source.notes.borrow_mut().present.extend(present);
+        Self {
+            source,
+            prefix,
+            line,
+            entries,
+        }
+    }
+
+    fn path_of(&self, key: &str) -> String {
+        format!("{}{key}", self.prefix)
+    }
+
+    fn entry(&self, key: &str) -> Option<&'a Entry> {
+        self.source
+            .notes
+            .borrow_mut()
+            .known
+            .insert(self.path_of(key));
+        self.entries.iter().find(|entry| entry.key == key)
+    }
+
+    fn overridden(&self, key: &str) -> Option<&String> {
+        self.source.variables.get(&variable(&self.path_of(key)))
+    }
+
+    /// Whether the key is given, rightly or not.
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.entry(key).is_some() || self.overridden(key).is_some()
+    }
+
+    /// Whether the table is in the file, or a variable sets one of the keys read from it so far.
+    pub(crate) fn is_given(&self) -> bool {
+        let notes = self.source.notes.borrow();
+        let mut own = notes
+            .known
+            .iter()
+            .filter(|path| path.starts_with(&self.prefix));
+        self.line.is_some() || own.any(|path| self.source.variables.contains_key(&variable(path)))
+    }
+
+    /// Notes a mistake at `key`, or at its table if it is not there.
+    pub(crate) fn complain(&self, key: &str, problem: &str) {
+        let (path, file) = (self.path_of(key), self.source.file.display());
+        let line = self.entry(key).map(|entry| entry.line).or(self.line);
+        let place = match (self.overridden(key), line) {
+            (Some(_), _) => format!("the variable {}", variable(&path)),
+            (None, Some(line)) => format!("{file}, line {line}"),
+            (None, None) => file.to_string(),
+        };
+        let mistake = format!("{place}: `{path}`: {problem}");
+        self.source.notes.borrow_mut().mistakes.push(mistake);
+    }
+
+    pub(crate) fn get<T>(&self, key: &str, read: impl FnOnce(&Value) -> Read<T>) -> Option<T> {
+        let read = match (self.entry(key), self.overridden(key)) {
+            (_, Some(text)) => read(&Value::Variable(text.clone())),
+            (entry, None) => read(&entry?.value),
+        };
+        read.map_err(|problem| self.complain(key, &problem)).ok()
+    }
+
+    pub(crate) fn require<T>(
+        &self,
+        key: &str,
+        example: &str,
+        read: impl FnOnce(&Value) -> Read<T>,
+    ) -> Option<T> {
+        if !self.has(key) {
+            self.complain(
+                key,
+                &format!("it is missing; add a line like {key} = {example}"),
+            );
+        }
+        self.get(key, read)
+    }
+
+    /// Makes a path relative to the file's folder.
+    pub(crate) fn locate(&self, path: &str) -> PathBuf {
+        self.source.file.with_file_name("").join(path)
+    }
+
+    /// The reader of a path.
+    pub(crate) fn path(&self) -> impl Fn(&Value) -> Read<PathBuf> {
+        |value| Ok(self.locate(&value::text(value)?))
+    }
+
+    /// The table `key`, which is empty if the file lacks it.
+    pub(crate) fn table(&self, key: &str) -> Section<'a> {
+        let entry = self.entry(key);
+        let entries = match entry.map(|entry| &entry.value) {
+            Some(Value::Table(entries)) => entries.as_slice(),
+            None if self.overridden(key).is_none() => &[],
+            _ => {
+                self.complain(key, &format!("expected a table, under the heading [{key}]"));
+                &[]
+            }
+        };
+        let line = entry.map(|entry| entry.line);
+        Section::new(self.source, self.path_of(key) + ".", line, entries)
+    }
+
+    /// Each `[[key]]`, numbered from 1. Variables can add more after those of the file.
+    pub(crate) fn tables(&self, key: &str) -> Vec<Section<'a>> {
+        let wrong = || self.complain(key, &format!("write each under a heading [[{key}]]"));
+        let items = match self.entry(key).map(|entry| &entry.value) {
+            Some(Value::List(items)) => items.as_slice(),
+            Some(_) => {
+                wrong();
+                &[]
+            }
+            None => &[],
+        };
+        let mut tables = Vec::new();
+        for index in 0.. {
+            let prefix = format!("{}.{}.", self.path_of(key), index + 1);
+            let mut variables = self.source.variables.keys();
+            let (line, entries) = match items.get(index) {
+                Some(Entry {
+                    line,
+                    value: Value::Table(entries),
+                    ..
+                }) => (Some(*line), &entries[..]),
+                Some(_) => {
+                    wrong();
+                    break;
+                }
+                None if variables.any(|name| name.starts_with(&variable(&prefix))) => {
+                    (None, &[][..])
+                }
+                None => break,
+            };
+            tables.push(Section::new(self.source, prefix, line, entries));
+        }
+        tables
+    }
+}

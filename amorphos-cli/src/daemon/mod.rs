@@ -1,0 +1,93 @@
+//! A host as the configuration describes it, with its services and its admin listener.
+
+mod forward;
+mod guards;
+pub(crate) mod logging;
+
+use amorphos::store::Store;
+use amorphos::{Builder, Host};
+
+use crate::Outcome;
+use crate::admin;
+use crate::config::Settings;
+use guards::Guards;
+
+pub(crate) struct Daemon {
+    pub(crate) host: Host,
+    pub(crate) admin: admin::Server,
+    store: Store,
+    guards: Guards,
+}
+
+impl Daemon {
+    pub(crate) async fn start(settings: &Settings) -> Outcome<Self> {
+        Self::start_with(settings, |builder| builder).await
+    }
+
+    /// Lets `adjust` add to the host before it starts.
+    pub(crate) async fn start_with(
+        settings: &Settings,
+        adjust: impl FnOnce(Builder) -> Builder,
+    ) -> Outcome<Self> {
+        // First, so that a second process hears that the folder is in use, and not about a port.
+        let store = open_store(settings).await?;
+        let guards = Guards::new(&settings.services.allow);
+        let start = async {
+            let door = admin::Door::open(settings)?;
+            let builder = amorphos::builder(settings.host().store(store.clone()));
+            let host = adjust(with_services(builder, settings, &guards))
+                .start()
+                .await?;
+            match door.serve(&host, settings) {
+                Ok(admin) => Ok((host, admin)),
+                Err(error) => {
+                    host.abort().await;
+                    Err(error)
+                }
+            }
+        };
+        match start.await {
+            Ok((host, admin)) => Ok(Self {
+                host,
+                admin,
+                store,
+                guards,
+            }),
+            Err(error) => {
+                store.close().await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Takes up the allow and deny lists of `settings`, and nothing else.
+    pub(crate) fn set_lists(&self, settings: &Settings) {
+        let federation = &settings.federation;
+        self.host
+            .set_lists(federation.allow.clone(), federation.deny.clone());
+        self.guards.replace(&settings.services.allow);
+    }
+
+    /// Our own calls end first, since their answers need the links.
+    pub(crate) async fn stop(self) {
+        self.admin.drain().await;
+        self.host.shutdown().await;
+        self.admin.close().await;
+        self.store.close().await;
+    }
+}
+
+pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
+    Ok(match &settings.postgres {
+        Some(url) => Store::postgres(url).await?,
+        None => Store::sqlite(&settings.data_dir).await?,
+    })
+}
+
+fn with_services(mut builder: Builder, settings: &Settings, guards: &Guards) -> Builder {
+    builder = builder.protocol(amorphos_status::protocol());
+    if settings.services.example {
+        builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
+    }
+    forward::protocols(&settings.services.forwarded, guards).fold(builder, Builder::protocol)
+}

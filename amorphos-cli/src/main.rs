@@ -1,0 +1,5 @@
+//! The `amorphos` command.
+
+fn main() -> std::process::ExitCode {
+    amorphos_cli::main()
+}

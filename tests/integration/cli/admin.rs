@@ -1,0 +1,290 @@
+//! The admin API, held against its description.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::{EXAMPLE, PING, pair};
+use crate::support::daemon::{Daemon, Site};
+
+/// Makes requests, and checks them and their responses against the daemon's own OpenAPI document.
+struct Described<'a> {
+    daemon: &'a Daemon,
+    document: Value,
+    used: BTreeSet<String>,
+}
+
+impl Described<'_> {
+    fn check(&self, part: &Value, instance: &Value) {
+        let mut schema = part["content"]["application/json"]["schema"].clone();
+        assert!(schema.is_object(), "{part} describes no JSON");
+        schema["components"] = self.document["components"].clone();
+        if let Err(error) = jsonschema::validate(&schema, instance) {
+            panic!("{instance} is not as described: {error}");
+        }
+    }
+
+    async fn ask(&mut self, path: &str, body: Option<Value>, expected: u16) -> Value {
+        let method = if body.is_some() { "POST" } else { "GET" };
+        let sent = body.as_ref().map(Value::to_string).unwrap_or_default();
+        let (status, text) = self.daemon.http(method, path, &sent).await;
+        assert_eq!(status, expected, "{path}: {text}");
+        let route = match path.starts_with("/v1/messages/") {
+            true => "/v1/messages/{id}",
+            false => path.split('?').next().unwrap(),
+        };
+        self.used.insert(route.into());
+        let operation = &self.document["paths"][route][method.to_lowercase()];
+        let reply = serde_json::from_str(&text).unwrap();
+        if status != 200 {
+            self.check(&self.document["components"]["responses"]["Problem"], &reply);
+            return reply;
+        }
+        self.check(&operation["responses"]["200"], &reply);
+        body.inspect(|body| self.check(&operation["requestBody"], body));
+        reply
+    }
+}
+
+fn to(host: &str, action: &str, mut rest: Value) -> Option<Value> {
+    for (key, part) in ["protocol", "service", "action"]
+        .into_iter()
+        .zip(action.split('/'))
+    {
+        rest[key] = part.into();
+    }
+    rest["host"] = host.into();
+    Some(rest)
+}
+
+#[tokio::test]
+async fn every_operation_answers_as_the_openapi_document_says() {
+    const POST: &str = "example/repository/post-example";
+    let (a, _b) = pair(EXAMPLE).await;
+    let mut api = Described {
+        daemon: &a,
+        document: a.get("/openapi.json").await,
+        used: BTreeSet::new(),
+    };
+
+    let ping = json!({"payload": {"n": 1}, "timeout": "60s"});
+    let answer = api
+        .ask(
+            "/v1/call",
+            to("b.example", "status/monitor/ping", ping),
+            200,
+        )
+        .await;
+    assert_eq!(answer, json!({"payload": {"n": 1}}));
+    let failed = api
+        .ask(
+            "/v1/call",
+            to("b.example", "status/monitor/nope", json!({})),
+            502,
+        )
+        .await;
+    assert_eq!(
+        (&failed["kind"], &failed["error-code"]),
+        (&json!("failed"), &json!("unknown-action"))
+    );
+    let down = api
+        .ask("/v1/call", to("down.example", POST, json!({})), 502)
+        .await;
+    assert_eq!(down["may-have-been-delivered"], false);
+    api.ask(
+        "/v1/call",
+        to("b.example", POST, json!({"payload": [1]})),
+        400,
+    )
+    .await;
+    api.ask(
+        "/v1/send",
+        to("b.example", POST, json!({"order_key": "k"})),
+        400,
+    )
+    .await;
+
+    let one = json!({"payload": {"text": "x"}, "order-key": "k"});
+    let stored = api.ask("/v1/send", to("b.example", POST, one), 200).await;
+    let path = format!("/v1/messages/{}?wait=90s", stored["id"].as_str().unwrap());
+    assert_eq!(
+        api.ask(&path, None, 200).await["payload"],
+        json!({"status": "ok"})
+    );
+    api.ask("/v1/messages/nothing", None, 404).await;
+    let large = json!({"payloads": [{}, {"text": "x".repeat(600_000)}]});
+    let refused = api
+        .ask("/v1/send", to("down.example", POST, large), 413)
+        .await;
+    assert!(
+        refused["error-reason"]
+            .as_str()
+            .unwrap()
+            .starts_with("payloads[1]")
+    );
+    let batch = api
+        .ask(
+            "/v1/send",
+            to("down.example", POST, json!({"payloads": [{}, {}, {}]})),
+            200,
+        )
+        .await;
+
+    let first = api.ask("/v1/outbox?limit=2&state=pending", None, 200).await;
+    let second = api
+        .ask(&format!("/v1/outbox?after={}", first["next"]), None, 200)
+        .await;
+    assert_eq!(
+        (&second["messages"][0]["id"], &second["next"]),
+        (&batch["ids"][2], &Value::Null)
+    );
+    let peers = &api.ask("/v1/peers", None, 200).await["peers"];
+    assert_eq!(
+        (&peers[0]["health"], &peers[0]["protocol"]),
+        (&json!("up"), &json!("phoenix-channel"))
+    );
+    assert_eq!(
+        (&peers[1]["health"], &peers[1]["pending"]),
+        (&json!("down"), &json!(3))
+    );
+    let pending = Some(json!({"host": "down.example", "state": "pending"}));
+    assert_eq!(
+        api.ask("/v1/outbox/retry", pending.clone(), 200).await["count"],
+        3
+    );
+    api.ask("/v1/outbox/drop", Some(json!({})), 400).await;
+    assert_eq!(api.ask("/v1/outbox/drop", pending, 200).await["count"], 3);
+
+    assert_eq!(api.ask("/v1/stats", None, 200).await["sends-stored"], 4);
+    api.ask("/v1/inspect", Some(json!({"host": "down.example"})), 200)
+        .await;
+    let rotated = api
+        .ask("/v1/keys/rotate", Some(json!({"overlap": "1h"})), 200)
+        .await;
+    let host = api.ask("/v1/host", None, 200).await;
+    assert!(
+        host["info"]
+            .to_string()
+            .contains(rotated["kid"].as_str().unwrap())
+    );
+    for path in ["/healthz", "/readyz", "/openapi.json"] {
+        api.ask(path, None, 200).await;
+    }
+    let described = api.document["paths"].as_object().unwrap().keys();
+    let not_json: Vec<_> = described.filter(|path| !api.used.contains(*path)).collect();
+    assert_eq!(
+        not_json.len(),
+        2,
+        "only metrics and backup are left out: {not_json:?}"
+    );
+}
+
+#[tokio::test]
+async fn only_what_is_described_as_open_answers_without_the_token() {
+    let a = Site::new(["a.example"]).start("a.example", "").await;
+    let (token, document) = (a.token(), a.get("/openapi.json").await);
+    let mut open = BTreeSet::new();
+    for (path, operations) in document["paths"].as_object().unwrap() {
+        for (method, operation) in operations.as_object().unwrap() {
+            let is_open = operation["security"] == json!([]);
+            open.extend(is_open.then_some(path.as_str()));
+            for wrong in [None, Some(""), Some(&token[1..]), Some(&"0".repeat(64))] {
+                let reply = a
+                    .try_http(
+                        &method.to_uppercase(),
+                        &path.replace("{id}", "x"),
+                        wrong,
+                        "",
+                    )
+                    .await;
+                assert_eq!(reply.unwrap().0, if is_open { 200 } else { 401 }, "{path}");
+            }
+        }
+    }
+    assert_eq!(open, ["/healthz", "/openapi.json", "/readyz"].into());
+}
+
+#[tokio::test]
+async fn metrics_count_traffic_and_take_no_label_from_a_peer() {
+    let (a, b) = pair("").await;
+    a.run(&PING).await.ok();
+    a.run(&["call", "b.example", "made-up", "made-up", "made-up"])
+        .await
+        .fails(&["unknown-protocol"]);
+    let (status, metrics) = b.http("GET", "/metrics", "").await;
+    assert_eq!(status, 200);
+    for line in [
+        "amorphos_messages_received_total 2",
+        r#"amorphos_peers{health="up"} 1"#,
+        r#"amorphos_outbox_messages{state="dead"} 0"#,
+        r#"amorphos_request_duration_seconds_count{protocol="status",service="monitor",action="ping"} 1"#,
+    ] {
+        assert!(
+            metrics.lines().any(|found| found == line),
+            "no {line} in {metrics}"
+        );
+    }
+    assert!(
+        metrics
+            .lines()
+            .all(|line| line.starts_with("amorphos_") || line.starts_with('#'))
+    );
+    assert!(!metrics.contains("made-up") && !metrics.contains("a.example"));
+}
+
+#[tokio::test]
+async fn silent_slow_and_oversized_requests_are_bounded() {
+    let site = Site::new(["a.example", "b.example"]);
+    let a = site
+        .start("a.example", "[limits]\nhandshake-timeout = '1h'")
+        .await;
+    let mut crowd = Vec::new();
+    for _ in 0..270 {
+        crowd.push(TcpStream::connect(a.admin_address()).await.unwrap());
+    }
+    a.run(&["peers"]).await.ok();
+    assert_eq!(
+        crowd[0].read(&mut [0]).await.unwrap(),
+        0,
+        "the quietest is turned out"
+    );
+    drop(crowd);
+
+    let first_line = async |daemon: &Daemon, request: String| {
+        let mut socket = TcpStream::connect(daemon.admin_address()).await.unwrap();
+        _ = socket.write_all(request.as_bytes()).await;
+        let mut start = [0; 12];
+        socket
+            .read_exact(&mut start)
+            .await
+            .ok()
+            .map(|_| String::from_utf8_lossy(&start).into_owned())
+    };
+    let head = |daemon: &Daemon, length: usize| {
+        let token = daemon.token();
+        format!(
+            "POST /v1/call HTTP/1.1\r\nauthorization: Bearer {token}\r\ncontent-length: {length}\r\n\r\n"
+        )
+    };
+    let over = (512 << 10) + (2 << 20) + 1;
+    assert_eq!(
+        first_line(&a, head(&a, over) + &" ".repeat(over))
+            .await
+            .unwrap(),
+        "HTTP/1.1 413"
+    );
+    let endless = format!("GET /healthz HTTP/1.1\r\nx: {}", "x".repeat(200_000));
+    assert!(
+        first_line(&a, endless)
+            .await
+            .is_none_or(|line| line == "HTTP/1.1 431")
+    );
+
+    let b = site
+        .start("b.example", "[limits]\nhandshake-timeout = '2s'")
+        .await;
+    let (body, head) = tokio::join!(first_line(&b, head(&b, 10)), first_line(&b, "GET /".into()));
+    assert_eq!((body.as_deref(), head), (Some("HTTP/1.1 408"), None));
+}
