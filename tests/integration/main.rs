@@ -1,6 +1,8 @@
 //! Integration tests, a module per topic.
 
-mod behaviour;
 mod cli;
+mod delivery;
+mod federation;
 mod store;
 mod support;
+mod wire;

@@ -1,9 +1,15 @@
 //! Hosts that reach each other by one chosen connection protocol.
 
+use std::net::SocketAddr;
+
 use amorphos::dev::Loopback;
+use amorphos::net::{AddressPolicy, Pem};
 use amorphos::testing::Network;
 use amorphos::{Builder, Config, Host, HostName, Protocol};
+use parking_lot::Mutex;
 use tempfile::TempDir;
+
+const HOSTS: [&str; 3] = ["a.example", "b.example", "c.example"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Over {
@@ -12,7 +18,6 @@ pub(crate) enum Over {
     HttpsJwt,
     HttpsToken,
     /// All three real ones, in the default order.
-    #[allow(dead_code)]
     Any,
 }
 
@@ -26,21 +31,51 @@ pub(crate) struct Federation {
     pub(crate) loopback: Loopback,
     network: Network,
     folder: TempDir,
+    others: Mutex<Vec<(HostName, SocketAddr)>>,
 }
 
 impl Federation {
     pub(crate) fn new(over: Over) -> Self {
-        let loopback = Loopback::new(["a.example", "b.example", "c.example"]).unwrap();
+        let loopback = Loopback::new(HOSTS).unwrap();
         Self {
             over,
             loopback,
             network: Network::new(),
             folder: TempDir::new().unwrap(),
+            others: Mutex::default(),
         }
     }
 
+    /// Has hosts that are configured from now on find one more name at `address`.
+    pub(crate) fn resolve(&self, host: &str, address: SocketAddr) {
+        self.others.lock().push((name(host), address));
+    }
+
+    /// A host with a name of its own has a certificate, and no listener until it is given one.
+    fn other(&self, host: &str) -> Config {
+        let authority = self.loopback.authority();
+        let issued = authority.issue(&name(host)).unwrap();
+        let config = Config::new(name(host))
+            .certificate(Pem::text(issued.certificate), Pem::text(issued.key))
+            .trust(Pem::text(authority.certificate()))
+            .address_policy(AddressPolicy::loopback());
+        HOSTS.iter().fold(config, |config, host| {
+            config.resolve(name(host), self.loopback.address(host).unwrap())
+        })
+    }
+
     pub(crate) fn config(&self, host: &str) -> Config {
-        let real = || self.loopback.config(host).unwrap();
+        let real = || {
+            let config = if HOSTS.contains(&host) {
+                self.loopback.config(host).unwrap()
+            } else {
+                self.other(host)
+            };
+            let others = self.others.lock().clone().into_iter();
+            others.fold(config, |config, (host, address)| {
+                config.resolve(host, address)
+            })
+        };
         let config = match self.over {
             Over::Memory => Config::new(name(host)),
             Over::PhoenixChannel => real().connections(["phoenix-channel"]),

@@ -4,5 +4,8 @@ pub(crate) mod bridge;
 pub(crate) mod daemon;
 pub(crate) mod federation;
 pub(crate) mod lab;
+pub(crate) mod mock;
 pub(crate) mod postgres;
+pub(crate) mod relay;
+pub(crate) mod schemas;
 pub(crate) mod wait;

@@ -53,6 +53,27 @@ impl Postgres {
         format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
     }
 
+    /// The URL of another database on this server, which is created if it is not there.
+    pub(crate) fn database(&self, name: &str) -> String {
+        let mut createdb = self.command("createdb");
+        createdb.args([
+            "-h",
+            "127.0.0.1",
+            "-p",
+            &self.port.to_string(),
+            "-U",
+            "postgres",
+            name,
+        ]);
+        let errors = createdb.env("LC_ALL", "C").output().unwrap().stderr;
+        let errors = String::from_utf8_lossy(&errors);
+        assert!(
+            errors.is_empty() || errors.contains("already exists"),
+            "{errors}"
+        );
+        format!("postgres://postgres@127.0.0.1:{}/{name}", self.port)
+    }
+
     /// Shuts the server down, cutting off its clients and keeping its data.
     pub(crate) fn stop(&mut self) {
         run(self

@@ -1,0 +1,468 @@
+//! What holds on SQLite and on PostgreSQL alike. These run in real time.
+
+use std::time::Duration;
+
+use amorphos::outbox::{Filter, Status};
+use amorphos::testing::Network;
+use amorphos::{Config, ErrorKind, Failure, Host, Protocol, Retransmission};
+use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page, Post};
+use futures_util::future::join_all;
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::diary::{Diary, Line, WRITE, Written, line, texts, waiting};
+use crate::support::federation::name;
+use crate::support::postgres::Postgres;
+use crate::support::wait::until;
+
+macro_rules! on_both {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[tokio::test]
+            async fn sqlite() {
+                super::$test(super::World::new(None)).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL"]
+            async fn postgres() {
+                super::$test(super::World::new(Some(super::Postgres::new()))).await;
+            }
+        }
+    )*};
+}
+
+on_both!(
+    the_answer_can_be_had_after_a_restart,
+    duplicates_get_the_stored_answer_but_another_hosts_id_is_its_own,
+    writes_and_sends_commit_with_the_answer_or_not_at_all,
+    a_final_failure_is_a_dead_letter_that_blocks_nothing,
+    a_retryable_failure_holds_back_only_its_own_order_key,
+    the_operator_lists_retries_and_drops,
+    an_expired_message_is_a_dead_letter_until_retried,
+    another_host_cannot_settle_a_message,
+    concurrent_sends_keep_the_order_of_each_key,
+    any_text_is_listed_as_typed_in_pages_that_fit,
+);
+
+struct World {
+    network: Network,
+    folder: TempDir,
+    postgres: Option<Postgres>,
+    diary: Diary,
+}
+
+impl World {
+    fn new(postgres: Option<Postgres>) -> Self {
+        Self {
+            network: Network::new(),
+            folder: TempDir::new().unwrap(),
+            postgres,
+            diary: Diary::default(),
+        }
+    }
+
+    async fn start_with(&self, host: &str, protocol: Protocol) -> Host {
+        let config = match &self.postgres {
+            Some(server) => Config::new(name(host)).postgres(server.database(&host[..1])),
+            None => Config::new(name(host)).data_dir(self.folder.path().join(host)),
+        };
+        self.network
+            .builder(config)
+            .protocol(protocol)
+            .start()
+            .await
+            .unwrap()
+    }
+
+    async fn start(&self, host: &str) -> Host {
+        self.start_with(host, self.diary.protocol()).await
+    }
+}
+
+async fn the_answer_can_be_had_after_a_restart(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let receipt = a.send(WRITE.at(b.name()), &line("one")).await.unwrap();
+    assert_eq!(
+        a.outbox().answer::<Written>(receipt.id()).await.unwrap(),
+        Written { run: 1 }
+    );
+    a.abort().await;
+    let a = world.start("a.example").await;
+    assert_eq!(
+        a.outbox().answer::<Written>(receipt.id()).await.unwrap(),
+        Written { run: 1 }
+    );
+    assert_eq!(
+        a.outbox().status("no such id").await.unwrap(),
+        Status::Unknown
+    );
+
+    let to_itself = a.send(WRITE.at(a.name()), &line("own")).await.unwrap();
+    a.outbox().answer::<Written>(to_itself.id()).await.unwrap();
+    assert_eq!(
+        (texts(&a).await, waiting(&a).await.len()),
+        (vec!["own".to_owned()], 0)
+    );
+}
+
+async fn duplicates_get_the_stored_answer_but_another_hosts_id_is_its_own(world: World) {
+    let b = world.start("b.example").await;
+    let (a, _c) = (
+        world.start("a.example").await,
+        world.start("c.example").await,
+    );
+    let inject = async |from: &str, copies: usize| {
+        let slow = Line {
+            wait_before: Some(Duration::from_millis(30)),
+            ..line(from)
+        };
+        let message = json!({
+            "sender": {"host": from, "protocol": "diary", "service": "pages"}, "id": "same\u{0}id",
+            "host": "b.example", "protocol": "diary", "service": "pages", "action": "write", "payload": slow,
+        });
+        world
+            .network
+            .inject(
+                from,
+                "b.example",
+                &json!({"messages": vec![message; copies]}).to_string(),
+            )
+            .await
+            .unwrap();
+    };
+    inject("a.example", 5).await;
+    until("each copy is answered", async || {
+        a.stats().messages_received == 5
+    })
+    .await;
+    b.abort().await;
+    let b = world.start("b.example").await;
+    inject("a.example", 1).await;
+    inject("c.example", 1).await;
+    until("those are answered too", async || {
+        b.stats().messages_sent == 2
+    })
+    .await;
+    assert_eq!(texts(&b).await, ["a.example", "c.example"]);
+    assert_eq!(world.diary.runs(), 2);
+}
+
+async fn writes_and_sends_commit_with_the_answer_or_not_at_all(world: World) {
+    let (a, b, c) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+        world.start("c.example").await,
+    );
+    world
+        .diary
+        .fail(&[("refused", "no-thanks"), ("postponed", "unavailable")]);
+    let copied = |text| Line {
+        copy_to: Some(name("c.example")),
+        ..line(text)
+    };
+    for text in ["refused", "postponed"] {
+        a.call(WRITE.at(b.name()), &copied(text)).await.unwrap_err();
+    }
+    let error = a
+        .call(
+            WRITE.at(b.name()),
+            &Line {
+                call_after: true,
+                ..copied("calls")
+            },
+        )
+        .await
+        .unwrap_err();
+    assert_eq!(error.failure().unwrap().code(), "unavailable");
+    a.call(WRITE.at(b.name()), &copied("kept")).await.unwrap();
+    until("the copy has arrived", async || {
+        waiting(&b).await.is_empty()
+    })
+    .await;
+    assert_eq!(
+        [texts(&a).await, texts(&b).await, texts(&c).await],
+        [vec![], vec!["kept"], vec!["kept"]]
+    );
+}
+
+async fn a_final_failure_is_a_dead_letter_that_blocks_nothing(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    world.diary.fail(&[("bad", "no-thanks")]);
+    let sends =
+        ["first", "bad", "last"].map(|text| a.send(WRITE.at(b.name()), &line(text)).order_key("k"));
+    let receipts = a.outbox().send_all(sends).await.unwrap();
+    a.outbox()
+        .answer::<Written>(receipts[2].id())
+        .await
+        .unwrap();
+    assert_eq!(texts(&b).await, ["first", "last"]);
+    let [dead] = &waiting(&a).await[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (dead.dead, dead.attempts, dead.last_error.as_deref()),
+        (true, 1, Some("no-thanks: as asked"))
+    );
+
+    // The failure is the stored answer, so a retry gets it again without a run.
+    world.diary.fail(&[]);
+    assert_eq!(a.outbox().retry(&Filter::all()).await.unwrap(), 1);
+    let error = a
+        .outbox()
+        .answer::<Written>(receipts[1].id())
+        .await
+        .unwrap_err();
+    assert_eq!(
+        (error.failure(), world.diary.runs()),
+        (Some(&Failure::new("no-thanks", "as asked")), 3)
+    );
+}
+
+async fn a_retryable_failure_holds_back_only_its_own_order_key(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    world.diary.fail(&[("stuck", "internal")]);
+    let sends = [("stuck", "k"), ("behind", "k"), ("beside", "other")]
+        .map(|(text, key)| a.send(WRITE.at(b.name()), &line(text)).order_key(key));
+    let receipts = a.outbox().send_all(sends).await.unwrap();
+    a.outbox()
+        .answer::<Written>(receipts[2].id())
+        .await
+        .unwrap();
+    until("it has been tried again", async || {
+        waiting(&a).await[0].attempts >= 2
+    })
+    .await;
+    assert_eq!(texts(&b).await, ["beside"]);
+    world.diary.fail(&[]);
+    a.outbox()
+        .answer::<Written>(receipts[1].id())
+        .await
+        .unwrap();
+    assert_eq!(texts(&b).await, ["beside", "stuck", "behind"]);
+}
+
+async fn the_operator_lists_retries_and_drops(world: World) {
+    let a = world.start("a.example").await;
+    let (outbox, b) = (
+        a.outbox(),
+        world
+            .start_with("b.example", Protocol::new("nothing", "1.0.0"))
+            .await,
+    );
+    let early = a.send(WRITE.at(b.name()), &line("early")).await.unwrap();
+    assert_eq!(
+        outbox
+            .answer::<Written>(early.id())
+            .await
+            .unwrap_err()
+            .failure()
+            .unwrap()
+            .code(),
+        "unknown-protocol"
+    );
+    b.shutdown().await;
+    let sends =
+        ["dropped", "kept"].map(|text| a.send(WRITE.at(b.name()), &line(text)).order_key("k"));
+    let receipts = outbox.send_all(sends).await.unwrap();
+    a.send(WRITE.at(&name("gone.example")), &line("elsewhere"))
+        .await
+        .unwrap();
+
+    let backlog: Vec<_> = outbox
+        .backlog()
+        .await
+        .unwrap()
+        .iter()
+        .map(|of| (of.host.to_string(), of.pending, of.dead))
+        .collect();
+    assert_eq!(
+        backlog,
+        [("b.example".into(), 2, 1), ("gone.example".into(), 1, 0)]
+    );
+    let pending = Filter::all().host(name("b.example")).dead(false);
+    let first = outbox.list(&pending, 1).await.unwrap().remove(0);
+    assert_eq!(first.id, receipts[0].id());
+    assert_eq!(
+        outbox
+            .list(&pending.after(first.position), 9)
+            .await
+            .unwrap()[0]
+            .id,
+        receipts[1].id()
+    );
+    until("the cause is shown", async || {
+        waiting(&a).await[1]
+            .last_error
+            .as_ref()
+            .is_some_and(|error| error.contains("down"))
+    })
+    .await;
+
+    assert_eq!(
+        outbox.discard(&Filter::all().id(&first.id)).await.unwrap(),
+        1
+    );
+    let b = world.start("b.example").await;
+    outbox
+        .retry(&Filter::all().host(name("b.example")))
+        .await
+        .unwrap();
+    until("only the other host's is left", async || {
+        waiting(&a).await.len() == 1
+    })
+    .await;
+    let mut arrived = texts(&b).await;
+    arrived.sort();
+    assert_eq!(arrived, ["early", "kept"]);
+    assert!(matches!(
+        outbox.status(early.id()).await.unwrap(),
+        Status::Answered(_)
+    ));
+}
+
+async fn an_expired_message_is_a_dead_letter_until_retried(world: World) {
+    let brief = |seconds| {
+        Protocol::new("diary", "1.0.0")
+            .retransmission(Retransmission::until_answered(Duration::from_secs(seconds)))
+    };
+    let a = world.start_with("a.example", brief(1)).await;
+    let sends = ["one", "two"].map(|text| {
+        a.send(WRITE.at(&name("b.example")), &line(text))
+            .order_key("k")
+    });
+    let receipts = a.outbox().send_all(sends).await.unwrap();
+    let error = a
+        .outbox()
+        .answer::<Written>(receipts[1].id())
+        .await
+        .unwrap_err();
+    assert!(
+        error.kind() == ErrorKind::TimedOut && error.to_string().contains("not answered in time"),
+        "{error}"
+    );
+    a.shutdown().await;
+
+    let (a, b) = (
+        world.start_with("a.example", brief(600)).await,
+        world.start("b.example").await,
+    );
+    assert_eq!(
+        a.outbox().retry(&Filter::all().dead(true)).await.unwrap(),
+        2
+    );
+    a.outbox()
+        .answer::<Written>(receipts[1].id())
+        .await
+        .unwrap();
+    assert_eq!(texts(&b).await, ["one", "two"]);
+}
+
+async fn another_host_cannot_settle_a_message(world: World) {
+    let a = world.start("a.example").await;
+    let receipt = a
+        .send(WRITE.at(&name("b.example")), &line("one"))
+        .await
+        .unwrap();
+    for payload in [json!({"run": 99}), json!({"error-code": "forbidden"})] {
+        let answer = json!({
+            "sender": {"host": "c.example", "protocol": "diary", "service": "pages"}, "id": "1", "reply-to": receipt.id(),
+            "host": "a.example", "protocol": "diary", "service": "pages", "payload": payload,
+        });
+        world
+            .network
+            .inject(
+                "c.example",
+                "a.example",
+                &json!({"messages": [answer]}).to_string(),
+            )
+            .await
+            .unwrap();
+        // A send to the same host shares its courier, so this waits until the answer has been seen.
+        let marker = a
+            .send(WRITE.at(&name("c.example")), &line("marker"))
+            .await
+            .unwrap();
+        until("it has been tried", async || {
+            a.outbox()
+                .list(&Filter::all().id(marker.id()), 1)
+                .await
+                .unwrap()[0]
+                .attempts
+                > 0
+        })
+        .await;
+    }
+    assert_eq!(
+        a.outbox().status(receipt.id()).await.unwrap(),
+        Status::Pending
+    );
+    world.start("b.example").await;
+    assert_eq!(
+        a.outbox().answer::<Written>(receipt.id()).await.unwrap(),
+        Written { run: 1 }
+    );
+}
+
+async fn concurrent_sends_keep_the_order_of_each_key(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let writer = async |key: usize| {
+        for n in 0..15 {
+            a.send(WRITE.at(b.name()), &line(format!("{key} {n:02}")))
+                .order_key(key.to_string())
+                .await
+                .unwrap();
+        }
+    };
+    join_all((0..10).map(writer)).await;
+    until("all are answered", async || waiting(&a).await.is_empty()).await;
+    let mut arrived = texts(&b).await;
+    arrived.sort_by_key(|text| text[..1].to_owned());
+    assert_eq!(
+        arrived,
+        (0..150)
+            .map(|n| format!("{} {:02}", n / 15, n % 15))
+            .collect::<Vec<_>>()
+    );
+}
+
+async fn any_text_is_listed_as_typed_in_pages_that_fit(world: World) {
+    let b = world
+        .start_with("b.example", amorphos_example::protocol())
+        .await;
+    let typed = [
+        "'); DROP TABLE example_texts; --\0é".to_owned(),
+        "\"".repeat(150_000),
+        "y".repeat(300_000),
+    ];
+    for text in &typed {
+        let receipt = b
+            .send(POST_EXAMPLE.at(b.name()), &Post::new(text))
+            .order_key("\0")
+            .await
+            .unwrap();
+        b.outbox().answer::<()>(receipt.id()).await.unwrap();
+    }
+    let list = async |offset| {
+        b.call(LIST_EXAMPLES.at(b.name()), &Page::new(offset, u64::MAX))
+            .await
+            .unwrap()
+    };
+    assert!(list(0).await.texts == typed[..2] && list(2).await.texts == typed[2..]);
+    assert_eq!(
+        (list(u64::MAX).await.total, list(u64::MAX).await.texts.len()),
+        (3, 0)
+    );
+}

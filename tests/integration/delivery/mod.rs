@@ -1,0 +1,6 @@
+//! Durable sends and durable actions.
+
+mod both;
+mod diary;
+mod pacing;
+mod simulation;

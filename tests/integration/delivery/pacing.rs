@@ -1,0 +1,284 @@
+//! When messages are sent and forgotten, on simulated time.
+
+use std::time::Duration;
+
+use amorphos::outbox::Status;
+use amorphos::store::sql;
+use amorphos::testing::{Faults, Network};
+use amorphos::{Config, ErrorKind, Failure, Host, Limits, Protocol};
+use tokio::time::{Instant, sleep};
+
+use super::diary::{Diary, Line, WRITE, Written, line, texts, waiting};
+use crate::support::federation::name;
+use crate::support::lab::Lab;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+async fn pair(network: &Network, diary: &Diary) -> (Host, Host) {
+    let start = async |host| {
+        network
+            .start(host, [diary.protocol(), Lab::new().protocol()])
+            .await
+            .unwrap()
+    };
+    (start("a.example").await, start("b.example").await)
+}
+
+async fn send_many(from: &Host, to: &Host, count: usize) {
+    from.outbox()
+        .send_all((0..count).map(|n| from.send(WRITE.at(to.name()), &line(n))))
+        .await
+        .unwrap();
+}
+
+async fn drained(host: &Host) -> Duration {
+    let started = Instant::now();
+    while host.stats().sends_answered < host.stats().sends_stored {
+        assert!(
+            started.elapsed() < Duration::from_secs(900),
+            "{:?}",
+            waiting(host).await.first()
+        );
+        sleep(Duration::from_millis(10)).await;
+    }
+    started.elapsed()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_distant_peer_gets_hundreds_of_messages_per_round_trip() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    let far = Faults::default().delay(Duration::from_millis(500));
+    network.set_faults(a.name(), b.name(), far);
+    network.set_faults(b.name(), a.name(), far);
+    send_many(&a, &b, 2000).await;
+    assert!(drained(&a).await < Duration::from_secs(5));
+    assert_eq!(diary.runs(), 2000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_that_happen_together_are_one_step_of_back_off() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    network.cut(a.name(), b.name());
+    send_many(&a, &b, 500).await;
+    sleep(Duration::from_millis(300)).await;
+    assert!(waiting(&a).await.iter().all(|entry| entry.attempts == 1));
+    network.mend(a.name(), b.name());
+    assert!(drained(&a).await < Duration::from_millis(1100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_peer_is_probed_lightly_for_ever_and_its_backlog_stays_on_disk() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    network.set_faults(a.name(), b.name(), Faults::default().loss(1.0));
+    send_many(&a, &b, 2000).await;
+    sleep(Duration::from_secs(3600)).await;
+    let attempts: Vec<_> = waiting(&a)
+        .await
+        .iter()
+        .map(|entry| entry.attempts)
+        .collect();
+    assert!((40..90).contains(&attempts[0]), "{}", attempts[0]);
+    assert_eq!(
+        attempts.iter().filter(|attempts| **attempts > 1).count(),
+        16
+    );
+    assert_eq!(
+        attempts.iter().filter(|attempts| **attempts == 0).count(),
+        2000 - 768
+    );
+
+    network.set_faults(a.name(), b.name(), Faults::default());
+    assert!(drained(&a).await < Duration::from_secs(90));
+    assert_eq!(texts(&b).await.len(), 2000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_is_heard_from_gets_its_messages_at_once() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    network.cut(a.name(), b.name());
+    send_many(&a, &b, 50).await;
+    sleep(Duration::from_secs(3600)).await;
+    let before = waiting(&a).await[0].attempts;
+    while waiting(&a).await[0].attempts == before {
+        sleep(Duration::from_secs(1)).await;
+    }
+    sleep(Duration::from_secs(2)).await;
+    network.mend(a.name(), b.name());
+    b.call::<_, ()>("a.example/lab/bench/echo", &())
+        .await
+        .unwrap();
+    assert!(drained(&a).await < Duration::from_secs(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_overloaded_peer_is_sent_less_at_a_time_and_gets_everything() {
+    let (network, diary, mut limits) = (Network::new(), Diary::default(), Limits::default());
+    limits.running_per_peer = 20;
+    let config = Config::new(name("b.example"))
+        .store(network.store("b.example").await.unwrap())
+        .limits(limits);
+    let b = network
+        .builder(config)
+        .protocol(diary.protocol())
+        .start()
+        .await
+        .unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    send_many(&a, &b, 1000).await;
+    drained(&a).await;
+    assert_eq!(diary.runs(), 1000);
+    assert!(
+        b.stats().refused["overloaded"] < 5000,
+        "{:?}",
+        b.stats().refused
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn three_days_without_an_answer_make_a_dead_letter() {
+    let a = Network::new().start("a.example", []).await.unwrap();
+    let (receipt, sent) = (
+        a.send(WRITE.at(&name("gone.example")), &line(1))
+            .await
+            .unwrap(),
+        Instant::now(),
+    );
+    // In one leap, since three days of probes would be slow to simulate.
+    tokio::time::advance(3 * DAY - Duration::from_secs(600)).await;
+    let error = a
+        .outbox()
+        .answer::<Written>(receipt.id())
+        .await
+        .unwrap_err();
+    assert!(
+        error.to_string().contains(
+            "not answered in time; the last error was: gone.example is not on this network"
+        ),
+        "{error}"
+    );
+    assert!(
+        sent.elapsed().abs_diff(3 * DAY) < Duration::from_secs(180),
+        "{:?}",
+        sent.elapsed()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn answers_are_kept_for_seven_days_and_then_pruned() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    let receipt = a.send(WRITE.at(b.name()), &line(1)).await.unwrap();
+    a.outbox().answer::<Written>(receipt.id()).await.unwrap();
+    for (wait, kept) in [
+        (7 * DAY - Duration::from_secs(3600), true),
+        (Duration::from_secs(7200), false),
+    ] {
+        tokio::time::advance(wait).await;
+        sleep(Duration::from_secs(700)).await;
+        let stored = b
+            .store()
+            .await
+            .unwrap()
+            .fetch_all(sql("SELECT id FROM amorphos_answers"))
+            .await
+            .unwrap();
+        assert_eq!(
+            (
+                stored.len() == 1,
+                a.outbox().status(receipt.id()).await.unwrap() != Status::Unknown
+            ),
+            (kept, kept)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_handler_does_not_keep_the_write_lock() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    let long = Some(Duration::from_secs(8));
+    for (slow, outcome, held) in [
+        (
+            Line {
+                wait_before: long,
+                ..line("before")
+            },
+            None,
+            Duration::ZERO,
+        ),
+        (
+            Line {
+                wait_after: long,
+                ..line("after")
+            },
+            Some("unavailable"),
+            Duration::from_secs(3),
+        ),
+    ] {
+        let quick = async {
+            sleep(Duration::from_millis(100)).await;
+            a.call(WRITE.at(b.name()), &line("quick"))
+                .timeout(held + Duration::from_millis(50))
+                .await
+                .unwrap();
+        };
+        let (slow, ()) = tokio::join!(a.call(WRITE.at(b.name()), &slow).into_future(), quick);
+        assert_eq!(
+            slow.err()
+                .as_ref()
+                .and_then(|error| error.failure())
+                .map(Failure::code),
+            outcome
+        );
+    }
+    assert_eq!(texts(&b).await, ["quick", "before", "quick"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_send_that_cannot_be_stored_says_so_and_stores_nothing() {
+    let (network, to) = (Network::new(), name("b.example"));
+    let bare = network
+        .builder(Config::new(name("c.example")))
+        .start()
+        .await
+        .unwrap();
+    assert!(
+        bare.send(WRITE.at(&to), &line(1))
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("data_dir")
+    );
+
+    let no_secrets =
+        |request: &amorphos::Request| match request.payload().as_str().contains("secret") {
+            true => Err(Failure::invalid_payload("not to be stored")),
+            false => Ok(()),
+        };
+    let a = network
+        .start(
+            "a.example",
+            [Protocol::new("diary", "1.0.0").outbox_guard(no_secrets)],
+        )
+        .await
+        .unwrap();
+    let batch = ["plain", "secret"].map(|text| a.send(WRITE.at(&to), &line(text)));
+    assert_eq!(
+        a.outbox().send_all(batch).await.unwrap_err().to_string(),
+        "not to be stored"
+    );
+    let keyed = async |bytes: usize| {
+        a.send(WRITE.at(&to), &line(1))
+            .order_key("k".repeat(bytes))
+            .await
+    };
+    assert_eq!(keyed(513).await.unwrap_err().kind(), ErrorKind::TooLarge);
+    assert!(waiting(&a).await.is_empty());
+    keyed(512).await.unwrap();
+    a.store().await.unwrap().close().await;
+    assert_eq!(keyed(1).await.unwrap_err().kind(), ErrorKind::Unavailable);
+}

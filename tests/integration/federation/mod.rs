@@ -1,0 +1,15 @@
+//! Real hosts on loopback, with each other and with a mock of another implementation.
+
+mod behaviour;
+mod checks;
+mod discovery;
+mod https_jwt;
+mod https_token;
+mod identity;
+mod javascript;
+mod limits;
+mod links;
+mod nginx;
+mod phoenix;
+mod schemas;
+mod starting;
