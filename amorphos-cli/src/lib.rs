@@ -4,6 +4,7 @@ mod admin;
 mod commands;
 mod config;
 mod daemon;
+mod demo;
 mod duration;
 mod http_client;
 mod output;

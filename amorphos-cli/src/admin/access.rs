@@ -1,4 +1,4 @@
-//! The two files in `data-dir` by which a command finds the daemon and proves itself to it.
+//! The files in `data-dir` by which a command finds the daemon and proves itself to it.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -10,6 +10,7 @@ use crate::config::Settings;
 
 pub(crate) const TOKEN_FILE: &str = "admin-token";
 const ADDRESS_FILE: &str = "admin-address";
+const LOCK_FILE: &str = "admin-address.lock";
 const SHORTEST_TOKEN: usize = 16;
 
 pub(super) fn read_token(data_dir: &Path) -> Result<Option<String>, String> {
@@ -81,25 +82,15 @@ pub(super) fn publish(settings: &Settings, address: SocketAddr) -> Result<Option
         .recursive(true)
         .create(&settings.data_dir)
         .map_err(failed)?;
-    let mut file = File::options()
-        .append(true)
-        .create(true)
-        .open(&path)
-        .map_err(failed)?;
+    let lock = File::create(settings.data_dir.join(LOCK_FILE)).map_err(failed)?;
     // A command that is looking holds the lock for an instant.
     for _ in 0..50 {
-        match file.try_lock() {
+        match lock.try_lock() {
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
             Err(TryLockError::Error(error)) => return Err(failed(error)),
             Ok(()) => {
-                file.set_len(0).map_err(failed)?;
-                let line = format!("{}\n", dialable(address));
-                file.write_all(line.as_bytes()).map_err(failed)?;
-                // Shared, so that systems with mandatory locks let commands read it.
-                file.unlock()
-                    .and_then(|()| file.lock_shared())
-                    .map_err(failed)?;
-                return Ok(Some(file));
+                fs::write(&path, format!("{}\n", dialable(address))).map_err(failed)?;
+                return Ok(Some(lock));
             }
         }
     }
@@ -117,11 +108,12 @@ pub(super) fn find(settings: &Settings) -> Option<SocketAddr> {
     if settings.admin.port() != 0 {
         return Some(dialable(settings.admin));
     }
-    let file = File::open(settings.data_dir.join(ADDRESS_FILE)).ok()?;
-    if file.try_lock().is_ok() {
+    let lock = File::open(settings.data_dir.join(LOCK_FILE)).ok()?;
+    if lock.try_lock_shared().is_ok() {
         return None;
     }
-    io::read_to_string(file).ok()?.trim().parse().ok()
+    let address = fs::read_to_string(settings.data_dir.join(ADDRESS_FILE));
+    address.ok()?.trim().parse().ok()
 }
 
 pub(super) fn dialable(address: SocketAddr) -> SocketAddr {

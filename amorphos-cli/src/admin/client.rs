@@ -35,17 +35,25 @@ impl Problem {
         let reason = format!("{name} is not running here; start it with `amorphos serve`");
         Self::new(Default::default(), NOT_RUNNING, reason)
     }
+
+    fn never_ran(settings: &Settings) -> Self {
+        let (name, folder) = (&settings.name, settings.data_dir.display());
+        let reason = format!(
+            "{name} is not running here, or its `data-dir` is not {folder}; start it with `amorphos serve`"
+        );
+        Self::new(Default::default(), NOT_RUNNING, reason)
+    }
 }
 
 impl Client {
     pub(crate) fn new(settings: &Settings) -> Result<Self, Problem> {
-        let absent = || Problem::not_running(&settings.name);
         let token = access::read_token(&settings.data_dir).map_err(Problem::unavailable)?;
+        let token = token.ok_or_else(|| Problem::never_ran(settings))?;
         Ok(Self {
             http: http_client::new(),
             name: settings.name.clone(),
-            address: access::find(settings).ok_or_else(absent)?,
-            token: token.ok_or_else(absent)?,
+            address: access::find(settings).ok_or_else(|| Problem::not_running(&settings.name))?,
+            token,
             patience: Duration::from_secs(60),
         })
     }

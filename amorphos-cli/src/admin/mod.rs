@@ -30,7 +30,7 @@ use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use access::TOKEN_FILE;
+pub(crate) use access::TOKEN_FILE;
 pub(crate) use client::Client;
 pub(crate) use listener::{Door, Server};
 pub(crate) use problem::Problem;

@@ -33,6 +33,8 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Start three hosts on this machine, and show them federating
+    Demo(crate::demo::Demo),
     /// Write a commented configuration, with certificates for a loopback name
     Init(init::Init),
     /// Run the host
@@ -66,13 +68,14 @@ impl Command {
     /// Only a running host has use for more than one thread.
     pub(crate) fn runtime(&self) -> runtime::Builder {
         match self {
-            Self::Serve(_) => runtime::Builder::new_multi_thread(),
+            Self::Demo(_) | Self::Serve(_) => runtime::Builder::new_multi_thread(),
             _ => runtime::Builder::new_current_thread(),
         }
     }
 
     pub(crate) async fn run(self) -> Outcome {
         match self {
+            Self::Demo(demo) => demo.run().await,
             Self::Init(init) => init.run(),
             Self::Serve(file) => serve::run(&file).await,
             Self::Inspect(inspect) => inspect.run().await,

@@ -106,6 +106,11 @@ impl Send {
                 return Err(format!("line {number}: {problem}\n{}", account(stored, None)).into());
             }
         }
+        if stored == 0 {
+            bar.suspend(|| {
+                eprintln!("warning: standard input held no payload, so nothing was stored")
+            });
+        }
         Ok(())
     }
 }

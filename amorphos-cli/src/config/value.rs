@@ -112,7 +112,7 @@ pub(crate) fn boolean(value: &Value) -> Read<bool> {
 pub(crate) fn count(value: &Value) -> Read<usize> {
     let number = match value {
         Value::Integer(number) => usize::try_from(*number).ok(),
-        Value::Variable(text) => text.trim().parse().ok(),
+        Value::Text(text) | Value::Variable(text) => text.trim().parse().ok(),
         other => return other.expected("a whole number"),
     };
     let positive = number.filter(|number| *number > 0);

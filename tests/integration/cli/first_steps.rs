@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use crate::support::daemon::{Port, Site};
+use crate::support::daemon::{PROGRAM, Port, Site};
 
 #[tokio::test]
 async fn two_hosts_made_by_init_call_each_other_unedited() {
@@ -152,4 +152,17 @@ async fn wrong_usage_exits_with_2_and_completions_name_the_commands() {
     host.run(&["serve"])
         .await
         .fails(&["amorphos.toml", "amorphos init"]);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_daemon_raises_its_limit_on_open_files() {
+    let mut host = Site::new(["a.example"]).daemon("a.example", "");
+    let lowered = r#"ulimit -n 500; ulimit -Sn 100; exec "$0" serve"#;
+    host.start_as(host.program("sh", &["-c", lowered, PROGRAM]))
+        .await;
+    let limits = std::fs::read_to_string(format!("/proc/{}/limits", host.pid())).unwrap();
+    let files = limits.lines().find(|line| line.contains("open files"));
+    assert_eq!(files.unwrap().matches(" 500 ").count(), 2, "{limits}");
+    assert!(host.log().contains("raise it with LimitNOFILE"));
 }

@@ -1,8 +1,15 @@
 //! The `amorphos` command and its daemon, as real processes.
 
 mod admin;
+mod configuration;
+mod crashes;
+mod demo;
 mod first_steps;
+mod forwarding;
+mod inspect;
+mod messages;
 mod signals;
+mod storage;
 
 use crate::support::daemon::{Daemon, Site};
 
@@ -43,4 +50,35 @@ async fn texts(b: &Daemon) -> Vec<String> {
         }
     }
     texts
+}
+
+/// The same text as various editors and shells save it.
+fn as_saved(text: &str) -> Vec<Vec<u8>> {
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    vec![
+        windows.clone().into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows
+            .chars()
+            .flat_map(|c| u32::from(c).to_le_bytes())
+            .collect(),
+        text.replace('\n', "\r").into_bytes(),
+    ]
+}
+
+/// One `post-example` payload a line.
+fn posts(texts: &[String]) -> String {
+    texts
+        .iter()
+        .map(|text| format!("{}\n", serde_json::json!({"text": text})))
+        .collect()
+}
+
+async fn until_delivered(sender: &Daemon) {
+    crate::support::wait::until("the outbox is empty", async || {
+        sender.get("/v1/outbox?limit=1").await["messages"][0].is_null()
+    })
+    .await;
 }

@@ -1,0 +1,178 @@
+//! The hosts that the scenes play on, and how a scene reports.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use amorphos::Host;
+use amorphos::dev::Authority;
+use futures_util::future::join_all;
+use tempfile::TempDir;
+use tokio::net::TcpSocket;
+
+use super::tap::Tap;
+use crate::Outcome;
+use crate::config::{DEFAULT_FILE, Settings};
+use crate::daemon::Daemon;
+use crate::output::say;
+
+pub(super) const A: &str = "a.example";
+pub(super) const B: &str = "b.example";
+pub(super) const C: &str = "c.example";
+pub(super) const NAMES: [&str; 3] = [A, B, C];
+
+/// What each host offers. Every pair has one protocol in common, and each pair another.
+const CONNECTIONS: [[&str; 2]; 3] = [
+    ["phoenix-channel", "https-jwt"],
+    ["phoenix-channel", "https-token"],
+    ["https-jwt", "https-token"],
+];
+/// The service protocols, which are the same on every host.
+const SERVICES: &str = "[example]\nallow = [\"*\"]\n";
+/// Only a scene that has gone wrong waits this long.
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(super) struct Stage {
+    daemons: BTreeMap<&'static str, Daemon>,
+    /// On `c.example`.
+    pub(super) tap: Tap,
+    scenes: usize,
+    checks: usize,
+    folder: TempDir,
+    _ports: Vec<TcpSocket>,
+}
+
+impl Stage {
+    /// Writes a configuration for each host, and starts it from that as `serve` would.
+    pub(super) async fn set() -> Outcome<Self> {
+        let (mut ports, mut addresses) = (Vec::new(), Vec::new());
+        for _ in NAMES {
+            let socket = TcpSocket::new_v4()?;
+            socket.set_reuseaddr(cfg!(unix))?;
+            socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
+            addresses.push(socket.local_addr()?);
+            ports.push(socket);
+        }
+        // Linux lets a host listen on a port that is held this way, so it is safe over a restart.
+        ports.retain(|_| cfg!(target_os = "linux"));
+        let mut stage = Self {
+            daemons: BTreeMap::new(),
+            tap: Tap::default(),
+            scenes: 0,
+            checks: 0,
+            folder: TempDir::with_prefix("amorphos-demo-")?,
+            _ports: ports,
+        };
+
+        say!("Three hosts on this machine, with real TLS and no shared secret:\n")?;
+        let authority = Authority::new()?;
+        let resolve = NAMES
+            .iter()
+            .zip(&addresses)
+            .map(|(name, at)| format!("\"{name}\" = \"{at}\"\n"));
+        let resolve: String = resolve.collect();
+        for ((name, listen), connections) in NAMES.into_iter().zip(addresses).zip(CONNECTIONS) {
+            let (file, issued) = (stage.config(name), authority.issue(&name.parse()?)?);
+            let text = format!(
+                "name = \"{name}\"\nlisten = \"{listen}\"\n\n\
+                 [tls]\ncert = \"cert.pem\"\nkey = \"key.pem\"\nca = [\"ca.pem\"]\n\n\
+                 [federation]\nconnections = {connections:?}\nallow-networks = [\"127.0.0.0/8\"]\n\n\
+                 [federation.resolve]\n{resolve}\n{SERVICES}"
+            );
+            fs::create_dir(file.with_file_name(""))?;
+            fs::write(file.with_file_name("cert.pem"), issued.certificate)?;
+            fs::write(file.with_file_name("key.pem"), issued.key)?;
+            fs::write(file.with_file_name("ca.pem"), authority.certificate())?;
+            fs::write(file, text)?;
+            stage.start(name).await?;
+            say!("   {name}  https://{listen}")?;
+        }
+        Ok(stage)
+    }
+
+    pub(super) fn config(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name).join(DEFAULT_FILE)
+    }
+
+    pub(super) fn daemon(&self, name: &str) -> &Daemon {
+        &self.daemons[name]
+    }
+
+    pub(super) fn host(&self, name: &str) -> Host {
+        self.daemon(name).host.clone()
+    }
+
+    pub(super) async fn start(&mut self, name: &'static str) -> Outcome {
+        // The user's variables are meant for a host of their own.
+        let settings = Settings::load_with(&self.config(name), BTreeMap::new())?;
+        let daemon = Daemon::start_with(&settings, |builder| match name {
+            C => builder.connection(self.tap.clone()),
+            _ => builder,
+        });
+        let daemon = daemon.await?;
+        self.daemons.insert(name, daemon);
+        Ok(())
+    }
+
+    pub(super) async fn stop(&mut self, name: &str) {
+        if let Some(daemon) = self.daemons.remove(name) {
+            daemon.stop().await;
+        }
+    }
+
+    /// Stops every host, and removes their files.
+    pub(super) async fn strike(self) {
+        join_all(self.daemons.into_values().map(Daemon::stop)).await;
+    }
+
+    pub(super) fn scene(&mut self, title: &str) -> Outcome {
+        self.scenes += 1;
+        Ok(say!("\n{}. {title}", self.scenes)?)
+    }
+
+    pub(super) fn tell(&self, what: impl Display) -> Outcome {
+        Ok(say!("   {what}")?)
+    }
+
+    /// Reports `claim`, or ends the demo if it does not hold.
+    pub(super) fn check(&mut self, holds: bool, claim: impl Display) -> Outcome {
+        if !holds {
+            return Err(format!("this check of the demo failed: {claim}").into());
+        }
+        self.checks += 1;
+        Ok(say!("   ✓ {claim}")?)
+    }
+
+    pub(super) fn checks(&self) -> usize {
+        self.checks
+    }
+}
+
+/// What `probe` gives, once it gives anything.
+pub(super) async fn eventually<T>(
+    what: &str,
+    mut probe: impl AsyncFnMut() -> Option<T>,
+) -> Outcome<T> {
+    let started = Instant::now();
+    while started.elapsed() < PATIENCE {
+        if let Some(found) = probe().await {
+            return Ok(found);
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Err(format!("the demo gave up waiting until {what}").into())
+}
+
+/// How many times `text` is in the repository of `host`.
+pub(super) async fn copies(host: &Host, text: &str) -> Outcome<usize> {
+    let list = amorphos_example::LIST_EXAMPLES.at(host.name());
+    let listing = host.call(list, &Default::default()).await?;
+    Ok(listing
+        .texts
+        .iter()
+        .filter(|stored| *stored == text)
+        .count())
+}
