@@ -1,8 +1,11 @@
 //! Integration tests, a module per topic.
 
+mod bridge;
 mod cli;
 mod delivery;
+mod exon;
 mod federation;
 mod store;
 mod support;
 mod wire;
+mod yamtp;

@@ -180,7 +180,7 @@ impl Accounts {
         {
             return Ok(account);
         }
-        tokio::time::sleep(FAILURE_DELAY).await;
+        delay_failed_login().await;
         Ok(None)
     }
 
@@ -200,6 +200,12 @@ impl Accounts {
             row.get(1)?,
         )))
     }
+}
+
+/// The wait before a failed login is answered. [`Accounts::verify`] does it by itself; call this when
+/// an upstream refuses one.
+pub async fn delay_failed_login() {
+    tokio::time::sleep(FAILURE_DELAY).await;
 }
 
 /// Orders the changes to one protocol's accounts and sessions.

@@ -41,7 +41,7 @@ mod visit;
 
 use amorphos::store::Schema;
 
-pub use accounts::{Account, Accounts};
+pub use accounts::{Account, Accounts, delay_failed_login};
 pub use bridge::{Bridge, Configured, Launcher};
 pub use clients::{Client, Clients};
 pub use limits::Limits;

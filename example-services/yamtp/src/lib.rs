@@ -1,1 +1,37 @@
-//! YAMTP as an Amorphos service protocol.
+//! YAMTP, JSON messages to pages over TLS, as the Amorphos service protocol `yamtp`, with a listener
+//! for its native clients and for `curl`. See `docs/yamtp.md` and `spec/yamtp.md`.
+//!
+//! ```
+//! use amorphos_bridge::Bridge;
+//! use amorphos_yamtp::{Method, Outcome, POST, Page, PageCall, Request, Settings};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let shout = Page::new().on(Method::Post, async |call: PageCall| {
+//!     let text: String = call.parse()?;
+//!     Ok(Outcome::pass(text.to_uppercase()))
+//! });
+//! let (protocol, launcher) = Settings::default().page("/shout.yamtp", shout).prepare();
+//! let host = amorphos::testing::Network::new().start("a.example", [protocol]).await?;
+//! launcher.launch(&host).await?;
+//!
+//! let outcome = host.call(POST.at(host.name()), &Request::new("/shout.yamtp", "hello")).await?;
+//! assert_eq!(outcome.data, "HELLO");
+//! # Ok(()) }
+//! ```
+
+#[doc(hidden)]
+pub mod codec;
+mod engine;
+mod listener;
+mod message;
+mod page;
+mod records;
+mod service;
+mod settings;
+mod upstream;
+
+pub use message::{Credentials, Method, Outcome, Request};
+pub use page::{Page, PageCall};
+pub use service::{DELETE, GET, POST, PUT, UPDATE};
+pub use settings::Settings;

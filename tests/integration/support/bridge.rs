@@ -8,9 +8,10 @@ use std::time::Duration;
 use amorphos::dev::Loopback;
 use amorphos::{Config, Host, HostList};
 use amorphos_bridge::{Bridge, Listeners};
+use proptest::test_runner::{Config as Cases, RngSeed};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::federation::name;
@@ -296,4 +297,60 @@ impl LineClient {
             .expect("the connection stayed open");
         bytes
     }
+}
+
+/// A server whose every move is the test's: it stands in for an upstream.
+pub(crate) struct Scripted(TcpListener);
+
+impl Scripted {
+    pub(crate) async fn new() -> Self {
+        Self(TcpListener::bind(ANY_PORT).await.unwrap())
+    }
+
+    /// Its address, for `upstream`.
+    pub(crate) fn name(&self) -> amorphos::HostName {
+        name(&self.0.local_addr().unwrap().to_string())
+    }
+
+    pub(crate) async fn socket(&self) -> TcpStream {
+        let (socket, _) = timeout(PATIENCE, self.0.accept())
+            .await
+            .expect("nobody connected")
+            .unwrap();
+        socket.set_nodelay(true).unwrap();
+        socket
+    }
+
+    pub(crate) async fn accept(&self) -> LineClient {
+        LineClient::over(self.socket().await)
+    }
+}
+
+/// Moves tokio's clock on, and lets it run again. With limits of hours, a test can stop just short of
+/// one however slow the machine is.
+pub(crate) async fn skip(time: Duration) {
+    tokio::time::pause();
+    tokio::time::advance(time).await;
+    tokio::time::resume();
+}
+
+/// The settings of a seeded property test.
+pub(crate) fn seeded() -> Cases {
+    Cases {
+        rng_seed: RngSeed::Fixed(5),
+        failure_persistence: None,
+        ..Cases::default()
+    }
+}
+
+/// `bytes` in pieces whose lengths go round `lengths`.
+pub(crate) fn pieces<'a>(
+    mut bytes: &'a [u8],
+    lengths: &'a [usize],
+) -> impl Iterator<Item = &'a [u8]> {
+    lengths.iter().cycle().map_while(move |&length| {
+        let piece;
+        (piece, bytes) = bytes.split_at(length.min(bytes.len()));
+        (!piece.is_empty()).then_some(piece)
+    })
 }

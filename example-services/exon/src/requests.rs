@@ -1,0 +1,130 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::codec::id;
+
+/// The request of [`GET_ITEM`](crate::GET_ITEM) and [`DELETE_ITEM`](crate::DELETE_ITEM).
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ItemId {
+    /// Which item.
+    #[serde(deserialize_with = "id")]
+    pub id: u64,
+    /// A login's token, which deleting needs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
+}
+
+impl ItemId {
+    /// The item `id`.
+    pub fn new(id: u64) -> Self {
+        Self { id, session: None }
+    }
+}
+
+/// The request of [`ADD_ITEM`](crate::ADD_ITEM).
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewItem {
+    /// Its name, which no other item may have.
+    pub name: String,
+    /// Its first comment.
+    pub comments: String,
+    /// A login's token. Without one the author is `anon`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
+}
+
+impl NewItem {
+    /// An item and its first comment.
+    pub fn new(name: impl Into<String>, comments: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            comments: comments.into(),
+            session: None,
+        }
+    }
+}
+
+/// The request of [`ADD_COMMENT`](crate::ADD_COMMENT).
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewComment {
+    /// Which item.
+    #[serde(deserialize_with = "id")]
+    pub id: u64,
+    /// The comment.
+    pub comments: String,
+    /// A login's token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
+}
+
+impl NewComment {
+    /// A comment on the item `id`.
+    pub fn new(id: u64, comments: impl Into<String>) -> Self {
+        Self {
+            id,
+            comments: comments.into(),
+            session: None,
+        }
+    }
+}
+
+macro_rules! with_sessions {
+    ($($request:ident { $($shown:ident),* })*) => {$(
+        impl $request {
+            /// Makes the request as the user who was given `token`.
+            #[must_use]
+            pub fn session(mut self, token: impl Into<String>) -> Self {
+                self.session = Some(token.into());
+                self
+            }
+        }
+
+        /// Leaves out the token.
+        impl fmt::Debug for $request {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($request))
+                    $(.field(stringify!($shown), &self.$shown))*
+                    .finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+with_sessions! {
+    ItemId { id }
+    NewItem { name, comments }
+    NewComment { id, comments }
+}
+
+/// The request of [`AUTHENTICATE`](crate::AUTHENTICATE).
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Login {
+    /// The account's name.
+    pub username: String,
+    /// Its password.
+    pub password: String,
+}
+
+impl Login {
+    /// A name and its password.
+    pub fn new(username: impl Into<String>, password: impl Into<String>) -> Self {
+        Self {
+            username: username.into(),
+            password: password.into(),
+        }
+    }
+}
+
+/// Leaves out the password.
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Login")
+            .field("username", &self.username)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,68 @@
+//! Finds a request's page, and checks its login.
+
+use std::collections::BTreeMap;
+
+use amorphos::{Context, Failure};
+use amorphos_bridge::Accounts;
+
+use crate::service::{NAME, unauthorized};
+use crate::{Method, Outcome, Page, PageCall, Request, records};
+
+pub(crate) struct Engine {
+    pages: BTreeMap<String, Page>,
+    accounts: Accounts,
+}
+
+impl Engine {
+    pub(crate) fn new(own: BTreeMap<String, Page>, max_records: u32) -> Self {
+        let echo = Page::new().on(Method::Post, async |call: PageCall| {
+            Ok(Outcome::pass(call.request.message))
+        });
+        let mut pages = BTreeMap::from([
+            ("/echo.yamtp".into(), echo),
+            ("/records.yamtp".into(), records::page(max_records)),
+        ]);
+        pages.extend(own);
+        Self {
+            pages,
+            accounts: Accounts::new(NAME),
+        }
+    }
+
+    pub(crate) async fn run(
+        &self,
+        context: Context,
+        method: Method,
+        mut request: Request,
+    ) -> Result<Outcome, Failure> {
+        let path = &request.page;
+        let page = self
+            .pages
+            .get(path)
+            .ok_or_else(|| Failure::new("not-found", format!("there is no page {path}")))?;
+        let handler = page.handlers.get(&method).ok_or_else(|| {
+            let taken: Vec<_> = page.handlers.keys().map(|method| method.as_str()).collect();
+            Failure::new(
+                "method-not-allowed",
+                format!("{path} takes only {}", taken.join(", ")),
+            )
+        })?;
+        let user = match request.credentials.take() {
+            Some(given) => {
+                let account = self
+                    .accounts
+                    .verify(context.store()?, &given.username, &given.password)
+                    .await?;
+                Some(account.ok_or_else(unauthorized)?.name().to_owned())
+            }
+            None if method.writes() => return Err(unauthorized()),
+            None => None,
+        };
+        handler(PageCall {
+            context,
+            request,
+            user,
+        })
+        .await
+    }
+}

@@ -1,0 +1,142 @@
+//! A native client's connection. Each request becomes a call to the service at `home`.
+
+use std::time::Duration;
+
+use amorphos::{Call, Error, ErrorKind};
+use amorphos_bridge::{Reader, Stream, Visit};
+use serde_json::Value;
+use tokio::time::{Instant, timeout_at};
+
+use crate::Outcome;
+use crate::codec::{self, Envelope, Event, Form, Frame, Phase, Refusal, RequestDecoder};
+use crate::service::action;
+
+/// Content that stops short is refused within 5 s.
+const CONTENT_SILENCE: Duration = Duration::from_secs(4);
+const CONTENT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The wait for a byte that would show unfinished JSON to be cut by its `Content-Length`.
+const SURPLUS_SILENCE: Duration = Duration::from_secs(1);
+/// Once the responses to an array pass this, the rest of it is refused.
+const BATCH_BYTES: usize = 512 << 10;
+
+/// Written before any request is read, so in the form that more clients understand.
+pub(crate) fn refusal() -> Vec<u8> {
+    let (status, content) =
+        Envelope::default().respond(Err(Refusal::new(503, "the limit connections is reached")));
+    codec::write_response(Form::Http, status, &content, true)
+}
+
+pub(crate) async fn converse(stream: Stream, visit: Visit, head_timeout: Duration) {
+    let (mut reader, mut writer) = stream.split();
+    let mut decoder = RequestDecoder::new(visit.host().name().clone(), visit.local_addr().ip());
+    while let Ok(Some(event)) = visit
+        .wait(read(&mut reader, &mut decoder, head_timeout))
+        .await
+    {
+        let (response, close) = match event {
+            Event::Continue => (codec::CONTINUE.to_vec(), false),
+            Event::Request { form, close, frame } => {
+                let (status, content) = match frame {
+                    Ok(frame) => {
+                        visit.admit();
+                        answer(&visit, frame).await
+                    }
+                    Err(refusal) => Envelope::default().respond(Err(refusal)),
+                };
+                visit.waive_login();
+                visit.touch();
+                let close = close || visit.is_draining();
+                (codec::write_response(form, status, &content, close), close)
+            }
+        };
+        if writer.send(response).await.is_err() {
+            return;
+        }
+        if close {
+            break;
+        }
+    }
+    writer.close(reader).await;
+}
+
+async fn read(
+    reader: &mut Reader,
+    decoder: &mut RequestDecoder,
+    head_timeout: Duration,
+) -> Option<Event> {
+    let (mut phase, mut since) = (Phase::Idle, Instant::now());
+    loop {
+        if let Some(event) = decoder.next_event() {
+            return Some(event);
+        }
+        let now = Instant::now();
+        if phase != decoder.phase() {
+            (phase, since) = (decoder.phase(), now);
+        }
+        let deadline = match phase {
+            Phase::Idle => {
+                decoder.push(reader.chunk().await?);
+                continue;
+            }
+            Phase::Head => since + head_timeout,
+            Phase::Content => (since + CONTENT_TIMEOUT).min(now + CONTENT_SILENCE),
+            Phase::Surplus => since + SURPLUS_SILENCE,
+        };
+        match timeout_at(deadline, reader.chunk()).await {
+            Ok(Some(bytes)) => decoder.push(bytes),
+            Ok(None) | Err(_) => return decoder.give_up(),
+        }
+    }
+}
+
+async fn answer(visit: &Visit, frame: Frame) -> (u16, String) {
+    let Frame {
+        method,
+        page,
+        content,
+    } = frame;
+    // Every call is made ready first, since text takes far less memory than parsed JSON.
+    let prepare = |request| {
+        let (envelope, request) = codec::read_request(method, &page, request);
+        let to = action(method).at(visit.home());
+        (
+            envelope,
+            request.map(|request| visit.host().call(to, &request)),
+        )
+    };
+    let Value::Array(requests) = content else {
+        let (envelope, call) = prepare(content);
+        return envelope.respond(complete(call).await);
+    };
+    let mut responses = Vec::new();
+    for (envelope, call) in requests.into_iter().map(prepare).collect::<Vec<_>>() {
+        let outcome = match responses.iter().map(String::len).sum() {
+            ..=BATCH_BYTES => complete(call).await,
+            _ => Err(Refusal::new(
+                413,
+                format!("not run: the responses before it are over {BATCH_BYTES} bytes"),
+            )),
+        };
+        responses.push(envelope.respond(outcome).1);
+    }
+    (200, format!("[{}]", responses.join(",")))
+}
+
+async fn complete(call: Result<Call<Outcome>, Refusal>) -> Result<Outcome, Refusal> {
+    call?.await.map_err(|error| explain(&error))
+}
+
+fn explain(error: &Error) -> Refusal {
+    match (error.failure(), error.kind()) {
+        (Some(failure), _) => Refusal::new(codec::status_of(failure.code()), failure.reason()),
+        (_, ErrorKind::TooLarge) => Refusal::new(413, error.to_string()),
+        (_, kind) => {
+            // The details would show a client our network.
+            tracing::warn!(%error, "a YAMTP client's request failed");
+            Refusal::new(
+                503,
+                format!("the service cannot be reached: {}", kind.as_str()),
+            )
+        }
+    }
+}

@@ -1,0 +1,89 @@
+use std::collections::BTreeMap;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use amorphos::{Context, Failure};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::{Method, Outcome, Request};
+
+type Handling = Pin<Box<dyn Future<Output = Result<Outcome, Failure>> + Send>>;
+type Handler = Arc<dyn Fn(PageCall) -> Handling + Send + Sync>;
+
+/// A page: a handler for each method that it takes. Any other method gets 405.
+///
+/// `PUT`, `UPDATE` and `DELETE` reach their handlers only with a valid login, and are durable: what
+/// they write through [`Context::transaction`] happens once.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Page {
+    pub(crate) handlers: BTreeMap<Method, Handler>,
+}
+
+impl Page {
+    /// A page that takes no method yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Handles `method`. A failure becomes the status code that `spec/yamtp.md` gives for its code.
+    pub fn on<F>(
+        mut self,
+        method: Method,
+        handler: impl Fn(PageCall) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Outcome, Failure>> + Send + 'static,
+    {
+        self.handlers
+            .insert(method, Arc::new(move |call| Box::pin(handler(call))));
+        self
+    }
+}
+
+impl fmt::Debug for Page {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.handlers.keys()).finish()
+    }
+}
+
+/// A request as a [`Page`]'s handler sees it: decoded, checked against its type, and logged in.
+pub struct PageCall {
+    pub(crate) context: Context,
+    pub(crate) request: Request,
+    pub(crate) user: Option<String>,
+}
+
+impl PageCall {
+    /// The message.
+    pub fn message(&self) -> &Value {
+        &self.request.message
+    }
+
+    /// The message as a `T`. The failure is `invalid-payload`, which is 422.
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Failure> {
+        T::deserialize(self.message()).map_err(|error| {
+            Failure::invalid_payload(format!(
+                "the message is not what {} takes: {error}",
+                self.request.page
+            ))
+        })
+    }
+
+    /// The message's type.
+    pub fn mime(&self) -> &str {
+        self.request.mime_or_default()
+    }
+
+    /// The account whose credentials came with the request.
+    pub fn user(&self) -> Option<&str> {
+        self.user.as_deref()
+    }
+
+    /// The calling host, the store and the transaction.
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+}

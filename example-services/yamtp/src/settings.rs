@@ -1,0 +1,89 @@
+use std::collections::BTreeMap;
+
+use amorphos::{Protocol, StartError};
+use amorphos_bridge::{Bridge, Launcher, Upstream};
+
+use crate::engine::Engine;
+use crate::service::{self, Backend, NAME};
+use crate::upstream::Relay;
+use crate::{Page, codec, listener};
+
+amorphos_bridge::settings! {
+    /// The table `[yamtp]`, and pages of your own. Start it through [`Bridge`].
+    ///
+    /// TLS is always on: turning it off is an error at launch.
+    pub struct Settings {
+        upstream_http: bool = false,
+        max_records: u32 = 100_000,
+        #[serde(skip)]
+        pages: BTreeMap<String, Page> = BTreeMap::new(),
+    }
+}
+
+impl Settings {
+    /// Whether the upstream is a web server, which takes `POST` with `YAMTP-Method`.
+    pub fn upstream_http(mut self, on: bool) -> Self {
+        self.upstream_http = on;
+        self
+    }
+
+    /// How many records `/records.yamtp` keeps, deleted ones included. The default is 100,000.
+    pub fn max_records(mut self, most: u32) -> Self {
+        self.max_records = most;
+        self
+    }
+
+    /// Serves `page` at `path`, in place of any that is there, even a built-in one.
+    pub fn page(mut self, path: impl Into<String>, page: Page) -> Self {
+        self.pages.insert(path.into(), page);
+        self
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let options = &self.options;
+        for (key, value) in [("tls", options.tls), ("upstream-tls", options.upstream_tls)] {
+            if value == Some(false) {
+                return Err(format!(
+                    "YAMTP is never sent as plain text; remove `{key} = false`"
+                ));
+            }
+        }
+        if options.upstream.is_some() && !self.pages.is_empty() {
+            return Err(
+                "pages of your own need the built-in engine; remove them or `upstream`".into(),
+            );
+        }
+        self.pages.keys().try_for_each(|path| {
+            codec::check_page(path).map_err(|refusal| format!("{path:?}: {}", refusal.reason))
+        })
+    }
+}
+
+impl Bridge for Settings {
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn prepare(&self) -> (Protocol, Launcher) {
+        let mut options = self.options.clone();
+        (options.tls, options.upstream_tls) = (Some(true), Some(true));
+        let backend = match Upstream::new(&options) {
+            Some(upstream) => Backend::Upstream(Relay::new(upstream, self.upstream_http)),
+            None => Backend::Engine(Engine::new(self.pages.clone(), self.max_records)),
+        };
+        let protocol = backend.serve(self.caller()).guard(options.guard());
+        let (checked, listen, head_timeout) =
+            (self.check(), options.listen, options.limits.login_timeout);
+        let launcher = Launcher::new(NAME, &options, async move |listeners| {
+            checked.map_err(|problem| StartError::Config(format!("[{NAME}] {problem}")))?;
+            listeners.serve(listen, listener::refusal(), move |stream, visit| {
+                listener::converse(stream, visit, head_timeout)
+            })
+        });
+        (protocol, launcher)
+    }
+
+    fn caller(&self) -> Protocol {
+        service::caller()
+    }
+}
