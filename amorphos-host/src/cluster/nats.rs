@@ -132,6 +132,14 @@ async fn options(nats: &Nats, server: &ServerAddr) -> Result<ConnectOptions, Str
                 _ => tracing::debug!(%event, "NATS"),
             }
         });
+    // A TLS configuration alone would make the client refuse a plain `nats://` server.
+    let plain = nats.trusted.is_empty()
+        && nats.certificate.is_none()
+        && !nats.url.to_ascii_lowercase().contains("tls://");
+    let options = match plain {
+        true => options.tls_optional(),
+        false => options,
+    };
     // The client does not read credentials from the URL by itself.
     let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let options = match (server.username(), server.password()) {
