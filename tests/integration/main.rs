@@ -2,6 +2,7 @@
 
 mod bridge;
 mod cli;
+mod console;
 mod delivery;
 mod exon;
 mod federation;

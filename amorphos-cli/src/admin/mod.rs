@@ -3,6 +3,7 @@
 mod access;
 mod backup;
 mod client;
+mod console;
 mod extract;
 pub(crate) mod inspect;
 mod listener;
@@ -97,6 +98,7 @@ fn routes(admin: &Arc<Admin>) -> Router {
         .route("/healthz", get(async || Json(json!({"status": "ok"}))))
         .route("/readyz", get(ready))
         .route("/openapi.json", get(description))
+        .merge(console::routes())
         .merge(guarded)
         .fallback(async || {
             Problem::new(

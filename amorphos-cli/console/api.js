@@ -1,0 +1,135 @@
+// The admin API. The types are the parts of `openapi.json` that the console reads.
+
+/**
+ * @typedef {{protocol: string, service: string, action: string, durable: boolean}} Action
+ * @typedef {{name: string, version: string}} Protocol
+ * @typedef {{
+ *   name: string, version: string, store: string, replica: string | null, "uptime-seconds": number,
+ *   info: {"connection-protocols": Protocol[], "service-protocols": Protocol[]},
+ * }} Host
+ * @typedef {{
+ *   host: string, health: "up" | "idle" | "down", protocol: string | null,
+ *   pending: number | null, dead: number | null, sent: number, received: number,
+ *   "last-heard-seconds": number | null, "last-error": string | null, advice: string | null,
+ * }} Peer
+ * @typedef {{count: number, buckets: {"up-to-seconds": number, count: number}[]}} Histogram
+ * @typedef {{
+ *   "uptime-seconds": number, "messages-sent": number, "messages-received": number,
+ *   calls: Histogram, actions: (Action & {requests: Histogram, failures: number})[],
+ * }} Stats
+ * @typedef {{
+ *   id: string, host: string, protocol: string, service: string, action: string,
+ *   attempts: number, "last-error": string | null, stored: string,
+ * }} Message
+ * @typedef {{messages: Message[], next: number | null}} Page
+ * @typedef {{step: string, ok: boolean, detail: string, advice: string | null}} Step
+ * @typedef {{
+ *   kind: string, "error-code": string, "error-reason": string,
+ *   "may-have-been-delivered": boolean, advice?: string,
+ * }} Problem
+ */
+
+const PATIENCE_MS = 15_000;
+
+/** A request that failed. It has a `problem` if the host itself said why. */
+export class ApiError extends Error {
+  /** @param {string} message @param {Problem} [problem] */
+  constructor(message, problem) {
+    super(message);
+    this.problem = problem;
+  }
+}
+
+/** @param {unknown} error */
+export function reasonOf(error) {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** @param {unknown} error */
+export function problemOf(error) {
+  return error instanceof ApiError ? error.problem : undefined;
+}
+
+/** @param {number} status @param {string} body */
+function refusal(status, body) {
+  try {
+    const problem = JSON.parse(body);
+    if (typeof problem["error-reason"] === "string") return new ApiError(problem["error-reason"], problem);
+  } catch {
+    // A proxy's own page, which the status describes well enough.
+  }
+  return new ApiError(`the answer was HTTP status ${status}`);
+}
+
+export class Api {
+  #token;
+
+  /** @param {string} token */
+  constructor(token) {
+    this.#token = token;
+  }
+
+  /** @param {string} path @param {RequestInit} request @returns {Promise<string>} */
+  async #exchange(path, request) {
+    let response, body;
+    try {
+      // The path is relative, so that the console also works under a proxy's prefix.
+      response = await fetch(`v1/${path}`, { ...request, headers: { authorization: `Bearer ${this.#token}` } });
+      body = await response.text();
+    } catch {
+      throw new ApiError("the admin listener does not answer");
+    }
+    if (!response.ok) throw refusal(response.status, body);
+    return body;
+  }
+
+  /** @param {string} path */
+  async #get(path) {
+    return JSON.parse(await this.#exchange(path, { signal: AbortSignal.timeout(PATIENCE_MS) }));
+  }
+
+  /** @param {string} path @param {object} body */
+  async #post(path, body) {
+    return JSON.parse(await this.#exchange(path, { method: "POST", body: JSON.stringify(body) }));
+  }
+
+  /** @returns {Promise<Host>} */
+  host() {
+    return this.#get("host");
+  }
+
+  /** @returns {Promise<Stats>} */
+  stats() {
+    return this.#get("stats");
+  }
+
+  /** @returns {Promise<Peer[]>} */
+  async peers() {
+    return (await this.#get("peers")).peers;
+  }
+
+  /** @param {Record<string, string>} query @returns {Promise<Page>} */
+  outbox(query) {
+    return this.#get(`outbox?${new URLSearchParams(query)}`);
+  }
+
+  /**
+   * Touches only what is still a dead letter, whatever someone else has retried meanwhile.
+   * @param {"retry" | "drop"} verb
+   * @param {{id?: string, host?: string}} selection
+   * @returns {Promise<number>}
+   */
+  async settle(verb, selection) {
+    return (await this.#post(`outbox/${verb}`, { ...selection, state: "dead" })).count;
+  }
+
+  /** @param {string} host @returns {Promise<Step[]>} */
+  async inspect(host) {
+    return (await this.#post("inspect", { host })).steps;
+  }
+
+  /** Takes and gives JSON as text, since parsing would round large numbers. @param {string} body */
+  call(body) {
+    return this.#exchange("call", { method: "POST", body });
+  }
+}

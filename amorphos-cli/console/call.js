@@ -1,0 +1,79 @@
+// The form that makes a call.
+
+import { problemOf, reasonOf } from "./api.js";
+import { byId, html, onCommand, render } from "./dom.js";
+import { latency } from "./format.js";
+import { payloadOf, withPayload } from "./raw-json.js";
+
+const form = /** @type {HTMLFormElement} */ (byId("call"));
+
+/** @param {string} name */
+function field(name) {
+  return /** @type {HTMLInputElement} */ (form.elements.namedItem(name));
+}
+
+/** @param {string} tone @param {string} headline @param {import("./dom.js").Child[]} details */
+function report(tone, headline, ...details) {
+  render(byId("call-outcome"), html("strong", { class: tone }, headline));
+  render(byId("answer"), ...details);
+}
+
+/** @param {unknown} error */
+function reportFailure(error) {
+  const problem = problemOf(error);
+  const wasAnswered = problem?.kind === "failed";
+  const delivery =
+    problem?.["may-have-been-delivered"] === false ? "It was not delivered." : "It may have been delivered.";
+  report(
+    "bad",
+    wasAnswered ? `✕ The host answered with the failure ${problem["error-code"]}` : `✕ ${problem?.kind ?? "No answer"}`,
+    html("p", {}, reasonOf(error)),
+    problem?.advice && html("p", {}, html("strong", {}, "What to do: "), problem.advice),
+    !wasAnswered && html("p", { class: "muted" }, delivery),
+  );
+}
+
+/** @param {import("./api.js").Api} api */
+async function call(api) {
+  const entries = ["host", "protocol", "service", "action", "timeout"].map((name) => [name, field(name).value.trim()]);
+  const fields = Object.fromEntries(entries.filter(([name, value]) => value || name !== "timeout"));
+  let body;
+  try {
+    body = withPayload(fields, field("payload").value.trim() || "{}");
+  } catch (error) {
+    report("bad", "✕ The payload is not a JSON object", html("p", {}, reasonOf(error)));
+    field("payload").focus();
+    return;
+  }
+  report("muted", "Calling…");
+  const started = performance.now();
+  try {
+    const answer = await api.call(body);
+    const time = latency((performance.now() - started) / 1000);
+    report("good", `✓ Answered in ${time}`, html("pre", { tabindex: 0 }, payloadOf(answer)));
+  } catch (error) {
+    reportFailure(error);
+  }
+}
+
+/** @param {import("./api.js").Api} api */
+export function startCallForm(api) {
+  let isCalling = false;
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    // A second press must not repeat a call that has an effect.
+    if (isCalling) return;
+    isCalling = true;
+    await call(api);
+    isCalling = false;
+  });
+  onCommand("prepare-call", (address) => {
+    for (const [name, value] of Object.entries(JSON.parse(address))) field(name).value = value;
+    field("host").focus();
+  });
+}
+
+/** @param {string[]} hosts */
+export function offerHosts(hosts) {
+  render(byId("known-hosts"), ...hosts.map((value) => html("option", { value })));
+}
