@@ -6,6 +6,7 @@ mod console;
 mod delivery;
 mod exon;
 mod federation;
+mod mira;
 mod store;
 mod support;
 mod wire;

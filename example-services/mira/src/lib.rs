@@ -1,1 +1,37 @@
-//! Mira as an Amorphos service protocol.
+//! Mira, a line protocol for group chat, as an Amorphos service protocol. Users of different hosts
+//! share a group by naming it `team@b.example`. See `docs/mira.md` and `spec/mira.md`.
+//!
+//! ```no_run
+//! use amorphos::HostList;
+//! use amorphos_bridge::Bridge;
+//! use amorphos_mira::{Registration, Settings};
+//!
+//! # async fn example(config: amorphos::Config) -> Result<(), Box<dyn std::error::Error>> {
+//! let (protocol, launcher) = Settings::default()
+//!     .listen("127.0.0.1:7000".parse()?)
+//!     .registration(Registration::Open)
+//!     .allow(HostList::new(["b.example"])?)
+//!     .prepare();
+//! let host = amorphos::builder(config).protocol(protocol).start().await?;
+//! launcher.launch(&host).await?;
+//! host.run().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! | to | see |
+//! | --- | --- |
+//! | run it | [`Settings`] |
+//! | call it from Rust | [`service`] |
+//! | give groups a tool of your own | [`Utility`] |
+
+#[doc(hidden)]
+pub mod codec;
+mod engine;
+mod limits;
+mod listener;
+pub mod service;
+mod settings;
+mod upstream;
+
+pub use engine::{Usage, Utility};
+pub use settings::{Registration, Settings};

@@ -1,0 +1,230 @@
+//! Which groups this host's users are in, wherever those are.
+//!
+//! A membership is `asked` for, `granted` once the group's host has answered, and `live` from the
+//! place in the group's events where the user joins. Only a live one receives events.
+
+use amorphos::Failure;
+use amorphos::store::{Query, Row, Transaction, sql};
+
+use super::group::{self, Hosted};
+use super::{Cx, Local, check_room, full, inbox, not_a_member, parsed, remote, seen};
+use crate::service::federation::{self, Ticketed};
+use crate::service::*;
+
+/// Comes before any group's lock, in a transaction that adds a membership.
+pub(super) async fn lock_all(tx: &mut Transaction) -> Result<(), Failure> {
+    Ok(tx.lock("mira memberships").await?)
+}
+
+fn ticket_of(user: &Local, group: &Name) -> Query {
+    let query = sql("SELECT ticket, state FROM mira_memberships \
+        WHERE user_id = $1 AND group_name = $2");
+    query.bind(user.id).bind(group)
+}
+
+fn granted(row: Option<Row>) -> Result<i64, Failure> {
+    match row {
+        Some(row) if row.get::<String>(1)? != "asked" => Ok(row.get(0)?),
+        _ => Err(not_a_member()),
+    }
+}
+
+/// Fails unless `user` is in `group`.
+pub(super) async fn require(cx: &Cx, user: &Local, group: &Name) -> Result<(), Failure> {
+    granted(cx.store()?.fetch_optional(ticket_of(user, group)).await?).map(drop)
+}
+
+/// Records that `user` wants to be in `group`, and gives the ticket.
+async fn ask(
+    cx: &Cx,
+    tx: &mut Transaction,
+    user: &Local,
+    group: &Name,
+    group_id: i64,
+) -> Result<i64, Failure> {
+    if let Some(row) = tx.fetch_optional(ticket_of(user, group)).await? {
+        return Ok(row.get(0)?);
+    }
+    let most = cx.state().settings.groups_per_user;
+    let count = sql("SELECT COUNT(*) FROM mira_memberships WHERE user_id = $1").bind(user.id);
+    if tx.fetch_one(count.clone()).await?.get::<i64>(0)? >= most.into() {
+        // Joins that never got an answer must not keep the user out of other groups.
+        let unanswered = sql("DELETE FROM mira_memberships WHERE user_id = $1 AND state = 'asked'");
+        tx.execute(unanswered.bind(user.id)).await?;
+        check_room(&tx.fetch_one(count).await?, most, "groups-per-user")?;
+    }
+    let insert = sql(
+        "INSERT INTO mira_memberships (user_id, group_name, group_id, state) \
+        VALUES ($1, $2, $3, 'asked') RETURNING ticket",
+    );
+    let insert = insert.bind(user.id).bind(group).bind(group_id);
+    Ok(tx.fetch_one(insert).await?.get(0)?)
+}
+
+/// Has a user join a group of this same host.
+pub(super) async fn enter(
+    cx: &Cx,
+    tx: &mut Transaction,
+    user: &Local,
+    group: &Hosted,
+    invitation: Option<&Text>,
+    is_welcome: bool,
+) -> Result<(), Failure> {
+    let ticket = ask(cx, tx, user, &group.name, group.id).await?;
+    let is_welcome = is_welcome || group.owner == user.id;
+    group
+        .admit(cx, tx, &user.name, ticket, invitation, is_welcome)
+        .await
+}
+
+pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group, Failure> {
+    let name = seen(cx, &join.group);
+    let Some(host) = name.host() else {
+        let mut tx = cx.transaction().await?;
+        lock_all(&mut tx).await?;
+        let group = Hosted::lock(&mut tx, &name).await?;
+        let group = group.ok_or_else(group::no_such_group)?;
+        enter(cx, &mut tx, user, &group, join.invitation.as_ref(), false).await?;
+        return group.describe(&mut tx).await;
+    };
+    if !cx.state().settings.options.allow.contains(host) {
+        return Err(Failure::forbidden(format!(
+            "{host} could not deliver the group's events, since `allow` of [mira] at {} leaves it out",
+            cx.host().name()
+        )));
+    }
+    // Committed by itself: the group's first event may come before the answer, or without one.
+    let mut tx = cx.store()?.begin().await?;
+    lock_all(&mut tx).await?;
+    let group_id = id_of_foreign(&mut tx, &name).await?;
+    let ticket = ask(cx, &mut tx, user, &name, group_id).await?;
+    tx.commit().await?;
+
+    join.group = name.clone();
+    let request = remote::for_user(
+        cx,
+        user,
+        Ticketed {
+            ticket,
+            request: join,
+        },
+    );
+    let joined = cx.call(federation::JOIN.at(host), &request);
+    let members = match joined.timeout(remote::WRITING).await {
+        Ok(group) => group.members,
+        Err(error) => {
+            if error.failure().is_some() || !error.may_have_been_delivered() {
+                let undo =
+                    sql("DELETE FROM mira_memberships WHERE ticket = $1 AND state = 'asked'");
+                cx.store()?.execute(undo.bind(ticket)).await?;
+            }
+            return Err(remote::failure(host, &error));
+        }
+    };
+    let grant =
+        sql("UPDATE mira_memberships SET state = 'granted' WHERE ticket = $1 AND state = 'asked'");
+    cx.transaction().await?.execute(grant.bind(ticket)).await?;
+    let members = members.iter().map(|member| remote::name(cx, host, member));
+    Ok(Group::new(name.clone(), members.collect()))
+}
+
+/// Another host's group takes its id from the sequence of our own, so that the two never collide.
+async fn id_of_foreign(tx: &mut Transaction, group: &Name) -> Result<i64, Failure> {
+    let known = sql("SELECT group_id FROM mira_memberships WHERE group_name = $1 LIMIT 1");
+    if let Some(row) = tx.fetch_optional(known.bind(group)).await? {
+        return Ok(row.get(0)?);
+    }
+    let draw = sql("INSERT INTO mira_groups (name, owner, creator) VALUES ($1, 0, 0) RETURNING id");
+    let id: i64 = tx.fetch_one(draw.bind(group)).await?.get(0)?;
+    let discard = sql("DELETE FROM mira_groups WHERE id = $1");
+    tx.execute(discard.bind(id)).await?;
+    Ok(id)
+}
+
+pub(super) async fn part(cx: &Cx, user: &Local, request: InGroup) -> Result<(), Failure> {
+    let (mut tx, name) = (cx.transaction().await?, seen(cx, &request.group));
+    group::take_turn(&mut tx, &name).await?;
+    let row = tx.fetch_optional(ticket_of(user, &name)).await?;
+    let ticket = row.ok_or_else(not_a_member)?.get(0)?;
+    if name.host().is_some() {
+        // At once, so that a user can leave a group whose host is down or will not let go.
+        let parted = Event::Parted(Movement::new(user.name.clone(), name.clone()));
+        inbox::deliver(cx, &mut tx, vec![user.id], &parted).await?;
+        remote::part(cx, &user.name, &name, ticket).await?;
+    } else if let Some(group) = Hosted::lock(&mut tx, &name).await? {
+        group.release(cx, &mut tx, &user.name, ticket).await?;
+    }
+    let delete = sql("DELETE FROM mira_memberships WHERE ticket = $1");
+    tx.execute(delete.bind(ticket)).await?;
+    Ok(())
+}
+
+/// Gives an event of `group` to its members here, and follows their own joining and parting. The
+/// caller has the group's turn.
+pub(super) async fn receive(
+    cx: &Cx,
+    tx: &mut Transaction,
+    group: &Name,
+    event: &Event,
+    ticket: Option<i64>,
+) -> Result<(), Failure> {
+    let live = sql("SELECT user_id FROM mira_memberships WHERE group_name = $1 AND state = 'live'");
+    let live = tx.fetch_all(live.bind(group)).await?;
+    let audience = live.iter().map(|row| row.get(0));
+    let audience = audience.collect::<Result<_, _>>()?;
+    if let Event::Joined(Movement { user, .. }) | Event::Parted(Movement { user, .. }) = event
+        && user.host().is_none()
+    {
+        let held = sql(
+            "SELECT m.state FROM mira_memberships m JOIN mira_users u ON u.id = m.user_id \
+            WHERE m.ticket = $1 AND m.group_name = $2 AND u.name = $3",
+        );
+        let held = held.bind(ticket).bind(group).bind(user);
+        let state = tx.fetch_optional(held).await?;
+        let state: Option<String> = state.map(|row| row.get(0)).transpose()?;
+        let change = match (event, state.as_deref()) {
+            (Event::Joined(_), Some("live")) => return Ok(()),
+            (Event::Joined(_), Some(_)) => {
+                Some("UPDATE mira_memberships SET state = 'live' WHERE ticket = $1")
+            }
+            // The user never asked, or has given up since.
+            (Event::Joined(_), None) => {
+                return remote::part(cx, user, group, ticket.unwrap_or_default()).await;
+            }
+            (_, Some(_)) => Some("DELETE FROM mira_memberships WHERE ticket = $1"),
+            (_, None) => None,
+        };
+        if let Some(change) = change {
+            tx.execute(sql(change).bind(ticket)).await?;
+        }
+    }
+    inbox::deliver(cx, tx, audience, event).await
+}
+
+pub(super) async fn list_groups(cx: &Cx, user: &Local, (): ()) -> Result<Groups, Failure> {
+    let query = sql("SELECT group_id, group_name FROM mira_memberships \
+        WHERE user_id = $1 AND state <> 'asked' ORDER BY ticket");
+    let rows = cx.store()?.fetch_all(query.bind(user.id)).await?;
+    let read = |row: &Row| Ok(Listed::new(row.get(0)?, parsed(row, 1)?));
+    let groups: Result<_, Failure> = rows.iter().map(read).collect();
+    groups.map(Groups::new)
+}
+
+pub(super) async fn list_members(
+    cx: &Cx,
+    user: &Local,
+    mut request: ListMembers,
+) -> Result<Members, Failure> {
+    let name = seen(cx, &request.group);
+    require(cx, user, &name).await?;
+    let Some(host) = name.host() else {
+        let group = Hosted::of_member(cx, &name, &user.name).await?;
+        return group.members(cx, request.presence).await;
+    };
+    request.group = full(cx, &name);
+    let mut answer = remote::read(cx, user, host, federation::LIST_MEMBERS, request).await?;
+    for member in &mut answer.members {
+        member.user = remote::name(cx, host, &member.user);
+    }
+    Ok(answer)
+}

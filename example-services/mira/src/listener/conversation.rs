@@ -1,0 +1,184 @@
+//! One native connection, from its first line to its last.
+
+use std::time::Duration;
+
+use amorphos::Failure;
+use amorphos_bridge::{Clients, Ending, Reader, Stream, Visit, Writer};
+use tokio::time::{Instant, sleep_until};
+
+use super::login::{Home, Login};
+use super::{commands, notice};
+use crate::codec::{self, Command, NO_COMMAND, Reply};
+use crate::limits::{NAME_BYTES, POLL};
+use crate::service::{NO_SESSION, REGISTER};
+
+/// Pages written before the client is listened to again.
+const PAGES_PER_TURN: usize = 20;
+
+pub(super) struct Conversation {
+    writer: Writer,
+    visit: Visit,
+    clients: Clients<()>,
+    login: Option<Login>,
+    next_fetch: Instant,
+}
+
+/// Why a command did not succeed.
+pub(super) enum Stop {
+    /// It gets an `E`, and the conversation goes on.
+    Refused(Failure),
+    /// The conversation is over.
+    Hangup,
+}
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        Self::Refused(failure)
+    }
+}
+
+impl Conversation {
+    /// Talks to a client, and pings it whenever it has been silent for `quiet`.
+    pub(super) async fn hold(stream: Stream, visit: Visit, clients: Clients<()>, quiet: Duration) {
+        let (mut reader, writer) = stream.split();
+        let mut this = Self {
+            writer,
+            visit,
+            clients,
+            login: None,
+            next_fetch: Instant::now(),
+        };
+        _ = this.converse(&mut reader, quiet).await;
+        if let Some(login) = this.login {
+            login.close().await;
+        }
+        this.writer.close(reader).await;
+    }
+
+    async fn converse(&mut self, reader: &mut Reader, quiet: Duration) -> Result<(), Stop> {
+        let (mut lines, mut next_ping, mut pings) = (codec::lines(), Instant::now() + quiet, 0_u64);
+        loop {
+            let (login, next_fetch) = (self.login.as_mut(), self.next_fetch);
+            let news = async move {
+                let login = login?;
+                _ = tokio::time::timeout_at(next_fetch, login.woken()).await;
+                Some(())
+            };
+            // Input comes before events, so that none is written to a client that has gone.
+            tokio::select! {
+                biased;
+                ending = self.visit.ending() => return self.send(&notice(farewell(ending))).await,
+                line = reader.line(&mut lines) => {
+                    self.visit.touch();
+                    next_ping = Instant::now() + quiet;
+                    match line.ok_or(Stop::Hangup)? {
+                        Ok(line) => self.answer(&line).await?,
+                        Err(bad) => self.send(&notice(&bad.to_string())).await?,
+                    }
+                    if self.next_fetch <= Instant::now() {
+                        self.catch_up().await?;
+                    }
+                }
+                () = sleep_until(next_ping) => {
+                    (next_ping, pings) = (Instant::now() + quiet, pings + 1);
+                    self.send(&Reply::Ping(pings.to_string().parse()?).to_line()).await?;
+                }
+                Some(()) = news => self.catch_up().await?,
+            }
+        }
+    }
+
+    async fn send(&mut self, lines: &str) -> Result<(), Stop> {
+        write(&mut self.writer, lines).await
+    }
+
+    async fn answer(&mut self, line: &str) -> Result<(), Stop> {
+        let token = match codec::token(line) {
+            "" => return Ok(()),
+            token if token.len() > NAME_BYTES => NO_COMMAND,
+            token => token,
+        };
+        let failure = match self.obey(line).await {
+            Err(Stop::Refused(failure)) => failure,
+            outcome => return outcome,
+        };
+        let error = Reply::Error(token.to_owned(), failure.reason().to_owned());
+        self.send(&error.to_line()).await?;
+        match failure.code() {
+            NO_SESSION => Err(Stop::Hangup),
+            _ => Ok(()),
+        }
+    }
+
+    async fn obey(&mut self, line: &str) -> Result<(), Stop> {
+        let home = Home::of(&self.visit);
+        match (Command::parse(line)?, &self.login) {
+            (Command::Pong(_), _) => Ok(()),
+            (Command::LogOut, _) => Err(Stop::Hangup),
+            (Command::Ping(id), _) => {
+                // First, so that a client can tell when it has what was waiting.
+                self.catch_up().await?;
+                self.send(&Reply::Pong(id).to_line()).await
+            }
+            (Command::NewUser(user), _) => {
+                let accepted = Reply::UserAccepted(home.call(REGISTER, user).await?);
+                self.visit.waive_login();
+                self.visit.touch();
+                self.send(&accepted.to_line()).await
+            }
+            (Command::LogIn(request), None) => {
+                let login = Login::open(home, &self.clients, request).await?;
+                let login = self.login.insert(login);
+                self.visit.admit();
+                self.next_fetch = Instant::now();
+                commands::welcome(login, &mut self.writer).await
+            }
+            (_, None) => Err(Failure::forbidden("log in first").into()),
+            (command, Some(login)) => {
+                // These are answered by an event, which belongs before the next command's reply.
+                if let Command::Message(_) | Command::PrivateMessage(_) | Command::Part(_) = command
+                {
+                    self.next_fetch = Instant::now();
+                }
+                commands::obey(login, &mut self.writer, command).await
+            }
+        }
+    }
+
+    /// Writes the events that are waiting.
+    async fn catch_up(&mut self) -> Result<(), Stop> {
+        for _ in 0..PAGES_PER_TURN {
+            let Some(login) = &mut self.login else { break };
+            let page = login.next_page().await;
+            self.next_fetch = Instant::now() + POLL;
+            let page = match page {
+                Ok(page) => page,
+                // They stay where they are until the home is back.
+                Err(failure) if failure.is_retryable() => break,
+                Err(failure) => {
+                    self.send(&notice(failure.reason())).await?;
+                    return Err(Stop::Hangup);
+                }
+            };
+            write(&mut self.writer, &page.lines).await?;
+            login.written(&page).await;
+            if !page.more {
+                break;
+            }
+            self.next_fetch = Instant::now();
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn write(writer: &mut Writer, lines: &str) -> Result<(), Stop> {
+    writer.send(lines).await.map_err(|_| Stop::Hangup)
+}
+
+fn farewell(ending: Ending) -> &'static str {
+    match ending {
+        Ending::NoLogin => "no login within the limit login-timeout",
+        Ending::Idle => "no line within the limit idle-timeout",
+        _ => "the server is stopping",
+    }
+}

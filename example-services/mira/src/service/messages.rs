@@ -1,0 +1,28 @@
+//! The service `messages`.
+
+use amorphos::Action;
+
+use super::{Name, PROTOCOL, SessionAction, Text};
+
+/// Writes to a group that the caller is in. Every member gets it as an event, the caller too.
+pub const POST: SessionAction<Post, ()> = Action::new(PROTOCOL, "messages", "post");
+/// Writes to a user of any host. Both get it as an event.
+pub const TELL: SessionAction<Tell, ()> = Action::new(PROTOCOL, "messages", "tell");
+
+payloads! {
+    /// The request of [`POST`].
+    Post {
+        /// The group.
+        group: Name,
+        /// The message.
+        text: Text;
+    }
+
+    /// The request of [`TELL`].
+    Tell {
+        /// The receiver.
+        to: Name,
+        /// The message.
+        text: Text;
+    }
+}
