@@ -32,7 +32,7 @@ pub struct Nats {
 
 impl Nats {
     /// `nats://HOST:PORT`, or `tls://` to insist on TLS, with `USER:PASSWORD@` or `TOKEN@` before
-    /// the host if need be. Separate several servers with commas.
+    /// the host if need be. Separate several servers with commas; the first one's login is for all.
     pub fn new(url: impl Into<String>) -> Self {
         Self {
             url: url.into(),
@@ -42,14 +42,14 @@ impl Nats {
         }
     }
 
-    /// Trusts these certificate authorities for NATS, beside the system's.
+    /// Trusts these certificate authorities for NATS, beside the system's, and insists on TLS.
     #[must_use]
     pub fn trust(mut self, authorities: Pem) -> Self {
         self.trusted.push(authorities);
         self
     }
 
-    /// Shows NATS a client certificate.
+    /// Shows NATS a client certificate, and insists on TLS.
     #[must_use]
     pub fn certificate(mut self, chain: Pem, key: Pem) -> Self {
         self.certificate = Some((chain, key));
@@ -71,8 +71,9 @@ impl fmt::Debug for Nats {
     }
 }
 
-/// The replicas of a host. A note is delivered at most once, and notes from one sender stay in
-/// order; keep what must not be lost in the store, and send a note to say that it is there.
+/// The replicas of a host. A note is delivered at most once: keep what must not be lost in the
+/// store, and send a note to say that it is there. One sender's broadcasts stay in order, and so do
+/// its notes to one replica, but the two kinds may pass each other.
 ///
 /// Topics that start with `amorphos-` are taken.
 #[derive(Clone)]
@@ -138,7 +139,7 @@ impl Replicas {
         }
     }
 
-    /// Starts taking the notes on `topic`.
+    /// Starts taking the notes on `topic`. Past 4,096 unread, more are dropped.
     pub fn subscribe(&self, topic: &str) -> Subscription {
         let (subscriber, notes) = mpsc::channel(UNREAD);
         self.0

@@ -4,12 +4,14 @@
 //! host's name, so that several hosts can share a server. A note is cut into parts that fit the
 //! server's message limit. Each starts with the line `SENDER NUMBER INDEX COUNT TOPIC`.
 
+mod login;
+
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_nats::connection::State;
-use async_nats::{Client, ConnectOptions, Event, ServerAddr};
+use async_nats::{Client, ConnectOptions, Event, Request};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use lru::LruCache;
@@ -17,30 +19,26 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use tokio::time::timeout;
 
 use super::{Nats, Replicas};
-use crate::{Host, ids, net};
+use crate::{Host, ids};
 
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Notes that may be half-received at once.
-const MOST_PARTIAL: NonZeroUsize = NonZeroUsize::new(64).expect("not zero");
+/// Notes that may be half-received at once. A replica sends one such at a time.
+const MOST_PARTIAL: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 
 pub(super) struct Bus {
     client: Client,
     prefix: String,
     replica: String,
     notes: AtomicU64,
+    /// Held while the parts of a long note go out.
+    long_note: tokio::sync::Mutex<()>,
 }
 
 impl Bus {
     pub(super) async fn connect(host: &Host, nats: &Nats) -> Result<Self, String> {
-        let servers = nats
-            .url
-            .split(',')
-            .map(|url| url.trim().parse())
-            .collect::<Result<Vec<ServerAddr>, _>>();
-        let servers = servers.map_err(|_| "the NATS URL is not valid: write nats://HOST:PORT")?;
+        let (servers, options) = login::prepare(nats).await?;
         let place = format!("NATS at {}:{}", servers[0].host(), servers[0].port());
-        let client = options(nats, &servers[0])
-            .await?
+        let client = steady(options)
             .name(format!("amorphos {}", host.name()))
             .connect(servers)
             .await;
@@ -56,7 +54,11 @@ impl Bus {
                 .subscribe(format!("{prefix}.{}", replicas.id()))
                 .await?;
             let all = client.subscribe(format!("{prefix}.all")).await?;
-            timeout(PATIENCE * 5, client.flush()).await??;
+            // A flush only writes. The server's word that nobody answers this request comes after
+            // it has taken the subscriptions, so no note sent from then on misses us.
+            let probe = Request::new().inbox(format!("{prefix}.{}.ready", replicas.id()));
+            let probe = client.send_request(format!("{prefix}.nobody"), probe);
+            _ = timeout(PATIENCE, probe).await;
             Ok::<_, async_nats::Error>([own, all])
         };
         for subscriber in subscribe
@@ -70,6 +72,7 @@ impl Bus {
             prefix,
             replica: replicas.id().to_owned(),
             notes: AtomicU64::new(0),
+            long_note: Default::default(),
         })
     }
 
@@ -94,6 +97,14 @@ impl Bus {
             .saturating_sub(topic.len() + 96)
             .max(1);
         let count = note.len().div_ceil(size).max(1);
+        let _turn = match count {
+            1 => None,
+            _ => Some(self.long_note.lock().await),
+        };
+        if !self.is_connected() {
+            // Those who waited for their turn must not each wait out a dead server.
+            return Err("it is down".into());
+        }
         for index in 0..count {
             let mut part =
                 format!("{} {number} {index} {count} {topic}\n", self.replica).into_bytes();
@@ -112,17 +123,14 @@ impl Bus {
     }
 }
 
-async fn options(nats: &Nats, server: &ServerAddr) -> Result<ConnectOptions, String> {
-    let options = ConnectOptions::new()
+/// Notices a lost server within seconds, and redials it for ever.
+fn steady(options: ConnectOptions) -> ConnectOptions {
+    options
         .no_echo()
         .ping_interval(Duration::from_secs(2))
         .reconnect_delay_callback(|attempts| {
             Duration::from_millis(100) * attempts.saturating_sub(1).min(10) as u32
         })
-        .tls_client_config(net::client_config(
-            &nats.trusted,
-            nats.certificate.as_ref(),
-        )?)
         .event_callback(|event| async move {
             match event {
                 Event::Connected => tracing::info!("connected to NATS"),
@@ -131,29 +139,7 @@ async fn options(nats: &Nats, server: &ServerAddr) -> Result<ConnectOptions, Str
                 }
                 _ => tracing::debug!(%event, "NATS"),
             }
-        });
-    // A TLS configuration alone would make the client refuse a plain `nats://` server.
-    let plain = nats.trusted.is_empty()
-        && nats.certificate.is_none()
-        && !nats.url.to_ascii_lowercase().contains("tls://");
-    let options = match plain {
-        true => options.tls_optional(),
-        false => options,
-    };
-    // The client does not read credentials from the URL by itself.
-    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let options = match (server.username(), server.password()) {
-        (Some(user), Some(password)) => options.user_and_password(decode(user), decode(password)),
-        (Some(token), None) => options.token(decode(token)),
-        (None, _) => options,
-    };
-    match &nats.credentials {
-        Some(path) => options
-            .credentials_file(path)
-            .await
-            .map_err(|error| format!("cannot use {}: {error}", path.display())),
-        None => Ok(options),
-    }
+        })
 }
 
 async fn listen(replicas: Replicas, mut subscriber: async_nats::Subscriber) {
