@@ -150,7 +150,13 @@ impl Builder {
         host.spawn(storage::prune(host.clone()));
         host.spawn(host.tls().clone().follow_renewals());
         let follower = host.clone();
-        host.spawn(async move { follower.0.identity.follow_replicas().await });
+        host.spawn(async move {
+            follower
+                .0
+                .identity
+                .follow_replicas(follower.replicas())
+                .await
+        });
         if let Some(listener) = listener {
             host.spawn(net::serve(host.clone(), listener, config.behind_proxy));
         }

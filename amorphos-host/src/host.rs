@@ -145,8 +145,10 @@ impl Host {
     /// Signs with a new key from now on, and returns its id. Older keys stay published for
     /// `overlap`; after that their tokens and links end as peers notice. An `overlap` of zero is
     /// for a key that has leaked: it also ends every token that this host has issued.
+    ///
+    /// On PostgreSQL a key with an `overlap` first signs after 6 s, once every replica publishes it.
     pub async fn rotate_keys(&self, overlap: Duration) -> Result<String, Error> {
-        self.0.identity.rotate(overlap).await
+        self.0.identity.rotate(overlap, self.replicas()).await
     }
 
     /// Replaces the allow and deny lists. Links and tokens of hosts now ruled out end at once.

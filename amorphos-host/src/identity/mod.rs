@@ -9,15 +9,19 @@ pub(crate) mod vault;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::RwLock;
 
 pub(crate) use keyring::{Keyring, MOST_KEYS};
 pub(crate) use replay::Replay;
 use vault::Vault;
 
+use crate::cluster::Replicas;
 use crate::{Error, ErrorKind, StartError, clock};
 
-/// How often a replica looks for a rotation made by another.
+/// An empty note that says to read the keys again.
+const ROTATED_TOPIC: &str = "amorphos-keys";
+/// How often a replica looks for a rotation whose note was lost.
 const REPLICA_CHECK: Duration = Duration::from_secs(2);
 
 pub(crate) struct Identity {
@@ -43,7 +47,11 @@ impl Identity {
     }
 
     /// Makes a new key, keeps the old ones published for `overlap`, and returns the new key's id.
-    pub(crate) async fn rotate(&self, overlap: Duration) -> Result<String, Error> {
+    pub(crate) async fn rotate(
+        &self,
+        overlap: Duration,
+        replicas: &Replicas,
+    ) -> Result<String, Error> {
         let _one_at_a_time = self.changing.lock().await;
         // Every replica must publish a key before any signs with it.
         let notice = if self.vault.is_shared() {
@@ -51,23 +59,27 @@ impl Identity {
         } else {
             Duration::ZERO
         };
-        let now = clock::seconds();
         let current = self.keyring();
-        let rotated = self
-            .vault
-            .change(&current, |old| old.rotated(now, notice, overlap));
+        // The notice runs from when the database is had, which can take seconds.
+        let rotate = |old: &Keyring| old.rotated(clock::seconds(), notice, overlap);
+        let rotated = self.vault.change(&current, rotate);
         let rotated = rotated
             .await
             .map_err(|error| Error::new(ErrorKind::Unavailable, error))?;
         let id = rotated.newest().to_owned();
         *self.keyring.write() = Arc::new(rotated);
+        // Leaked keys end without notice, so the others must not wait for their next look.
+        _ = replicas.tell_others(ROTATED_TOPIC, Bytes::new()).await;
         Ok(id)
     }
 
     /// Takes up other replicas' rotations for as long as it runs.
-    pub(crate) async fn follow_replicas(&self) {
+    pub(crate) async fn follow_replicas(&self, replicas: &Replicas) {
+        let mut rotations = replicas.subscribe(ROTATED_TOPIC);
         while self.vault.is_shared() {
-            tokio::time::sleep(REPLICA_CHECK).await;
+            if tokio::time::timeout(REPLICA_CHECK, rotations.next()).await == Ok(None) {
+                return;
+            }
             let _one_at_a_time = self.changing.lock().await;
             match self.vault.load().await {
                 Ok(Some(keyring)) => *self.keyring.write() = Arc::new(keyring),
