@@ -18,6 +18,8 @@ use crate::{Host, service};
 
 /// How long an answer waits for room, and then for a link.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+/// Stands for the id of a replica, where it is not known which one an answer is for.
+const ANY_REPLICA: &str = "";
 pub(crate) const RELAY_TOPIC: &str = "amorphos-answers";
 
 /// Takes in a packet from an authenticated peer. After a refusal none of its requests has run, so
@@ -85,7 +87,13 @@ fn take_answer<'a>(
     let taken = match ids::parse(reply_to) {
         Some(id) if id.purpose == Purpose::Notice => true,
         Some(id) if id.purpose == Purpose::Letter => {
-            Report::answered(host, peer, reply_to, payload)
+            let taken = Report::answered(host, peer, reply_to, payload);
+            // Any replica can store a final answer, but only the one with the lease can try again.
+            let again = |failure: Failure| failure.is_retryable();
+            if taken && host.replicas().is_clustered() && payload.failure().is_some_and(again) {
+                return Some(ANY_REPLICA);
+            }
+            taken
         }
         Some(id) if id.replica == host.0.ids.replica() => {
             peer.end_call(id.number, Ok(payload.clone()))
@@ -106,6 +114,11 @@ async fn relay(host: &Host, peer: &Peer, replica: &str, answers: &[&Answer]) -> 
     let messages: Vec<_> = answers.iter().map(|answer| answer.to_json()).collect();
     let packet = Packet::from_messages(messages.iter().map(String::as_str));
     let note = format!("{}\n{}", peer.name, packet.as_str());
+    if replica == ANY_REPLICA {
+        // If this is lost, the letter is sent again after its timeout.
+        _ = host.replicas().tell_others(RELAY_TOPIC, note.into()).await;
+        return true;
+    }
     host.replicas()
         .send_to(replica, RELAY_TOPIC, note)
         .await
