@@ -224,18 +224,25 @@ async fn exchange(
     let ended = match ended {
         Ok(ended) => ended,
         Err(_) => match peer.abandon_call(number) {
-            Some(sent) => return Err(timed_out(&peer, timeout, sent)),
+            Some(sent) => return Err(timed_out(host, &peer, timeout, sent)),
             None => answer.await,
         },
     };
     ended.unwrap_or_else(|_| Err(Error::stopped().possibly_delivered()))
 }
 
-fn timed_out(peer: &Peer, timeout: Duration, sent: bool) -> Error {
+fn timed_out(host: &Host, peer: &Peer, timeout: Duration, sent: bool) -> Error {
     let name = &peer.name;
     if sent {
         let message = format!("{name} did not answer within {timeout:?}");
-        return Error::new(ErrorKind::TimedOut, message).possibly_delivered();
+        let error = match host.replicas().check() {
+            Err(down) if !peer.is_local => {
+                let cause = "so no other replica could pass an answer on";
+                Error::new(down.kind(), format!("{message}; {down}, {cause}"))
+            }
+            _ => Error::new(ErrorKind::TimedOut, message),
+        };
+        return error.possibly_delivered();
     }
     let cause = peer
         .last_error()
