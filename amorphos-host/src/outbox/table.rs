@@ -1,5 +1,6 @@
 //! The statements that move messages through the outbox. Each handles a batch, and none reads more
-//! of a backlog than it returns.
+//! of a backlog than it returns. They avoid `MIN`, for which PostgreSQL reads every row if it
+//! believes that there are few.
 
 use amorphos_core::{Address, HostName, Payload, Request, Sender};
 use amorphos_store::{Error, Query, Row, Store, Transaction, Value, sql};
@@ -99,9 +100,9 @@ pub(super) async fn release(
     keys.sort_unstable();
     keys.dedup();
     let query = sql("UPDATE amorphos_outbox SET state = 'ready' WHERE seq IN (\
-        SELECT (SELECT MIN(seq) FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'held') \
+        SELECT (SELECT seq FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'held' ORDER BY seq LIMIT 1) \
         FROM (SELECT unnest($2) AS value) AS k \
-        WHERE (SELECT MIN(seq) FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'ready') IS NULL)");
+        WHERE (SELECT seq FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'ready' ORDER BY seq LIMIT 1) IS NULL)");
     transaction
         .execute(query.bind(peer).bind(keys))
         .await
@@ -112,11 +113,11 @@ pub(super) async fn release(
 /// through the index, so its cost does not grow with the backlog.
 pub(super) async fn destinations(store: &Store) -> Result<Vec<(String, i64)>, Error> {
     let query = sql("WITH RECURSIVE peers (name) AS (\
-        SELECT MIN(host) FROM amorphos_outbox WHERE state = 'ready' \
+        SELECT (SELECT host FROM amorphos_outbox WHERE state = 'ready' ORDER BY host, due_at LIMIT 1) \
         UNION ALL \
-        SELECT (SELECT MIN(host) FROM amorphos_outbox WHERE state = 'ready' AND host > peers.name) \
+        SELECT (SELECT host FROM amorphos_outbox WHERE state = 'ready' AND host > peers.name ORDER BY host, due_at LIMIT 1) \
         FROM peers WHERE name IS NOT NULL) \
-        SELECT name, (SELECT MIN(due_at) FROM amorphos_outbox WHERE state = 'ready' AND host = peers.name) \
+        SELECT name, (SELECT due_at FROM amorphos_outbox WHERE state = 'ready' AND host = peers.name ORDER BY due_at LIMIT 1) \
         FROM peers WHERE name IS NOT NULL");
     let rows = store.fetch_all(query).await?;
     Ok(column(&rows, 0)?
@@ -267,8 +268,9 @@ impl Mailbag<'_> {
     }
 
     pub(super) async fn next_due(&mut self) -> Result<Option<i64>, Error> {
-        let query =
-            sql("SELECT MIN(due_at) FROM amorphos_outbox WHERE host = $1 AND state = 'ready'");
+        let query = sql(
+            "SELECT (SELECT due_at FROM amorphos_outbox WHERE host = $1 AND state = 'ready' ORDER BY due_at LIMIT 1)",
+        );
         self.transaction
             .fetch_one(query.bind(self.peer.as_str()))
             .await?
