@@ -136,8 +136,21 @@ impl Transaction {
         let hash = key.bytes().fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
             (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
         });
-        let lock = crate::sql("SELECT pg_advisory_xact_lock($1)").bind(hash.cast_signed());
-        self.run(lock).await.map(drop)
+        let mut attempt =
+            crate::sql("SELECT pg_try_advisory_xact_lock($1)").bind(hash.cast_signed());
+        #[cfg(feature = "postgres")]
+        let began = tokio::time::Instant::now();
+        while !self.fetch_one(attempt).await?.get::<bool>(0)? {
+            attempt = match &self.0 {
+                #[cfg(feature = "postgres")]
+                State::Open(Open::Postgres(lease)) => {
+                    lease.wait_for_lock(hash.cast_signed(), began)
+                }
+                _ => Err(Error::Closed),
+            }
+            .map_err(|error| self.fail(error))?;
+        }
+        Ok(())
     }
 
     /// Commits, and returns once the changes are on disk.

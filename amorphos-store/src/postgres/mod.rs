@@ -1,11 +1,13 @@
 //! The shared database: a pool of connections to PostgreSQL, each wait with a deadline.
 
+mod url;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use sqlx::pool::PoolConnection;
-use sqlx::postgres::{PgConnectOptions, PgConnection, PgPool, PgPoolOptions, PgRow};
+use sqlx::postgres::{PgConnection, PgPool, PgPoolOptions, PgRow};
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Connection as _, Either, Executor, Row as _, SqlSafeStr,
     TypeInfo, ValueRef,
@@ -13,6 +15,7 @@ use sqlx::{
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
+use self::url::parse;
 use crate::completion::to_completion;
 use crate::query::Text;
 use crate::row::{Cell, Output};
@@ -26,9 +29,25 @@ const ACQUIRE_LIMIT: Duration = Duration::from_secs(3);
 const IDLE_LIMIT: Duration = Duration::from_secs(5);
 /// Longer than `IDLE_LIMIT`, so that waiting for such a lock succeeds.
 const STATEMENT_LIMIT: Duration = Duration::from_secs(15);
+/// How long the server keeps a place in the line for a lock. It outlasts the second after which
+/// the server looks for deadlocks.
+const LOCK_SLICE: Duration = Duration::from_millis(1500);
 const LONG_STATEMENT_LIMIT: Duration = Duration::from_secs(3600);
 /// How much longer than the server's own limit to wait before taking it for gone.
 const GRACE: Duration = Duration::from_secs(5);
+
+/// Leaves the planner what SQLite's has: loops over indexes. A queue goes from empty to huge faster
+/// than its statistics or a connection's cached plans follow, and a plan made for an empty table
+/// would read all of it for each message. A scan that cannot be avoided is then priced so high
+/// that it would be compiled, hence `jit`.
+const PLANNER_OFF: [&str; 6] = [
+    "enable_seqscan",
+    "enable_bitmapscan",
+    "enable_hashjoin",
+    "enable_mergejoin",
+    "enable_sort",
+    "jit",
+];
 
 pub(crate) struct Postgres {
     pool: PgPool,
@@ -43,8 +62,11 @@ impl Postgres {
                 IDLE_LIMIT.as_millis().to_string(),
             ),
             ("statement_timeout", STATEMENT_LIMIT.as_millis().to_string()),
+            // No other limit ends a session that is stuck writing to a replica that is not reading.
+            ("tcp_user_timeout", IDLE_LIMIT.as_millis().to_string()),
             ("client_min_messages", "warning".to_owned()),
         ]);
+        let options = options.options(PLANNER_OFF.map(|setting| (setting, "off")));
         let place = format!(
             "PostgreSQL database `{}` at {}:{}",
             options.get_database().unwrap_or(options.get_username()),
@@ -142,6 +164,23 @@ impl Lease {
         Ok(())
     }
 
+    /// A statement that waits a while for a lock, and says whether it got it. A waiter must keep
+    /// asking, or a paused replica's would each get the lock in turn and sit on it for `IDLE_LIMIT`.
+    pub(crate) fn wait_for_lock(&self, key: i64, began: Instant) -> Result<Query, Error> {
+        if began.elapsed() >= self.limit {
+            return Err(Error::Busy {
+                place: self.place.to_string(),
+                detail: format!("a lock was not to be had in {:?}", self.limit),
+            });
+        }
+        Ok(Query::script(format!(
+            "DO $$ BEGIN SET LOCAL lock_timeout = {}; PERFORM pg_advisory_xact_lock({key}); \
+             SET LOCAL lock_timeout = DEFAULT; EXCEPTION WHEN lock_not_available THEN END $$; \
+             SELECT pg_try_advisory_xact_lock({key})",
+            LOCK_SLICE.as_millis()
+        )))
+    }
+
     /// Waits longer from now on, and returns the statement that makes the server do the same.
     pub(crate) fn extend_deadlines(&mut self) -> Query {
         self.limit = LONG_STATEMENT_LIMIT;
@@ -220,29 +259,6 @@ fn decode(row: &PgRow) -> sqlx::Result<Row> {
         })
     };
     (0..row.len()).map(cell).collect::<Result<_, _>>().map(Row)
-}
-
-/// No error from here quotes the URL, which may hold a password.
-fn parse(url: &str) -> Result<PgConnectOptions, Error> {
-    let invalid = |reason: &str| {
-        Error::Other(format!(
-            "the PostgreSQL URL is not valid: {reason}; write it as \
-             postgres://user:password@host:port/database, with special characters percent-encoded"
-        ))
-    };
-    let Some(("postgres" | "postgresql", rest)) = url.split_once("://") else {
-        return Err(invalid("it does not start with postgres://"));
-    };
-    // A bare `/`, `?` or `#` in a password would turn part of it into the port or database name,
-    // and those do appear in errors.
-    if rest
-        .split_once(['/', '?', '#'])
-        .is_some_and(|(_, tail)| tail.contains('@'))
-    {
-        return Err(invalid("it has an `@` after a `/`, `?` or `#`"));
-    }
-    url.parse()
-        .map_err(|error: sqlx::Error| invalid(&error.to_string()))
 }
 
 fn silent(place: &str, limit: Duration) -> Error {
