@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::TcpListener;
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command};
@@ -72,6 +72,25 @@ impl Postgres {
             "{errors}"
         );
         format!("postgres://postgres@127.0.0.1:{}/{name}", self.port)
+    }
+
+    /// Replaces a file in the data folder, such as `postgresql.auto.conf`, for the next start.
+    pub(crate) fn write(&self, file: &str, content: &str) {
+        let path = self.dir.path().join("data").join(file);
+        fs::write(&path, content).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+        if let Some((user, group)) = self.account {
+            chown(&path, Some(user), Some(group)).unwrap();
+        }
+    }
+
+    /// What the server has logged since it last started.
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.dir.path().join("log")).unwrap()
+    }
+
+    pub(crate) fn pid(&self) -> u32 {
+        self.server.as_ref().expect("the server is running").id()
     }
 
     /// Shuts the server down, cutting off its clients and keeping its data.
