@@ -8,6 +8,7 @@ mod delivery;
 mod exon;
 mod federation;
 mod mira;
+mod sabc;
 mod store;
 mod support;
 mod wire;

@@ -1,1 +1,38 @@
-//! sABC as an Amorphos service protocol.
+//! sABC as an Amorphos service protocol: sessions whose clients message each other across hosts.
+//! See `docs/sabc.md` and `spec/sabc.md`.
+//!
+//! ```no_run
+//! use amorphos_bridge::Bridge;
+//! use amorphos_sabc::Settings;
+//!
+//! # async fn example(config: amorphos::Config) -> Result<(), Box<dyn std::error::Error>> {
+//! let settings = Settings::default()
+//!     .listen("127.0.0.1:8880".parse()?)
+//!     .websocket_listen("127.0.0.1:8881".parse()?)
+//!     .anonymous(true);
+//! let (protocol, launcher) = settings.prepare();
+//! let host = amorphos::builder(config).protocol(protocol).start().await?;
+//! launcher.launch(&host).await?;
+//! host.run().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! | to | see |
+//! | --- | --- |
+//! | run the bridge | [`Settings`] |
+//! | decide what messages do | [`Handler`], [`Exchange`], [`Relay`] |
+//! | use the service without a native client | [`service`] |
+
+#[doc(hidden)]
+pub mod codec;
+mod engine;
+mod frames;
+mod listener;
+pub mod service;
+mod settings;
+mod upstream;
+
+pub use async_trait::async_trait;
+pub use engine::{Exchange, Handler, Relay};
+pub use service::message::Message;
+pub use settings::Settings;

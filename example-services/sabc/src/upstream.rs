@@ -1,0 +1,302 @@
+//! A client of a native sABC server, with one connection for each session.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use amorphos::{Failure, Host};
+use amorphos_bridge::{
+    Reader, Session, Sessions, Tether, Tethers, Upstream, Writer, delay_failed_login,
+};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use crate::codec::{Command, Decoder, Delimiter, Frame, HEAD_BYTES, Limits, header};
+use crate::frames::Frames;
+use crate::service::{Accepted, Connect, Connected, Cx, NAME, Push, failures, push_to};
+use crate::{Message, Settings};
+
+const CLIENT_ID_BYTES: usize = 256;
+
+#[derive(Serialize, Deserialize)]
+enum Order {
+    Send(Message),
+    Leave { abrupt: bool },
+}
+
+pub(crate) struct Proxy {
+    upstream: Upstream,
+    sessions: Sessions,
+    /// The answer is not `()`, which between replicas would read as no answer at all.
+    tethers: Tethers<Order, Accepted>,
+    delimiter: Option<Delimiter>,
+    limits: Limits,
+}
+
+impl Proxy {
+    pub(crate) fn new(settings: &Settings, upstream: Upstream) -> Self {
+        let mut limits = settings.frame_limits();
+        // What we let a client send must not be cut for the headers that the upstream adds to it.
+        limits.message_bytes = limits.message_bytes.saturating_add(HEAD_BYTES);
+        Self {
+            upstream,
+            sessions: Sessions::new(NAME, &settings.options.limits),
+            tethers: Tethers::new(NAME),
+            delimiter: settings.delimiter_to_upstream(),
+            limits,
+        }
+    }
+
+    pub(crate) fn start(&self, host: &Host) {
+        self.tethers.start(host);
+    }
+
+    fn encode(&self, frame: &Frame) -> Result<Vec<u8>, Failure> {
+        Ok(frame.encode(self.delimiter.as_ref().unwrap_or(&Delimiter::utf8()))?)
+    }
+
+    pub(crate) async fn connect(
+        self: &Arc<Self>,
+        cx: &Cx,
+        login: Connect,
+    ) -> Result<Connected, Failure> {
+        if !(1..=CLIENT_ID_BYTES).contains(&login.client_id.len()) {
+            let reason = format!("a client's id has 1 to {CLIENT_ID_BYTES} bytes");
+            return Err(Failure::invalid_payload(reason));
+        }
+        let hello = Frame::new(Command::Connect)
+            .with(header::CLIENT_ID, &login.client_id)
+            .with_some(header::CLIENT_PASSCODE, login.client_passcode);
+        let hello = self.encode(&hello)?;
+        let (reader, mut writer) = self.upstream.connect(cx.host()).await?.split();
+        let mut frames = Frames::new(reader, Decoder::new(self.delimiter.clone(), self.limits));
+        let welcome = self.upstream.within(async {
+            writer
+                .send(hello)
+                .await
+                .map_err(|error| self.upstream.fault(error))?;
+            match frames.next().await {
+                Some(Ok(frame)) if frame.command == Command::Connected => Ok(frame),
+                Some(Ok(frame)) if frame.command == Command::Error => Err(self.refusal(&frame)),
+                Some(Err(fault)) => Err(self.upstream.fault(fault)),
+                _ => Err(self
+                    .upstream
+                    .fault("it did not answer CONNECT with CONNECTED")),
+            }
+        });
+        let welcome = welcome.await;
+        if welcome
+            .as_ref()
+            .is_err_and(|failure| failure.code() == failures::LOGIN_FAILED)
+        {
+            delay_failed_login().await;
+        }
+        let welcome = welcome?;
+        let native_id = welcome
+            .header(header::SESSION_ID)
+            .unwrap_or_default()
+            .to_owned();
+        frames.decoder.bind(&native_id);
+
+        let (token, session) = self.sessions.open_guest(cx, &login.client_id).await?;
+        let expires = (welcome.header(header::SESSION_EXPIRY))
+            .and_then(|date| httpdate::parse_http_date(date).ok())
+            .filter(|theirs| *theirs > SystemTime::now())
+            .map_or(session.expires(), |theirs| theirs.min(session.expires()));
+        let connected = Connected::new(token, session.id(), expires);
+        let (tether, host) = (self.tethers.attach(&session), cx.host().clone());
+        let link = Link {
+            proxy: Arc::clone(self),
+            host: host.clone(),
+            session,
+            native_id,
+            writer: Mutex::new(writer),
+        };
+        cx.after_commit(move || host.spawn(link.run(frames, tether)));
+        Ok(connected)
+    }
+
+    /// The upstream's own words are left out, since they might quote the passcode.
+    fn refusal(&self, error: &Frame) -> Failure {
+        let code = error
+            .header(header::ERROR_CODE)
+            .and_then(|code| code.parse::<u16>().ok());
+        match code {
+            Some(400) => {
+                Failure::invalid_payload("the upstream server does not take that client-id")
+            }
+            Some(code @ (408 | 429 | 500..600)) => self
+                .upstream
+                .fault(format_args!("it refused CONNECT with {code}")),
+            _ => failures::login_failed(),
+        }
+    }
+
+    /// Ends once the message is written. Its response comes as a push.
+    pub(crate) async fn message(
+        &self,
+        host: &Host,
+        session: &Session,
+        message: Message,
+    ) -> Result<(), Failure> {
+        let written = self
+            .tethers
+            .ask(host, session, Order::Send(message))
+            .await?;
+        written.map(drop).ok_or_else(failures::no_such_session)
+    }
+
+    pub(crate) async fn disconnect(
+        &self,
+        cx: &Cx,
+        session: &Session,
+        abrupt: bool,
+    ) -> Result<(), Failure> {
+        self.tethers
+            .ask(cx.host(), session, Order::Leave { abrupt })
+            .await?;
+        self.sessions
+            .close(&mut *cx.transaction().await?, session.id())
+            .await?;
+        Ok(())
+    }
+}
+
+/// One session's connection.
+struct Link {
+    proxy: Arc<Proxy>,
+    host: Host,
+    session: Session,
+    /// The upstream's `session-id`.
+    native_id: String,
+    writer: Mutex<Writer>,
+}
+
+impl Link {
+    /// Reads and writes side by side, since either may have to wait for the other.
+    async fn run(self, mut frames: Frames<Reader>, mut tether: Tether<Order, Accepted>) {
+        let farewell = |command| Frame::new(command).with(header::SESSION_ID, &self.native_id);
+        let reading = self.read(&mut frames);
+        tokio::pin!(reading);
+        let writing = async {
+            loop {
+                match tether.next().await? {
+                    (Order::Leave { abrupt }, reply) => return Some((abrupt, reply)),
+                    (Order::Send(message), reply) => {
+                        let written = self.send(&message).await;
+                        let broken = written.as_ref().is_err_and(Failure::is_retryable);
+                        reply.send(written.map(|()| Accepted::default()));
+                        if broken {
+                            return None;
+                        }
+                    }
+                }
+            }
+        };
+        let leaving = tokio::select! {
+            () = &mut reading => None,
+            leaving = writing => leaving,
+        };
+        drop(tether);
+        let Some((abrupt, reply)) = leaving else {
+            _ = self.push(Push::end(self.session.id())).await;
+            _ = self.forget().await;
+            _ = self.write(&farewell(Command::Disconnecting)).await;
+            return;
+        };
+        let command = if abrupt {
+            Command::Disconnecting
+        } else {
+            Command::Disconnect
+        };
+        let parting = async { self.write(&farewell(command)).await };
+        let finished = self.proxy.upstream.within(async {
+            match abrupt {
+                true => parting.await,
+                false => tokio::join!(parting, reading).0,
+            }
+        });
+        _ = finished.await;
+        reply.send(Ok(Accepted::default()));
+    }
+
+    async fn write(&self, frame: &Frame) -> Result<(), Failure> {
+        let bytes = self.proxy.encode(frame)?;
+        let written = self.writer.lock().await.send(bytes).await;
+        written.map_err(|error| self.proxy.upstream.fault(error))
+    }
+
+    async fn send(&self, message: &Message) -> Result<(), Failure> {
+        self.write(&message.to_frame(Some(&self.native_id))).await
+    }
+
+    async fn push(&self, push: Push) -> Result<(), Failure> {
+        push_to(&self.host, &self.session, &push).await
+    }
+
+    async fn forget(&self) -> Result<(), Failure> {
+        let mut tx = self.host.store().await?.begin().await?;
+        self.proxy
+            .sessions
+            .close(&mut tx, self.session.id())
+            .await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Pushes what the upstream sends, until it ends the session or the client cannot be reached.
+    async fn read(&self, frames: &mut Frames<Reader>) {
+        while let Some(read) = frames.next().await {
+            let passed = match read {
+                Ok(frame) if frame.command == Command::Disconnecting => return,
+                Ok(frame) if matches!(frame.command, Command::Message | Command::Error) => {
+                    self.pass_on(Message::from_frame(frame)).await
+                }
+                Ok(frame) => {
+                    let reason = format!("{} is out of place here", frame.command.word());
+                    self.send(&Message::error(405, None, reason)).await
+                }
+                Err(fault) if fault.msg_id.is_some() => {
+                    self.send(&Message::error(
+                        fault.code,
+                        fault.msg_id.as_deref(),
+                        fault.reason,
+                    ))
+                    .await
+                }
+                Err(fault) => self.report(None, &fault.reason).await,
+            };
+            if passed.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Pushes `message`. If the client's frames cannot carry it, whoever is waiting is told.
+    async fn pass_on(&self, message: Message) -> Result<(), Failure> {
+        let (original, msg_id, ref_msg_id) = (
+            message.is_original(),
+            message.msg_id.clone(),
+            message.ref_msg_id.clone(),
+        );
+        match self.push(Push::new(self.session.id(), message)).await {
+            Err(failure) if matches!(failure.code(), "invalid-payload" | "too-large") => {
+                match original {
+                    true => {
+                        self.send(&Message::refusal(&failure, msg_id.as_deref()))
+                            .await
+                    }
+                    false => self.report(ref_msg_id.as_deref(), failure.reason()).await,
+                }
+            }
+            pushed => pushed,
+        }
+    }
+
+    async fn report(&self, ref_msg_id: Option<&str>, problem: &str) -> Result<(), Failure> {
+        let reason = format!("the upstream server sent what cannot be passed on: {problem}");
+        self.push(Push::new(
+            self.session.id(),
+            Message::error(502, ref_msg_id, reason),
+        ))
+        .await
+    }
+}
