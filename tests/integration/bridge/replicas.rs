@@ -1,33 +1,13 @@
 //! Two replicas of one host.
 
-use std::process::Stdio;
-
 use amorphos::Host;
 use amorphos::cluster::Nats;
 use amorphos_bridge::{Bridge, Clients, Limits};
 use amorphos_exon::{ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewItem, Settings};
-use tokio::process::{Child, Command};
 
 use crate::support::bridge::{ANY_PORT, FRONT, Rig, Setup, UPSTREAM};
 use crate::support::federation::name;
-use crate::support::wait;
-
-async fn start_nats() -> (Child, Nats) {
-    let folder = tempfile::tempdir().unwrap();
-    let server = Command::new("nats-server")
-        .args(["--addr", "127.0.0.1", "--port", "-1", "--ports_file_dir"])
-        .arg(folder.path())
-        .stderr(Stdio::null())
-        .kill_on_drop(true)
-        .spawn()
-        .expect("this test needs nats-server");
-    let url = wait::found("NATS listens", async || {
-        let file = folder.path().read_dir().ok()?.next()?.ok()?.path();
-        let ports: serde_json::Value = std::fs::read_to_string(file).ok()?.parse().ok()?;
-        Some(ports["nats"][0].as_str()?.to_owned())
-    });
-    (server, Nats::new(url.await))
-}
+use crate::support::nats::NatsServer;
 
 async fn replica(rig: &Rig<Settings>, nats: &Nats, settings: &Settings) -> Host {
     let (protocol, launcher) = settings.prepare();
@@ -44,7 +24,8 @@ async fn replica(rig: &Rig<Settings>, nats: &Nats, settings: &Settings) -> Host 
 #[tokio::test]
 #[ignore = "needs PostgreSQL and NATS"]
 async fn an_upstream_session_works_at_every_replica_until_its_own_stops() {
-    let (mut rig, (_server, nats)) = (Rig::empty(Setup::Postgres), start_nats().await);
+    let (mut rig, server) = (Rig::empty(Setup::Postgres), NatsServer::new().await);
+    let nats = Nats::new(server.url());
     let address = rig
         .add(UPSTREAM, Settings::default())
         .await
@@ -82,7 +63,8 @@ async fn an_upstream_session_works_at_every_replica_until_its_own_stops() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL and NATS"]
 async fn pushes_reach_the_clients_of_every_replica_once_and_in_order() {
-    let (rig, (_server, nats)) = (Rig::empty(Setup::Postgres), start_nats().await);
+    let (rig, server) = (Rig::empty(Setup::Postgres), NatsServer::new().await);
+    let nats = Nats::new(server.url());
     let mut replicas = Vec::new();
     for _ in 0..2 {
         let host = replica(&rig, &nats, &Settings::default()).await;

@@ -17,17 +17,12 @@ use crate::support::wait::until;
 
 const TEXT_BYTES: usize = 200;
 
-/// The CPU time, in microseconds, of a process and of its children, living or not.
-fn cpu(pid: &str) -> i64 {
-    let read = |file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
-    let status = read("stat");
+/// The CPU time, in microseconds, of a process and of its children that have ended.
+fn cpu(pid: u32) -> i64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
     let after_name = status.rsplit(')').next().unwrap().split_whitespace();
-    let ticks = after_name
-        .skip(11)
-        .take(4)
-        .map(|n| n.parse::<i64>().unwrap());
-    let children = read(&format!("task/{pid}/children"));
-    ticks.sum::<i64>() * 10_000 + children.split_whitespace().map(cpu).sum::<i64>()
+    let ticks = after_name.skip(11).take(4);
+    ticks.map(|n| n.parse::<i64>().unwrap() * 10_000).sum()
 }
 
 /// CPU microseconds, transactions that wrote, and bytes of write-ahead log.
@@ -35,7 +30,7 @@ async fn counters(postgres: &Postgres, store: &Store) -> [i64; 3] {
     let commits = "SELECT txid_snapshot_xmax(txid_current_snapshot())";
     let log = "SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint";
     [
-        cpu(&postgres.pid().to_string()),
+        postgres.pids().into_iter().map(cpu).sum(),
         number(store, commits).await,
         number(store, log).await,
     ]

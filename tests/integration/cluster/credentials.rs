@@ -178,3 +178,47 @@ async fn nats_settings_that_would_expose_a_secret_are_refused() {
         assert_does_not_start(servers.replica_with_nats(&table), words).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and NATS"]
+async fn both_servers_can_ask_for_a_client_certificate() {
+    let mut servers = Servers::new().await;
+    let client = rcgen::generate_simple_self_signed(["replica".to_owned()]).unwrap();
+    let (certificate, key) = (client.cert.pem(), client.signing_key.serialize_pem());
+    let postgres = &mut servers.postgres;
+    postgres.stop();
+    postgres.write("clients.pem", &certificate);
+    postgres.write(
+        "postgresql.auto.conf",
+        "ssl = on\nssl_ca_file = 'clients.pem'",
+    );
+    postgres.write(
+        "pg_hba.conf",
+        "hostssl all all 127.0.0.1/32 trust clientcert=verify-ca",
+    );
+    postgres.start();
+    let issued = servers.site.authority().issue(&name("127.0.0.1")).unwrap();
+    let files = [
+        ("cert.pem", &*issued.certificate),
+        ("key.pem", &issued.key),
+        ("clients.pem", &certificate),
+    ];
+    let tls = "tls { cert_file: cert.pem, key_file: key.pem, ca_file: clients.pem, verify: true, timeout: 60 }";
+    let nats = NatsServer::with(tls, &files).await;
+
+    let replica = |for_postgres: &str, for_nats: &str| {
+        let parameters = format!("sslmode=verify-full&sslrootcert=ca.pem{for_postgres}");
+        let cluster = format!("nats = '{}'\nca = ['ca.pem']\n{for_nats}", nats.url());
+        let replica = servers.replica(&servers.database(ENCODED, &parameters), &cluster);
+        replica.write("own.pem", &certificate);
+        replica.write("own.key", &key);
+        replica
+    };
+    let (for_postgres, for_nats) = (
+        "&sslcert=own.pem&sslkey=own.key",
+        "cert = 'own.pem'\nkey = 'own.key'",
+    );
+    assert_does_not_start(replica("", for_nats), "client certificate").await;
+    assert_does_not_start(replica(for_postgres, ""), "cannot connect to NATS").await;
+    replica(for_postgres, for_nats).start().await;
+}

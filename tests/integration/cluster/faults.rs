@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::fleet::{A, B, Fleet, call, drained, send, texts};
 use super::number;
-use crate::support::daemon::Daemon;
+use crate::support::daemon::{Daemon, signal};
 use crate::support::mock::now;
 use crate::support::wait::until;
 
@@ -214,4 +214,49 @@ async fn without_nats_what_needs_it_is_unavailable_until_it_is_back() {
     fleet.nats.start().await;
     fleet.readiness_becomes(200, "ok").await;
     call(&fleet.replicas[0], ping, json!({})).await.unwrap();
+}
+
+/// Processes that are stopped until this is dropped.
+struct Frozen(Vec<u32>);
+
+impl Frozen {
+    fn new(pids: Vec<u32>) -> Self {
+        pids.iter().for_each(|pid| signal(*pid, "STOP"));
+        Self(pids)
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|pid| signal(*pid, "CONT"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and NATS"]
+async fn a_server_that_hangs_counts_as_down_until_it_wakes() {
+    let fleet = Fleet::start("https-jwt").await;
+    fleet.balance(&[1, 2]);
+    let frozen = Frozen::new(vec![fleet.nats.pid()]);
+    fleet.readiness_becomes(503, "NATS").await;
+    drop(frozen);
+    fleet.readiness_becomes(200, "ok").await;
+
+    // The parent first, so that none of the children listed can be reaped, and no more are born.
+    let parent = Frozen::new(fleet.postgres.pids()[..1].to_vec());
+    let children = Frozen::new(fleet.postgres.pids()[1..].to_vec());
+    let (refused, kept) = (["refused".to_owned()], ["kept".to_owned()]);
+    let (outcome, ()) = tokio::join!(
+        send(&fleet.replicas[0], B, &refused, None),
+        fleet.readiness_becomes(503, "database")
+    );
+    assert_unavailable(outcome);
+    drop((children, parent));
+    fleet.readiness_becomes(200, "ok").await;
+
+    let ping = "b.example/status/monitor/ping";
+    call(&fleet.replicas[0], ping, json!({})).await.unwrap();
+    send(&fleet.replicas[0], B, &kept, None).await.unwrap();
+    drained(&fleet.replicas[0]).await;
+    assert_eq!(texts(&fleet.peer, B).await, kept);
 }

@@ -3,32 +3,12 @@
 use amorphos::cluster::Nats;
 use amorphos_bridge::Bridge;
 use amorphos_mira::Settings;
-use tokio::process::{Child, Command};
 
 use super::chat::{Chat, assert_flood, in_full};
 use super::tap::Tapped;
 use super::{A, B, settings};
 use crate::support::bridge::{ANY_PORT, Rig, Setup};
-use crate::support::wait;
-
-/// A NATS server on a free port, and its URL.
-async fn nats() -> (Child, String) {
-    let log = tempfile::NamedTempFile::new().unwrap();
-    let mut command = Command::new("nats-server");
-    command
-        .args(["-a", "127.0.0.1", "-p", "-1", "-l"])
-        .arg(log.path());
-    let server = command
-        .kill_on_drop(true)
-        .spawn()
-        .expect("needs nats-server");
-    let url = wait::found("NATS listens", async || {
-        let log = std::fs::read_to_string(log.path()).ok()?;
-        let (_, rest) = log.split_once("client connections on ")?;
-        Some(format!("nats://{}", rest.split_once('\n')?.0))
-    });
-    (server, url.await)
-}
+use crate::support::nats::NatsServer;
 
 /// A client of each of two replicas of `A`. Other hosts reach only the first.
 async fn clients_of_replicas(rig: &Rig<Settings>, nats: Option<&str>) -> (Chat, Chat) {
@@ -77,8 +57,8 @@ async fn writers_on_two_replicas_and_another_host(nats: Option<&str>) {
 #[tokio::test]
 #[ignore = "needs PostgreSQL and NATS"]
 async fn users_of_different_replicas_read_one_order() {
-    let (_server, url) = nats().await;
-    writers_on_two_replicas_and_another_host(Some(&url)).await;
+    let nats = NatsServer::new().await;
+    writers_on_two_replicas_and_another_host(Some(&nats.url())).await;
 }
 
 #[tokio::test]

@@ -71,6 +71,11 @@ impl NatsServer {
         self.process = Some(process);
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        let process = self.process.as_ref().and_then(Child::id);
+        process.expect("the server is running")
+    }
+
     pub(crate) async fn kill(&mut self) {
         let mut process = self.process.take().expect("the server is running");
         process.kill().await.unwrap();

@@ -89,8 +89,12 @@ impl Postgres {
         fs::read_to_string(self.dir.path().join("log")).unwrap()
     }
 
-    pub(crate) fn pid(&self) -> u32 {
-        self.server.as_ref().expect("the server is running").id()
+    /// The ids of the server's process and of its children, as they are now.
+    pub(crate) fn pids(&self) -> Vec<u32> {
+        let pid = self.server.as_ref().expect("the server is running").id();
+        let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
+        let children = children.split_whitespace().map(|id| id.parse().unwrap());
+        [pid].into_iter().chain(children).collect()
     }
 
     /// Shuts the server down, cutting off its clients and keeping its data.
