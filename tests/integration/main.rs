@@ -9,6 +9,7 @@ mod exon;
 mod federation;
 mod mira;
 mod sabc;
+mod manual;
 mod store;
 mod support;
 mod wire;

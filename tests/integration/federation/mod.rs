@@ -9,7 +9,7 @@ mod identity;
 mod javascript;
 mod limits;
 mod links;
-mod nginx;
 mod phoenix;
+mod proxies;
 mod schemas;
 mod starting;

@@ -1,0 +1,9 @@
+//! Compiles the Rust in the README and the manual, and runs what can be run.
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/delivery.md")]
+struct Delivery;
