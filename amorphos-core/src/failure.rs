@@ -1,7 +1,9 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
-use serde::Serialize;
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use crate::Payload;
 
@@ -72,6 +74,17 @@ impl Failure {
         matches!(self.code(), "overloaded" | "unavailable" | "internal")
     }
 
+    /// The failure in an answer's payload. Nothing that is valid JSON may hide one, or a message
+    /// that failed would count as delivered: not a repeated key, nor half of a surrogate pair.
+    pub(crate) fn in_json(json: &str) -> Option<Self> {
+        if !json.contains("error-code") && !json.contains("\\u00") {
+            return None;
+        }
+        serde_json::Deserializer::from_str(json)
+            .deserialize_map(FindFailure)
+            .ok()?
+    }
+
     /// The payload that carries this failure. A reason of more than 1,024 characters is cut, so
     /// that one which quotes its input still fits in a packet.
     pub fn to_payload(&self) -> Payload {
@@ -116,5 +129,55 @@ impl std::error::Error for Failure {}
 impl From<crate::NameError> for Failure {
     fn from(error: crate::NameError) -> Self {
         Self::invalid_payload(error.to_string())
+    }
+}
+
+struct FindFailure;
+
+impl<'de> Visitor<'de> for FindFailure {
+    type Value = Option<Failure>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let (mut code, mut reason) = (None, None);
+        while let Some((Lossy(key), value)) = map.next_entry::<_, Option<&RawValue>>()? {
+            let text = || {
+                value.map(|raw| match raw.get() {
+                    json if json.starts_with('"') => serde_json::from_str(json)
+                        .map_or_else(|_| json.to_owned(), |Lossy(text)| text),
+                    json => json.to_owned(),
+                })
+            };
+            match key.as_str() {
+                "error-code" => code = text().or(code),
+                "error-reason" => reason = text().or(reason),
+                _ => {}
+            }
+        }
+        Ok(code.map(|code| Failure::new(code, reason.unwrap_or_default())))
+    }
+}
+
+/// A JSON string, with a replacement for what is not Unicode.
+struct Lossy(String);
+
+impl<'de> Deserialize<'de> for Lossy {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_bytes(Self(String::new()))
+    }
+}
+
+impl Visitor<'_> for Lossy {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Self, E> {
+        Ok(Self(String::from_utf8_lossy(bytes).into_owned()))
     }
 }

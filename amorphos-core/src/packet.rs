@@ -132,6 +132,7 @@ impl DropReason {
 
 /// What became of one message in a packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Received {
     /// A request to route.
     Request(Request),

@@ -3,7 +3,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::Value;
+
 use serde_json::value::RawValue;
 
 use crate::Failure;
@@ -58,25 +58,7 @@ impl Payload {
 
     /// The failure that an answer with this payload reports. Only `error-code` makes one.
     pub fn failure(&self) -> Option<Failure> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "kebab-case")]
-        struct Wire {
-            error_code: Option<Value>,
-            error_reason: Option<Value>,
-        }
-        let json = self.as_str();
-        if !json.contains("error-code") && !json.contains("\\u00") {
-            return None;
-        }
-        let text = |value: Value| match value {
-            Value::String(text) => text,
-            other => other.to_string(),
-        };
-        let wire: Wire = serde_json::from_str(json).ok()?;
-        Some(Failure::new(
-            text(wire.error_code?),
-            wire.error_reason.map(text).unwrap_or_default(),
-        ))
+        Failure::in_json(self.as_str())
     }
 
     /// Whether objects and arrays nest more than `limit` deep, the payload itself being level one.

@@ -97,6 +97,15 @@ pub(crate) async fn run_once(
     }
     let outcome = invocation.call_handler(action).await;
     let answer = match &outcome {
+        // As when it passes on the raw answer of another.
+        Ok(payload)
+            if payload
+                .failure()
+                .is_some_and(|failure| failure.is_retryable()) =>
+        {
+            invocation.abandon();
+            return outcome;
+        }
         Ok(payload) => payload.clone(),
         Err(failure) if failure.is_retryable() => return outcome,
         Err(failure) => {

@@ -77,7 +77,7 @@ struct Details {
     failure: Option<Failure>,
     retry_after: Option<Duration>,
     delivered: bool,
-    unwelcome: bool,
+    code: Option<String>,
 }
 
 impl Error {
@@ -98,7 +98,7 @@ impl Error {
             failure: None,
             retry_after: None,
             delivered: false,
-            unwelcome: false,
+            code: None,
         }))
     }
 
@@ -129,9 +129,8 @@ impl Error {
         self.edit(|details| details.retry_after = Some(wait))
     }
 
-    /// Marks a refusal of our name itself, which no other connection protocol would get past.
-    pub(crate) fn unwelcome(self) -> Self {
-        self.edit(|details| details.unwelcome = true)
+    pub(crate) fn with_code(self, code: &str) -> Self {
+        self.edit(|details| details.code = Some(code.to_owned()).filter(|code| !code.is_empty()))
     }
 
     /// The same error in other words.
@@ -168,6 +167,11 @@ impl Error {
         self.0.failure.as_ref()
     }
 
+    /// The `error-code` that the other host gave, in a failure or in refusing a connection or packet.
+    pub fn code(&self) -> Option<&str> {
+        self.failure().map(Failure::code).or(self.0.code.as_deref())
+    }
+
     /// `false` means that the request certainly did not reach the other host, so it is safe to make
     /// it again.
     pub fn may_have_been_delivered(&self) -> bool {
@@ -183,8 +187,9 @@ impl Error {
         self.0.retry_after
     }
 
+    /// Whether our name itself is refused, which no other connection protocol would get past.
     pub(crate) fn is_unwelcome(&self) -> bool {
-        self.0.unwelcome
+        self.kind() == ErrorKind::Refused && self.code() == Some("forbidden")
     }
 }
 

@@ -66,10 +66,11 @@ pub(crate) fn parse(id: &str) -> Option<ParsedId<'_>> {
     let purpose = purposes
         .into_iter()
         .find(|purpose| id.starts_with(purpose.mark()))?;
-    if !id
-        .bytes()
-        .skip(1)
-        .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    if id.len() > 1 + REPLICA_DIGITS + 16
+        || !id
+            .bytes()
+            .skip(1)
+            .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
     {
         return None;
     }

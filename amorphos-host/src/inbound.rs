@@ -46,7 +46,7 @@ pub(crate) async fn receive(
                 }
             }
             Received::Dropped(reason) => counters.dropped(&peer.name, *reason),
-            Received::Request(_) | Received::Refused(..) => requests += 1,
+            _ => requests += 1,
         }
     }
     for (replica, answers) in for_replicas {
@@ -71,7 +71,7 @@ pub(crate) async fn receive(
         match message {
             Received::Request(request) => admit(host, peer, via, request),
             Received::Refused(request, failure) => refuse(host, peer, via, &request, &failure),
-            Received::Answer(_) | Received::Dropped(_) => {}
+            _ => {}
         }
     }
     Ok(())

@@ -37,11 +37,11 @@ pub struct Limits {
     pub peers: usize,
     /// Open connections to the listener: 8,192.
     pub connections: usize,
-    /// Time to finish a TLS handshake, a request head, a request body or a join: 10 s.
+    /// Time to finish a TLS handshake, a request head, a login or a join: 10 s.
     pub handshake_timeout: Duration,
     /// Time after which a handler is cancelled: 5 minutes.
     pub handler_timeout: Duration,
-    /// Time that a peer may take to accept a packet before its link is closed: 30 s.
+    /// Time that a peer may take to accept a packet, or to post one: 30 s.
     pub write_timeout: Duration,
     /// Time without a packet after which a link that we dialled is closed: 5 minutes.
     pub link_idle: Duration,

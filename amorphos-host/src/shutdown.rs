@@ -100,8 +100,8 @@ impl Host {
         self.0.lifecycle.draining.cancelled().await;
     }
 
-    /// Stops gracefully. New requests from other hosts get `unavailable`, while running ones finish
-    /// and their answers go out, within the limit `shutdown-timeout`. Then links are closed, which
+    /// Stops gracefully. New requests from other hosts get `unavailable`, while running ones finish,
+    /// their answers go out and our own calls end, within the limit `shutdown-timeout`. Then links are closed, which
     /// takes about a second at most, and the port and the database are let go.
     pub async fn shutdown(&self) {
         let Self(core) = self;

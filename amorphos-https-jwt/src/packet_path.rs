@@ -137,8 +137,13 @@ impl Arrival<'_> {
             size - self.bytes,
         );
         (*own, *total, self.bytes) = (*own + more, *total + more, size);
-        if *own > limit.saturating_mul(ARRIVING_PER_HOST) || *total > limit.saturating_mul(ARRIVING)
-        {
+        // The last quarter is kept for hosts that are sending one packet's worth.
+        let most = if *own <= limit {
+            ARRIVING
+        } else {
+            ARRIVING - ARRIVING / 4
+        };
+        if *own > limit.saturating_mul(ARRIVING_PER_HOST) || *total > limit.saturating_mul(most) {
             return Err(Refusal::overloaded(format!(
                 "too much is arriving at once: {ARRIVING_PER_HOST} times packet-bytes from one host, or {ARRIVING} times from all"
             )));

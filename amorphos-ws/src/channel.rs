@@ -225,7 +225,6 @@ impl Link for Channel {
             std::future::pending().await
         };
         let exit = tokio::select! {
-            biased;
             Err(exit) = self.read(&inlet, frames.clone()) => exit,
             end = self.watch(frames) => end.into(),
             never = self.close_when_asked(&inlet) => match never {},

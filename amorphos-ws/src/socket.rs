@@ -25,7 +25,10 @@ const LINGER: Duration = Duration::from_millis(800);
 
 pub(crate) fn config(limits: &Limits) -> WebSocketConfig {
     let most = Some(limits.packet.packet_bytes.saturating_add(FRAMING_BYTES));
+    // Room for any one frame of ours. Unbounded, it would fill with pongs for a peer that never reads.
+    let unwritten = limits.packet.packet_bytes.max(1 << 20).saturating_mul(3);
     WebSocketConfig::default()
+        .max_write_buffer_size(unwritten)
         .read_buffer_size(16 << 10)
         .write_buffer_size(0)
         .max_frame_size(most)
@@ -239,6 +242,7 @@ impl Writer<'_> {
         let started = stream.lock().start_send_unpin(message);
         started.map_err(|error| match error {
             tungstenite::Error::AlreadyClosed
+            | tungstenite::Error::WriteBufferFull(_)
             | tungstenite::Error::Protocol(ProtocolError::SendAfterClosing) => broken(&error),
             _ => broken(&error).possibly_delivered(),
         })?;

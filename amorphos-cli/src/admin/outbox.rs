@@ -165,7 +165,7 @@ pub(super) async fn status(
     }
     let (state, payload, last_error) = match outbox.status(&id).await? {
         Status::Answered(payload) => ("answered", Some(payload), None),
-        Status::Dead(reason) => ("dead", None, Some(reason)),
+        Status::Dead { reason, .. } => ("dead", None, Some(reason)),
         Status::Pending => {
             let entry = outbox.list(&Filter::all().id(&id), 1).await?.pop();
             ("pending", None, entry.and_then(|entry| entry.last_error))

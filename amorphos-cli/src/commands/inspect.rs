@@ -5,7 +5,7 @@ use std::time::Duration;
 use amorphos::dev::Authority;
 use amorphos::inspect::Check;
 use amorphos::net::{AddressPolicy, Pem};
-use amorphos::{Config, Error, ErrorKind, Host, HostName};
+use amorphos::{Config, Host, HostName};
 
 use super::ConfigFile;
 use crate::Outcome;
@@ -104,9 +104,7 @@ impl Inspect {
             .await?;
         let mut checks = host.inspect(&self.host).await;
         if let Some(peer) = &peer {
-            checks
-                .iter_mut()
-                .for_each(|check| excuse_login(peer, check));
+            checks.iter_mut().for_each(excuse_login);
             if ours.contains(&BY_CALLBACK) {
                 note_callback(&host, peer, &mut checks).await;
             }
@@ -116,12 +114,10 @@ impl Inspect {
     }
 }
 
-/// The host itself turning our name down shows that the way to it is clear. A refusal by its proxy
-/// has the same kind, but not the same cure.
-fn excuse_login(peer: &HostName, check: &mut Check) {
+/// The host itself turning our name down shows that the way to it is clear.
+fn excuse_login(check: &mut Check) {
     let Err(error) = &check.outcome else { return };
-    let is_like = |code| Error::refused(peer, code, "").advice() == error.advice();
-    if error.kind() == ErrorKind::Refused && (is_like("unauthorized") || is_like("forbidden")) {
+    if matches!(error.code(), Some("unauthorized" | "forbidden")) {
         check.outcome = Ok(format!("reachable; {UNTESTED}"));
     }
 }

@@ -56,7 +56,8 @@ impl Inlet {
                 .wait_for(|| self.peer.room_for_answers().ok());
             _ = tokio::time::timeout(LONGEST_PAUSE, room).await;
         }
-        inbound::receive(&self.host, &self.peer, Some(self.link), packet).await
+        let outcome = inbound::receive(&self.host, &self.peer, Some(self.link), packet).await;
+        outcome.inspect_err(|refusal| self.host.0.counters.refused(refusal.code()))
     }
 
     /// Ends when the host wants the link closed. The link then has a second to say goodbye and to

@@ -101,13 +101,13 @@ impl IntoResponse for Refusal {
 impl Error {
     /// What it means for us that `peer` turned us away with this `error-code` and reason.
     pub fn refused(peer: &HostName, code: &str, reason: &str) -> Self {
-        let error = |kind| Self::new(kind, format!("{peer} refused: {reason}"));
+        let error = |kind| Self::new(kind, format!("{peer} refused: {reason}")).with_code(code);
         match code {
             "too-large" => error(ErrorKind::TooLarge),
             "overloaded" | "unavailable" => error(ErrorKind::Overloaded),
-            "forbidden" => error(ErrorKind::Refused)
-                .unwelcome()
-                .with_advice("ask its operator to allow this host's name"),
+            "forbidden" => {
+                error(ErrorKind::Refused).with_advice("ask its operator to allow this host's name")
+            }
             "unauthorized" => error(ErrorKind::Refused).with_advice(
                 "the other host must be able to fetch our /.amorphos: run `amorphos inspect` on \
                  this host's own name, and check `name` and the clock at both ends",
@@ -131,7 +131,11 @@ impl Reply {
         };
         let code = match status {
             413 => "too-large",
-            429 | 503 => "overloaded",
+            429 => "overloaded",
+            // Some proxies give a bare 503 when the host dies on a request that it has taken.
+            503 if body["error-code"].is_string() || self.header("retry-after").is_some() => {
+                "unavailable"
+            }
             // Only the host itself can say that we are unwelcome; a bare 403 may be its proxy's.
             401 | 403 => body["error-code"].as_str().unwrap_or_default(),
             500.. => {

@@ -1,10 +1,11 @@
 use amorphos_core::HostName;
+use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
-use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use serde_json::{Map, Value, json};
 
 use super::Keyring;
+use super::jwt::{self, Parts};
 use crate::ids;
 
 const LONGEST_LIFE: i64 = 300;
@@ -17,12 +18,11 @@ pub(crate) const REPLAY_WINDOW: i64 = LONGEST_LIFE + 2 * CLOCK_ALLOWANCE + 1;
 /// A proof, for one use by `audience`, that we are `issuer`.
 pub(crate) fn sign(keyring: &Keyring, issuer: &HostName, audience: &HostName, now: i64) -> String {
     let (kid, key) = keyring.signer(now);
-    let mut header = Header::new(Algorithm::EdDSA);
-    header.kid = Some(kid.to_owned());
+    let header = json!({"typ": "JWT", "alg": "EdDSA", "kid": kid});
     let jti = BASE64.encode(ids::random::<16>());
     // A short life, so that the receiver's clock allowance is close to what it says it is.
     let claims = json!({"iss": issuer, "aud": audience, "iat": now, "exp": now + 30, "jti": jti});
-    jsonwebtoken::encode(&header, &claims, key).expect("our own key signs")
+    jwt::encode(&header, &claims, |signed| key.sign(signed))
 }
 
 /// An assertion whose claims are in order, and whose signature is yet to be checked. Reading comes
@@ -31,8 +31,7 @@ pub(crate) struct Unverified<'a> {
     pub(crate) issuer: HostName,
     pub(crate) kid: String,
     pub(crate) jti: String,
-    signed: &'a str,
-    signature: &'a str,
+    parts: Parts<'a>,
 }
 
 impl<'a> Unverified<'a> {
@@ -41,12 +40,16 @@ impl<'a> Unverified<'a> {
         if jwt.len() > MOST_BYTES {
             return Err(format!("the assertion is longer than {MOST_BYTES} bytes"));
         }
-        let parts = || {
-            let (signed, signature) = jwt.rsplit_once('.')?;
-            let (header, claims) = signed.split_once('.')?;
-            Some((object(header)?, object(claims)?, signed, signature))
+        let read = || {
+            let parts = Parts::of(jwt)?;
+            Some((
+                jwt::decode(parts.header)?,
+                jwt::decode(parts.claims)?,
+                parts,
+            ))
         };
-        let (header, claims, signed, signature) = parts().ok_or("the assertion is not a JWT")?;
+        let (header, claims, parts): (Map<_, _>, Map<_, _>, _) =
+            read().ok_or("the assertion is not a JWT")?;
         match header.get("alg") {
             Some(alg) if alg == "EdDSA" => {}
             other => {
@@ -69,29 +72,21 @@ impl<'a> Unverified<'a> {
             issuer,
             kid,
             jti: text(&claims, "jti")?.to_owned(),
-            signed,
-            signature,
+            parts,
         })
     }
 
     /// Whether the Ed25519 key with the JWK coordinate `x` signed it.
     pub(crate) fn is_signed_by(&self, x: &str) -> bool {
-        let verify = |key| {
-            jsonwebtoken::crypto::verify(
-                self.signature,
-                self.signed.as_bytes(),
-                &key,
-                Algorithm::EdDSA,
-            )
-        };
-        DecodingKey::from_ed_components(x)
-            .and_then(verify)
-            .unwrap_or(false)
+        let Parts {
+            signed, signature, ..
+        } = &self.parts;
+        BASE64.decode(x).is_ok_and(|key| {
+            UnparsedPublicKey::new(&ED25519, key)
+                .verify(signed, signature)
+                .is_ok()
+        })
     }
-}
-
-fn object(part: &str) -> Option<Map<String, Value>> {
-    serde_json::from_slice(&BASE64.decode(part).ok()?).ok()
 }
 
 fn text<'a>(object: &'a Map<String, Value>, name: &str) -> Result<&'a str, String> {

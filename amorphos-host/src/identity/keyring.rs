@@ -1,9 +1,11 @@
+use std::sync::Arc;
 use std::time::Duration;
 
+use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
-use jsonwebtoken::EncodingKey;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -24,7 +26,7 @@ pub(crate) struct Keyring {
 struct Key {
     id: String,
     public: String,
-    private: EncodingKey,
+    private: Arc<Ed25519KeyPair>,
     stored: StoredKey,
 }
 
@@ -62,7 +64,7 @@ impl Key {
             .filter(|seed| seed.len() == 32)?;
         let pair = Ed25519KeyPair::from_seed_unchecked(&seed).ok()?;
         let public = BASE64.encode(pair.public_key());
-        let private = EncodingKey::from_ed_der(pair.to_pkcs8().ok()?.as_ref());
+        let private = Arc::new(pair);
         Some(Self {
             id: BASE64.encode(ids::fingerprint(&public)),
             public,
@@ -157,7 +159,7 @@ impl Keyring {
     }
 
     /// The id and private half of the key to sign with.
-    pub(crate) fn signer(&self, now: i64) -> (&str, &EncodingKey) {
+    pub(crate) fn signer(&self, now: i64) -> (&str, &Ed25519KeyPair) {
         let in_use = |key: &&Key| key.stored.signs_from <= now && key.is_published(now);
         let key = self.keys.iter().rfind(in_use).unwrap_or(self.last());
         (&key.id, &key.private)
@@ -170,7 +172,7 @@ impl Keyring {
             .collect()
     }
 
-    pub(crate) fn token_secret(&self) -> &[u8] {
-        self.token_secret.as_bytes()
+    pub(crate) fn token_key(&self) -> hmac::Key {
+        hmac::Key::new(hmac::HMAC_SHA256, self.token_secret.as_bytes())
     }
 }

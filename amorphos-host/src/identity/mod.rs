@@ -1,6 +1,7 @@
 //! Who this host is, and how it and others prove their names. See `spec/identity.md`.
 
 pub(crate) mod assertion;
+mod jwt;
 mod keyring;
 mod replay;
 pub(crate) mod token;
@@ -32,8 +33,6 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub(crate) async fn open(vault: Vault) -> Result<Self, StartError> {
-        // jsonwebtoken panics if an application links both of its backends and names neither.
-        _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
         let keyring = vault.load_or_create().await.map_err(StartError::Identity)?;
         Ok(Self {
             vault,

@@ -84,7 +84,10 @@ impl Recent {
         if self.used.contains(&fingerprint) {
             return Err(replayed());
         }
-        if self.used.len() >= MOST || self.per_issuer.get(issuer) >= Some(&MOST_PER_ISSUER) {
+        let own = self.per_issuer.get(issuer).copied().unwrap_or(0);
+        // The last quarter is kept for issuers that have used little.
+        let most = if own < 16 { MOST } else { MOST - MOST / 4 };
+        if self.used.len() >= most || own >= MOST_PER_ISSUER {
             return Err(Refusal::overloaded(format!(
                 "at most {MOST_PER_ISSUER} assertions of one host and {MOST} in all are taken in {REPLAY_WINDOW} s"
             )));

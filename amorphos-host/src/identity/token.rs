@@ -1,8 +1,10 @@
 use amorphos_core::HostName;
-use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use aws_lc_rs::hmac;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::Keyring;
+use super::jwt::{self, Parts};
 
 pub(crate) const LIFE: i64 = 3600;
 
@@ -18,25 +20,27 @@ pub(crate) struct Claims {
 }
 
 pub(crate) fn issue(keyring: &Keyring, claims: &Claims) -> String {
-    EncodingKey::from_secret(keyring.token_secret())
-        .and_then(|secret| jsonwebtoken::encode(&Header::new(Algorithm::HS256), claims, &secret))
-        .expect("our own secret signs")
+    let header = json!({"typ": "JWT", "alg": "HS256"});
+    jwt::encode(&header, &json!(claims), |signed| {
+        hmac::sign(&keyring.token_key(), signed)
+    })
 }
 
+/// The header has no say: a token is ours only if our secret signed it.
 pub(crate) fn read(
     keyring: &Keyring,
     token: &str,
     scope: &str,
     now: i64,
 ) -> Result<Claims, &'static str> {
-    let mut validation = Validation::new(Algorithm::HS256);
-    validation.validate_exp = false;
-    let decoded = DecodingKey::from_secret(keyring.token_secret())
-        .and_then(|secret| jsonwebtoken::decode::<Claims>(token, &secret, &validation));
-    match decoded.map(|token| token.claims) {
-        Ok(claims) if claims.scope != scope => Err("the token is for another connection protocol"),
-        Ok(claims) if claims.exp <= now => Err("the token has expired"),
-        Ok(claims) => Ok(claims),
-        Err(_) => Err("the token is not one of this host's"),
+    let ours = Parts::of(token)
+        .filter(|parts| hmac::verify(&keyring.token_key(), parts.signed, &parts.signature).is_ok());
+    match ours.and_then(|parts| jwt::decode::<Claims>(parts.claims)) {
+        Some(claims) if claims.scope != scope => {
+            Err("the token is for another connection protocol")
+        }
+        Some(claims) if claims.exp <= now => Err("the token has expired"),
+        Some(claims) => Ok(claims),
+        None => Err("the token is not one of this host's"),
     }
 }

@@ -40,8 +40,12 @@ pub enum Status {
     Pending,
     /// It was answered with this payload, which is kept for 7 days.
     Answered(Payload),
-    /// It is a dead letter, for this reason.
-    Dead(String),
+    /// It is a dead letter.
+    #[non_exhaustive]
+    Dead {
+        /// What ended it.
+        reason: String,
+    },
     /// No such message was sent, it was dropped, or its answer has been pruned.
     Unknown,
 }
@@ -121,7 +125,9 @@ impl Outbox {
             .map(|json| table::payload(&json))
             .transpose()?;
         let status = match (row.get::<Option<String>>(0)?.as_deref(), &answer) {
-            (Some("dead"), _) => Status::Dead(row.get::<Option<String>>(1)?.unwrap_or_default()),
+            (Some("dead"), _) => Status::Dead {
+                reason: row.get::<Option<String>>(1)?.unwrap_or_default(),
+            },
             (Some(_), _) => return Ok((Status::Pending, None)),
             (None, Some(answer)) => Status::Answered(answer.clone()),
             (None, None) => Status::Unknown,
@@ -143,19 +149,10 @@ impl Outbox {
                 .or_default()
                 .push(tell);
             let mut waiter = Waiter { mailroom, id, told };
-            match self.look_up(id).await? {
+            match self.look_up(id).await.map_err(Error::possibly_delivered)? {
                 (_, Some(answer)) => return read_answer(&answer),
                 (Status::Pending, _) => {}
-                (Status::Dead(reason), _) => {
-                    let message = format!("the message is a dead letter: {reason}");
-                    return Err(Error::new(ErrorKind::TimedOut, message).possibly_delivered());
-                }
-                _ => {
-                    return Err(Error::new(
-                        ErrorKind::Invalid,
-                        format!("no message has the id {id:?}"),
-                    ));
-                }
+                (status, _) => return Err(unanswered(id, status).possibly_delivered()),
             }
             let told = tokio::time::timeout(poll_interval(host), &mut waiter.told);
             match host.0.lifecycle.until_stopped(told).await {
@@ -165,6 +162,19 @@ impl Outbox {
             }
         }
     }
+}
+
+fn unanswered(id: &str, status: Status) -> Error {
+    let Status::Dead { reason } = status else {
+        return Error::new(ErrorKind::Invalid, format!("no message has the id {id:?}"));
+    };
+    // Nothing else ends a message without an answer.
+    let kind = if reason.starts_with(table::EXPIRED) {
+        ErrorKind::TimedOut
+    } else {
+        ErrorKind::TooLarge
+    };
+    Error::new(kind, format!("the message is a dead letter: {reason}"))
 }
 
 fn poll_interval(host: &Host) -> Duration {

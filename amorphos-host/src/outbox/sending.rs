@@ -76,6 +76,12 @@ impl Sending {
     }
 
     fn seal(self) -> Result<Letter, Error> {
+        if self.with_answer_of.is_some() {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "what `Context::send` gives is stored with the handler's answer: await it",
+            ));
+        }
         if self
             .order_key
             .as_ref()

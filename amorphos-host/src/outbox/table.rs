@@ -8,6 +8,9 @@ use amorphos_store::{Error, Query, Row, Store, Transaction, Value, sql};
 use super::Letter;
 use crate::clock;
 
+/// How the reason of a message that expired begins.
+pub(super) const EXPIRED: &str = "not answered in time";
+
 pub(super) fn payload(json: &str) -> Result<Payload, Error> {
     json.parse()
         .map_err(|failure| Error::Other(format!("a stored payload is damaged: {failure}")))
@@ -192,14 +195,15 @@ impl Mailbag<'_> {
         most: usize,
     ) -> Result<Vec<Ended>, Error> {
         let statement = sql("UPDATE amorphos_outbox SET state = 'dead', \
-            last_error = 'not answered in time' || COALESCE('; the last error was: ' || last_error, '') \
+            last_error = $4 || COALESCE('; the last error was: ' || last_error, '') \
             WHERE seq IN (SELECT seq FROM amorphos_outbox WHERE host = $1 AND state <> 'dead' AND expires_at <= $2 \
             ORDER BY expires_at LIMIT $3 FOR UPDATE SKIP LOCKED) RETURNING id, order_key");
         self.by_ids(
             statement
                 .bind(self.peer.as_str())
                 .bind(now)
-                .bind(most as i64),
+                .bind(most as i64)
+                .bind(EXPIRED),
         )
         .await
     }

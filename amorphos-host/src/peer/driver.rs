@@ -148,6 +148,7 @@ impl Driver {
                     break (Closing::Broken, outcome.unwrap_or_else(|_| panicked()).err());
                 }
                 () = self.signal.review.notified() => self.review(false),
+                _ = reviews.tick() => self.review(sending.is_empty()),
                 Some(sent) = sending.next() => match self.settle(sent) {
                     Ok(()) => None,
                     Err(error) => break (Closing::Broken, Some(error)),
@@ -163,7 +164,6 @@ impl Driver {
                     self.paused_until = None;
                     None
                 }
-                _ = reviews.tick() => self.review(sending.is_empty()),
             };
             if let Some(why) = verdict {
                 break (why, None);

@@ -142,11 +142,11 @@ impl Peer {
             .map(|call| call.sent)
     }
 
-    /// Whether a shutdown that waited longer could still get something to this peer.
+    /// Whether a shutdown that waited longer could still get something to or from this peer.
     pub(crate) fn is_flushing(&self) -> bool {
         let state = self.state.lock();
         let reachable = !state.links.is_empty() || state.urgent || state.last_error.is_none();
-        reachable && self.queued.used() > 0
+        reachable && (self.queued.used() > 0 || !state.calls.is_empty())
     }
 
     pub(crate) fn has_links(&self) -> bool {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use amorphos::outbox::Status;
 use amorphos::store::sql;
 use amorphos::testing::{Faults, Network};
-use amorphos::{Config, ErrorKind, Failure, Host, Limits, Protocol};
+use amorphos::wire::DropReason;
+use amorphos::{Config, Context, ErrorKind, Failure, Host, Limits, Protocol, Service};
+use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::diary::{Diary, Line, WRITE, Written, line, texts, waiting};
@@ -281,4 +283,65 @@ async fn a_send_that_cannot_be_stored_says_so_and_stores_nothing() {
     keyed(512).await.unwrap();
     a.store().await.unwrap().close().await;
     assert_eq!(keyed(1).await.unwrap_err().kind(), ErrorKind::Unavailable);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_worth_a_retry_is_not_stored_even_when_it_is_passed_on_raw() {
+    let answers = parking_lot::Mutex::new(vec![
+        json!({"run": 2}),
+        json!({"error-code": "unavailable"}),
+    ]);
+    let pages = Service::with_state("pages", answers).durable_action(
+        "write",
+        async |cx: Context<_>, (): ()| {
+            let apart = cx
+                .host()
+                .outbox()
+                .send_all([cx.send(WRITE.at(cx.sender().host()), &line(1))])
+                .await;
+            assert_eq!(apart.unwrap_err().kind(), ErrorKind::Invalid);
+            Ok(parking_lot::Mutex::<Vec<_>>::lock(cx.state()).pop())
+        },
+    );
+    let a = Network::new()
+        .start(
+            "a.example",
+            [Protocol::new("diary", "1.0.0").service(pages)],
+        )
+        .await
+        .unwrap();
+    let receipt = a.send(WRITE.at(a.name()), &line(1)).await.unwrap();
+    assert_eq!(
+        a.outbox().answer::<Written>(receipt.id()).await.unwrap(),
+        Written { run: 2 }
+    );
+    assert!(
+        a.outbox()
+            .answer::<Written>("pruned long ago")
+            .await
+            .unwrap_err()
+            .may_have_been_delivered()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_to_an_id_longer_than_ours_is_dropped_at_once() {
+    let network = Network::new();
+    let a = network.start("a.example", []).await.unwrap();
+    let answer = json!({
+        "sender": {"host": "b.example", "protocol": "diary", "service": "pages"}, "id": "1",
+        "reply-to": format!("s{}", "0".repeat(100_000)), "host": "a.example", "payload": {},
+    });
+    network
+        .inject(
+            "b.example",
+            "a.example",
+            &json!({"messages": [answer]}).to_string(),
+        )
+        .await
+        .unwrap();
+    assert_eq!(
+        a.stats().dropped,
+        [(DropReason::UnexpectedAnswer, 1)].into()
+    );
 }

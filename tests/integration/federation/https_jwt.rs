@@ -162,25 +162,31 @@ async fn a_busy_host_gets_the_packet_again_after_retry_after() {
 
 #[tokio::test]
 async fn a_call_that_a_proxy_may_have_passed_on_is_not_sent_again() {
-    let (_hosts, mock, b, _) = mock_and_host().await;
-    mock.script(|seen| (seen.path == "/their/packets").then_some(StatusCode::GATEWAY_TIMEOUT));
-    let error = b
-        .call::<_, Value>("m.example/lab/bench/echo", &())
-        .await
-        .unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_been_delivered()),
-        (ErrorKind::Unreachable, true)
-    );
-    b.shutdown().await;
-    assert_eq!(mock.requests("/their/packets").len(), 1);
+    for status in [
+        StatusCode::BAD_GATEWAY,
+        StatusCode::SERVICE_UNAVAILABLE,
+        StatusCode::GATEWAY_TIMEOUT,
+    ] {
+        let (_hosts, mock, b, _) = mock_and_host().await;
+        mock.script(move |seen| (seen.path == "/their/packets").then_some(status));
+        let error = b
+            .call::<_, Value>("m.example/lab/bench/echo", &())
+            .await
+            .unwrap_err();
+        assert_eq!(
+            (error.kind(), error.may_have_been_delivered()),
+            (ErrorKind::Unreachable, true)
+        );
+        b.shutdown().await;
+        assert_eq!(mock.requests("/their/packets").len(), 1);
+    }
 }
 
 #[tokio::test]
 async fn a_peer_that_takes_no_answers_gets_429_with_retry_after() {
     let (hosts, mut limits) = (Federation::new(Over::Any), Limits::default());
     let mock = Mock::start(&hosts, "m.example").await;
-    mock.script(|seen| (seen.path == "/their/packets").then_some(StatusCode::SERVICE_UNAVAILABLE));
+    mock.script(|seen| (seen.path == "/their/packets").then_some(StatusCode::TOO_MANY_REQUESTS));
     (limits.queued_bytes_per_peer, limits.running_per_peer) = (32 << 10, 8);
     let b = hosts
         .start_with(

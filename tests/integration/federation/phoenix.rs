@@ -436,3 +436,25 @@ async fn the_peers_own_path_and_topic_template_are_honoured() {
         .await
         .unwrap();
 }
+
+#[tokio::test]
+async fn pongs_that_are_never_read_do_not_pile_up() {
+    const PINGS: usize = 160_000;
+    let (_hosts, mock, b, lab) = mock_and_host().await;
+    let mut client = Client::joined(&mock, &b).await;
+    let ping = Message::Ping(vec![0; 125].into());
+    for _ in 0..PINGS {
+        client.0.feed(ping.clone()).await.unwrap();
+    }
+    client
+        .send(packet("1", None, mock.request(&b, "q", "hold", json!({}))))
+        .await;
+    until("every ping has been read", async || lab.seen().len() == 1).await;
+    client.0.close(None).await.unwrap();
+    let pongs = client
+        .0
+        .take_while(|message| std::future::ready(message.is_ok()))
+        .count()
+        .await;
+    assert!(pongs < PINGS, "{pongs}");
+}

@@ -259,3 +259,18 @@ async fn a_host_with_nothing_durable_keeps_only_its_keys_and_never_overwrites_th
         assert_eq!(std::fs::read_to_string(&keys).unwrap(), content);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_waits_for_the_answers_to_our_own_calls() {
+    let (network, lab) = (Network::new(), Lab::new());
+    network.start("b.example", [lab.protocol()]).await.unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    let call = a
+        .call::<_, ()>("b.example/lab/bench/hold", &())
+        .into_future();
+    let release = async {
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        lab.release();
+    };
+    tokio::join!(biased; call, a.shutdown(), release).0.unwrap();
+}

@@ -239,6 +239,15 @@ fn only_an_error_code_makes_a_failure() {
         failure(r#"{"error\u002dcode": "gone"}"#),
         Some(Failure::new("gone", ""))
     );
+    for odd in [
+        r#""error-reason": "cut \ud83d""#,
+        r#""\ud83d": 1e999"#,
+        r#""error-code": null"#,
+        r#""error-reason": 1, "error-reason": 2"#,
+    ] {
+        let found = failure(&format!(r#"{{"error-code": "unavailable", {odd}}}"#));
+        assert_eq!(found.unwrap().code(), "unavailable", "{odd}");
+    }
     let overloaded = Failure::overloaded("two\nlines");
     assert_eq!(
         overloaded.to_payload().as_str(),
