@@ -1,0 +1,57 @@
+//! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server`.
+//!
+//! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
+//! run only those: `calls`, `durable`, `silent`, `crowd`, `backlog`, `daemon`, `soak`. With
+//! `--plot FILE`, `calls` also draws its results.
+
+mod backlog;
+mod calls;
+mod crowd;
+mod daemon;
+mod durable;
+mod hosts;
+mod load;
+mod plot;
+mod process;
+mod rivals;
+mod silent;
+
+fn main() {
+    let mut words: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
+    let plot = words
+        .iter()
+        .position(|word| word == "--plot")
+        .map(|at| words.drain(at..at + 2).nth(1).unwrap());
+    if words.is_empty() {
+        words = ["calls", "durable", "silent", "crowd", "backlog", "daemon"]
+            .map(String::from)
+            .into();
+    }
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    for word in words {
+        let plot = plot.clone();
+        // On a worker, as an application's own tasks would be.
+        let part = runtime.spawn(async move {
+            match word.split('=').collect::<Vec<_>>()[..] {
+                ["calls"] => calls::compare(plot.as_deref()).await,
+                ["profile", protocol, in_flight] => {
+                    calls::profile(protocol, in_flight.parse().unwrap()).await
+                }
+                ["durable"] => durable::compare().await,
+                ["silent"] => silent::compare().await,
+                ["crowd"] => crowd::compare(),
+                ["crowd-hub", count] => crowd::hub(count.parse().unwrap()).await,
+                ["crowd-peers", count] => crowd::peers(count.parse().unwrap()).await,
+                ["daemon"] => daemon::idle().await,
+                ["soak"] => daemon::soak().await,
+                ["backlog"] => backlog::compare(),
+                ["backlog-of", count] => backlog::measure(count.parse().unwrap()).await,
+                _ => panic!("there is no benchmark {word:?}"),
+            }
+        });
+        runtime.block_on(part).unwrap();
+    }
+}
