@@ -47,9 +47,9 @@ pub use clients::{Client, Clients};
 pub use limits::Limits;
 pub use lines::{BadLine, Lines};
 pub use listeners::Listeners;
-pub use options::Options;
 #[doc(hidden)]
 pub use options::host_and_port;
+pub use options::{LiveAllow, Options};
 pub use password::{Hashed, refuse_secrets};
 pub use sessions::{Session, Sessions};
 pub use stream::{Reader, Stream, Writer};

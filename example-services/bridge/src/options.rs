@@ -1,6 +1,8 @@
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use amorphos::{Failure, Host, HostList, HostName, Request, guard};
+use parking_lot::RwLock;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -24,6 +26,18 @@ pub struct Options {
     pub upstream_tls: Option<bool>,
     /// Bounds and timeouts.
     pub limits: Limits,
+    live_allow: Option<LiveAllow>,
+}
+
+/// Replaces the `allow` of a bridge that is running. It comes from [`Options::live_allow`].
+#[derive(Clone, Debug)]
+pub struct LiveAllow(Arc<RwLock<HostList>>);
+
+impl LiveAllow {
+    /// Applies to every request from now on.
+    pub fn set(&self, hosts: HostList) {
+        *self.0.write() = hosts;
+    }
 }
 
 impl Options {
@@ -32,9 +46,28 @@ impl Options {
         self.home.as_ref().unwrap_or(host.name())
     }
 
+    /// Makes `allow` replaceable, starting from what it is now. Call it before
+    /// [`prepare`](crate::Bridge::prepare).
+    pub fn live_allow(&mut self) -> LiveAllow {
+        let live = LiveAllow(Arc::new(RwLock::new(self.allow.clone())));
+        self.live_allow.insert(live).clone()
+    }
+
+    /// Whether `allow`, or what has replaced it, covers `host`.
+    pub fn allows(&self, host: &HostName) -> bool {
+        match &self.live_allow {
+            Some(live) => live.0.read().contains(host),
+            None => self.allow.contains(host),
+        }
+    }
+
     /// Lets in this host and those of `allow`.
     pub fn guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
-        guard::allow(self.allow.clone())
+        let (options, unlisted) = (self.clone(), guard::allow(HostList::none()));
+        move |request| match options.allows(request.sender().host()) {
+            true => Ok(()),
+            false => unlisted(request),
+        }
     }
 
     /// For a service that takes pushes: lets in `home` as well.

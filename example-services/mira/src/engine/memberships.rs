@@ -87,7 +87,7 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
         enter(cx, &mut tx, user, &group, join.invitation.as_ref(), false).await?;
         return group.describe(&mut tx).await;
     };
-    if !cx.state().settings.options.allow.contains(host) {
+    if !cx.state().settings.options.allows(host) {
         return Err(Failure::forbidden(format!(
             "{host} could not deliver the group's events, since `allow` of [mira] at {} leaves it out",
             cx.host().name()
