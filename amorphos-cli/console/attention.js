@@ -81,7 +81,7 @@ export class Attention {
         button("inspect", peer.host, {}, "Inspect"),
       ),
       html("p", { class: "muted" }, facts.filter(Boolean).join(" · ")),
-      peer.cause && html("p", {}, html("strong", {}, "Why: "), html("bdi", {}, peer.cause)),
+      peer["last-error"] && html("p", {}, html("strong", {}, "Why: "), html("bdi", {}, peer["last-error"])),
       advice && html("p", {}, html("strong", {}, "What to do: "), advice),
       html(
         "div",

@@ -5,7 +5,7 @@ import { Attention } from "./attention.js";
 import { offerHosts, startCallForm } from "./call.js";
 import { DeadLetters } from "./dead-letters.js";
 import { byId, onCommand, render } from "./dom.js";
-import { Diagnoses } from "./health.js";
+import { worstFirst } from "./health.js";
 import { History } from "./history.js";
 import { drawMap } from "./map.js";
 import { PeerTable } from "./peers.js";
@@ -19,7 +19,6 @@ const REFRESH_MS = 2000;
 /** @param {import("./api.js").Api} api */
 function run(api) {
   const traffic = new History();
-  const diagnoses = new Diagnoses(api);
   const attention = new Attention(api, draw);
   const peerTable = new PeerTable(draw);
   const deadLetters = new DeadLetters(api);
@@ -30,7 +29,7 @@ function run(api) {
 
   function draw() {
     if (!seen) return;
-    const peers = diagnoses.worstFirst(seen.peers);
+    const peers = worstFirst(seen.peers);
     drawSummary(seen.host, peers);
     attention.draw(peers);
     drawMap(seen.host.name, peers, attention.chosen);
@@ -55,8 +54,7 @@ function run(api) {
       traffic.add(stats, seenAt.getTime() / 1000);
       announce("");
       draw();
-      // These need the database, which must not hold up the rest when it is slow.
-      void diagnoses.refresh(peers).then(draw);
+      // This needs the database, which must not hold up the rest when it is slow.
       deadLetters.refresh(peers);
     } catch (error) {
       traffic.interrupt();

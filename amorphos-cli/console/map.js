@@ -18,8 +18,8 @@ function node(peer, isChosen) {
     { class: "node", "data-tone": peer.tone, "data-health": peer.health, "aria-pressed": isChosen, title: peer.host },
     html("strong", {}, peer.host),
     html("small", { class: "muted" }, badge(peer), peer.protocol && ` · ${peer.protocol}`),
-    waiting && html("small", { class: `health ${peer.cause || peer.dead ? peer.tone : "muted"}` }, waiting),
-    peer.cause && html("small", { class: "muted" }, peer.cause),
+    waiting && html("small", { class: `health ${peer["last-error"] || peer.dead ? peer.tone : "muted"}` }, waiting),
+    peer["last-error"] && html("small", { class: "muted" }, peer["last-error"]),
   );
 }
 

@@ -19,7 +19,7 @@ const COLUMNS = [
   ["Sent", "number", (peer) => count(peer.sent)],
   ["Received", "number", (peer) => count(peer.received)],
   ["Last heard", "number", ({ "last-heard-seconds": heard }) => heard !== null && ago(heard)],
-  ["Last error", "prose", (peer) => peer.cause],
+  ["Last error", "prose", (peer) => peer["last-error"]],
 ];
 
 export class PeerTable {
@@ -42,7 +42,7 @@ export class PeerTable {
   draw(peers) {
     const sought = this.#search.value.trim().toLowerCase();
     const found = peers.filter((peer) =>
-      [peer.host, peer.health, peer.protocol, peer.cause].some((text) => text?.toLowerCase().includes(sought)),
+      [peer.host, peer.health, peer.protocol, peer["last-error"]].some((text) => text?.toLowerCase().includes(sought)),
     );
     if (found.length === 0) {
       render(byId("peers"), html("p", { class: "empty" }, sought ? "No peer matches." : "No peers yet."));

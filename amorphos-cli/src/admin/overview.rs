@@ -1,5 +1,6 @@
 //! The routes that show how the host and its peers are.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,8 @@ use super::{Admin, Problem, Shared};
 const LARGE_BACKLOG: u64 = 50_000;
 const COUNT_KEPT: Duration = Duration::from_secs(10);
 const COUNT_PATIENCE: Duration = Duration::from_secs(5);
+/// How many peers' messages are asked for their error, at two short reads each.
+const MOST_EXPLAINED: usize = 100;
 
 #[derive(Default)]
 pub(super) struct BacklogCache(Mutex<Option<(Instant, Vec<Backlog>)>>);
@@ -121,10 +124,25 @@ pub(super) async fn all_peers(admin: &Admin) -> (Vec<Peer>, Option<Vec<Backlog>>
     (peers.into_values().collect(), backlog)
 }
 
+/// A peer can be reachable and still refuse its messages. Then only the outbox knows why.
+async fn explain(host: &Host, peers: &mut [Peer]) -> Option<()> {
+    let backlog = |peer: &Peer| peer.pending.unwrap_or(0) + peer.dead.unwrap_or(0);
+    let mut unexplained: Vec<_> = peers
+        .iter_mut()
+        .filter(|peer| peer.last_error.is_none() && backlog(peer) > 0)
+        .collect();
+    unexplained.sort_by_key(|peer| Reverse(backlog(peer)));
+    for peer in unexplained.into_iter().take(MOST_EXPLAINED) {
+        let name = peer.host.parse().ok()?;
+        peer.last_error = host.outbox().hindrance(&name).await.ok()?;
+    }
+    Some(())
+}
+
 pub(super) async fn peers(State(admin): Shared) -> Json<Peers> {
-    Json(Peers {
-        peers: all_peers(&admin).await.0,
-    })
+    let (mut peers, _) = all_peers(&admin).await;
+    _ = tokio::time::timeout(COUNT_PATIENCE, explain(&admin.host, &mut peers)).await;
+    Json(Peers { peers })
 }
 
 fn action(action: &ActionStats) -> Value {

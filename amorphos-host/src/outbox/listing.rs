@@ -161,6 +161,27 @@ impl Outbox {
         Ok(hosts.into_values().collect())
     }
 
+    /// Why messages to `host` are held up: the error of one that waits to be tried again, or else of
+    /// a dead letter. It reads at most 1,025 messages, however many there are.
+    pub async fn hindrance(&self, host: &HostName) -> Result<Option<String>, Error> {
+        let Some(store) = self.store() else {
+            return Ok(None);
+        };
+        for statement in [
+            // A message that has failed is due later than those not yet tried.
+            "SELECT last_error FROM (SELECT last_error FROM amorphos_outbox \
+            WHERE host = $1 AND state = 'ready' ORDER BY due_at DESC LIMIT 1024) AS latest \
+            WHERE last_error IS NOT NULL LIMIT 1",
+            "SELECT last_error FROM amorphos_outbox WHERE host = $1 AND state = 'dead' LIMIT 1",
+        ] {
+            let query = sql(statement).bind(host.as_str());
+            if let Some(row) = store.fetch_optional(query).await? {
+                return Ok(row.get(0)?);
+            }
+        }
+        Ok(None)
+    }
+
     /// Sends messages again now, dead letters included, and returns how many. They keep their ids,
     /// so a durable action that has stored its failure gives that again.
     pub async fn retry(&self, filter: &Filter) -> Result<u64, Error> {
