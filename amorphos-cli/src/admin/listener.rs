@@ -18,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower_service::Service;
 
+use super::users::Roster;
 use super::{Admin, access, routes};
 use crate::Outcome;
 use crate::config::Settings;
@@ -59,6 +60,7 @@ impl Door {
             data_dir: settings.data_dir.clone(),
             started: Instant::now(),
             backlog: Default::default(),
+            roster: Roster::new(settings),
             backup: Default::default(),
             requests: TaskTracker::new(),
             draining: CancellationToken::new(),

@@ -12,6 +12,7 @@ mod metrics;
 pub(crate) mod outbox;
 pub(crate) mod overview;
 mod problem;
+pub(crate) mod users;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -53,6 +54,7 @@ struct Admin {
     data_dir: PathBuf,
     started: Instant,
     backlog: overview::BacklogCache,
+    roster: users::Roster,
     /// Held while a snapshot is written.
     backup: Mutex<()>,
     /// The requests that a shutdown waits for.
@@ -86,6 +88,9 @@ fn routes(admin: &Arc<Admin>) -> Router {
         .route("/v1/peers", get(overview::peers))
         .route("/v1/stats", get(overview::stats))
         .route("/v1/inspect", post(inspect::inspect))
+        .route("/v1/users", get(users::list))
+        .route("/v1/users/add", post(users::add))
+        .route("/v1/users/remove", post(users::remove))
         .route("/v1/keys/rotate", post(rotate_keys))
         .route("/v1/backup", post(backup::download))
         .route("/metrics", get(metrics::scrape))

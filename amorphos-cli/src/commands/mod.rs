@@ -11,6 +11,7 @@ mod payload;
 mod peers;
 mod send;
 pub(crate) mod serve;
+mod user;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -50,6 +51,9 @@ pub(crate) enum Command {
     Outbox(outbox::Outbox),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
+    /// Manage the bridges' accounts, whether or not the host is running
+    #[command(subcommand)]
+    User(user::User),
     /// Manage the keys that prove this host's name
     #[command(subcommand)]
     Keys(keys::Keys),
@@ -83,6 +87,7 @@ impl Command {
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,
             Self::Peers(peers) => peers.run().await,
+            Self::User(user) => user.run().await,
             Self::Keys(keys) => keys.run().await,
             Self::Backup(backup) => backup.run().await,
             Self::MoveToPostgres(moving) => moving.run().await,

@@ -5,16 +5,20 @@ use amorphos::Limits;
 use super::Section;
 use super::value::{count, duration, size};
 
+/// Assigns each key that the table has to its field.
+macro_rules! set {
+    ($table:ident => $limits:ident, $($key:literal: $read:ident => $($field:ident).+,)*) => {$(
+        if let Some(value) = $table.get($key, $read) {
+            $limits.$($field).+ = value;
+        }
+    )*};
+}
+pub(super) use set;
+
 pub(super) fn read(table: &Section<'_>) -> Limits {
     let mut limits = Limits::default();
-    macro_rules! set {
-        ($($key:literal: $read:ident => $($field:ident).+,)*) => {$(
-            if let Some(value) = table.get($key, $read) {
-                limits.$($field).+ = value;
-            }
-        )*};
-    }
     set! {
+        table => limits,
         "packet-bytes": size => packet.packet_bytes,
         "packet-messages": count => packet.packet_messages,
         "payload-bytes": size => packet.payload_bytes,

@@ -1,5 +1,6 @@
 //! The configuration file and its overrides. See `docs/configuration.md`.
 
+mod bridges;
 mod limits;
 mod section;
 mod services;
@@ -16,6 +17,7 @@ use amorphos::net::{AddressPolicy, Pem};
 use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
+pub(crate) use bridges::{BRIDGES, Bridged};
 pub(crate) use section::Section;
 use section::{PREFIX, Source};
 pub(crate) use services::{Forwarded, Services};

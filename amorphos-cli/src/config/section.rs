@@ -110,7 +110,8 @@ fn suggest(path: &str, known: &BTreeSet<String>) -> String {
     if let Some(meant) = closest(key, siblings()) {
         return format!("did you mean `{meant}`?");
     }
-    match known().filter(|(_, other)| *other == key).min() {
+    let homes = known().filter(|(_, other)| *other == key);
+    match homes.min_by_key(|(home, _)| (home.matches('.').count(), *home)) {
         Some(("", _)) => "it belongs at the top, before the first table".into(),
         Some((home, _)) => format!("it belongs under [{home}]"),
         None => format!(

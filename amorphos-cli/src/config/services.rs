@@ -6,13 +6,14 @@ use std::time::Duration;
 use amorphos::{HostList, Version};
 use axum::http::{HeaderValue, Uri};
 
-use super::Section;
 use super::value::{Read, Value, boolean, duration, hosts, list, parsed, text};
+use super::{BRIDGES, Bridged, Section, bridges};
 
 pub(crate) struct Services {
     pub(crate) example: bool,
+    pub(crate) bridges: Vec<Bridged>,
     pub(crate) forwarded: Vec<Forwarded>,
-    /// Every service's `allow`, by its protocol's name or by [`Forwarded::name`].
+    /// Every other service's `allow`, by its protocol's name or by [`Forwarded::name`].
     pub(crate) allow: HashMap<String, HostList>,
 }
 
@@ -54,6 +55,12 @@ impl Services {
                     "this host serves that protocol itself; choose another name",
                 );
             }
+            if BRIDGES.contains(&entry.protocol.as_str()) {
+                table.complain(
+                    "protocol",
+                    "that is a bridge's protocol; choose another name",
+                );
+            }
             if allow.insert(entry.name(), allowed).is_some() {
                 table.complain(
                     "service",
@@ -64,6 +71,7 @@ impl Services {
         }
         Self {
             example,
+            bridges: bridges::read(root),
             forwarded,
             allow,
         }

@@ -152,6 +152,26 @@ pub(crate) fn duration(value: &Value) -> Read<Duration> {
     }
 }
 
+/// Text exactly as written, or a list of numbers for bytes that are not text.
+pub(crate) fn bytes(value: &Value) -> Read<Vec<u8>> {
+    let byte = |entry: &Entry| match entry.value {
+        Value::Integer(number) => u8::try_from(number).ok(),
+        _ => None,
+    };
+    match value {
+        Value::Variable(text) => match Value::written(text) {
+            Ok(list @ Value::List(_)) => bytes(&list),
+            _ => Ok(text.clone().into_bytes()),
+        },
+        Value::Text(text) => Ok(text.clone().into_bytes()),
+        Value::List(items) => {
+            let all: Option<_> = items.iter().map(byte).collect();
+            all.ok_or_else(|| "each item must be a number from 0 to 255".into())
+        }
+        other => other.expected("text in quotes, or a list of bytes"),
+    }
+}
+
 pub(crate) fn address(value: &Value) -> Read<SocketAddr> {
     const WANTED: &str = "an IP address and port, like \"127.0.0.1:8443\" or \"[::]:443\"";
     let (Value::Text(text) | Value::Variable(text)) = value else {

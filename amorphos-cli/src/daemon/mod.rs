@@ -1,5 +1,6 @@
 //! A host as the configuration describes it, with its services and its admin listener.
 
+mod bridges;
 mod forward;
 mod guards;
 pub(crate) mod logging;
@@ -10,11 +11,13 @@ use amorphos::{Builder, Host};
 use crate::Outcome;
 use crate::admin;
 use crate::config::Settings;
+use bridges::Bridges;
 use guards::Guards;
 
 pub(crate) struct Daemon {
     pub(crate) host: Host,
     pub(crate) admin: admin::Server,
+    pub(crate) bridges: Bridges,
     store: Store,
     guards: Guards,
 }
@@ -35,11 +38,13 @@ impl Daemon {
         let start = async {
             let door = admin::Door::open(settings)?;
             let builder = amorphos::builder(settings.host().store(store.clone()));
-            let host = adjust(with_services(builder, settings, &guards))
-                .start()
-                .await?;
-            match door.serve(&host, settings) {
-                Ok(admin) => Ok((host, admin)),
+            let builder = with_services(builder, settings, &guards);
+            let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
+            let host = adjust(builder).start().await?;
+            // The admin listener comes last, so that a host that is ready has all its ports.
+            let launched = prepared.launch(&host).await;
+            match launched.and_then(|bridges| Ok((bridges, door.serve(&host, settings)?))) {
+                Ok((bridges, admin)) => Ok((host, bridges, admin)),
                 Err(error) => {
                     host.abort().await;
                     Err(error)
@@ -47,8 +52,9 @@ impl Daemon {
             }
         };
         match start.await {
-            Ok((host, admin)) => Ok(Self {
+            Ok((host, bridges, admin)) => Ok(Self {
                 host,
+                bridges,
                 admin,
                 store,
                 guards,
@@ -66,11 +72,12 @@ impl Daemon {
         self.host
             .set_lists(federation.allow.clone(), federation.deny.clone());
         self.guards.replace(&settings.services.allow);
+        self.bridges.set_lists(&settings.services.bridges);
     }
 
-    /// Our own calls end first, since their answers need the links.
+    /// Our own calls and those of native clients end first, since their answers need the links.
     pub(crate) async fn stop(self) {
-        self.admin.drain().await;
+        tokio::join!(self.bridges.drain(), self.admin.drain());
         self.host.shutdown().await;
         self.admin.close().await;
         self.store.close().await;

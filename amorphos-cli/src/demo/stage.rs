@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -31,7 +31,29 @@ const CONNECTIONS: [[&str; 2]; 3] = [
     ["https-jwt", "https-token"],
 ];
 /// The service protocols, which are the same on every host.
-const SERVICES: &str = "[example]\nallow = [\"*\"]\n";
+const SERVICES: &str = r#"[example]
+allow = ["*"]
+
+[exon]
+listen = "127.0.0.1:0"
+home = "b.example"
+allow = ["*"]
+
+[yamtp]
+listen = "127.0.0.1:0"
+home = "b.example"
+allow = ["*"]
+
+[mira]
+listen = "127.0.0.1:0"
+registration = "open"
+allow = ["*"]
+
+[sabc]
+listen = "127.0.0.1:0"
+anonymous = true
+allow = ["*"]
+"#;
 /// Only a scene that has gone wrong waits this long.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -103,6 +125,12 @@ impl Stage {
 
     pub(super) fn host(&self, name: &str) -> Host {
         self.daemon(name).host.clone()
+    }
+
+    /// Where the native clients of `bridge` reach the host `name`.
+    pub(super) fn listener(&self, name: &str, bridge: &str) -> Outcome<SocketAddr> {
+        let address = self.daemon(name).bridges.address(bridge);
+        Ok(address.ok_or_else(|| format!("{name} does not listen for {bridge}"))?)
     }
 
     pub(super) async fn start(&mut self, name: &'static str) -> Outcome {

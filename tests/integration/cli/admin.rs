@@ -7,7 +7,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{EXAMPLE, PING, pair};
-use crate::support::daemon::{Daemon, Site};
+use crate::support::daemon::{Daemon, Port, Site};
+use crate::support::postgres::Postgres;
+use crate::support::wait;
 
 /// Makes requests, and checks them and their responses against the daemon's own OpenAPI document.
 struct Described<'a> {
@@ -160,6 +162,14 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     assert_eq!(api.ask("/v1/stats", None, 200).await["sends-stored"], 4);
     api.ask("/v1/inspect", Some(json!({"host": "down.example"})), 200)
         .await;
+    let ada = json!({"protocol": "mira", "name": "ada"});
+    let new = json!({"protocol": "mira", "name": "ada", "password": "open-sesame"});
+    api.ask("/v1/users/add", Some(new.clone()), 200).await;
+    api.ask("/v1/users/add", Some(new), 409).await;
+    assert_eq!(api.ask("/v1/users", None, 200).await["users"], json!([ada]));
+    api.ask("/v1/users?protocol=gopher", None, 400).await;
+    api.ask("/v1/users/remove", Some(ada.clone()), 200).await;
+    api.ask("/v1/users/remove", Some(ada), 404).await;
     let rotated = api
         .ask("/v1/keys/rotate", Some(json!({"overlap": "1h"})), 200)
         .await;
@@ -204,6 +214,49 @@ async fn only_what_is_described_as_open_answers_without_the_token() {
         }
     }
     assert_eq!(open, ["/healthz", "/openapi.json", "/readyz"].into());
+}
+
+#[tokio::test]
+async fn a_reachable_peer_that_refuses_its_messages_has_a_last_error() {
+    refusals_are_shown("").await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_refusing_peer_has_a_last_error_on_postgres() {
+    let postgres = Postgres::new();
+    refusals_are_shown(&format!("[store]\nurl = '{}'", postgres.url())).await;
+}
+
+async fn refusals_are_shown(store: &str) {
+    let site = Site::new(["a.example", "b.example"]);
+    let closed = Port::reserve();
+    let service = format!(
+        "[[service]]\nprotocol = 'orders'\nversion = '1.0.0'\nservice = 'desk'\n\
+         actions = 'place'\nallow = '*'\nurl = 'http://{}/'",
+        closed.address()
+    );
+    let (a, _b) = tokio::join!(
+        site.start("a.example", store),
+        site.start("b.example", &service)
+    );
+    let peer = async || a.get("/v1/peers").await["peers"][0].take();
+    // First a dead letter, and then a message that waits as well.
+    for (action, error) in [("nope", "unknown-action"), ("place", "down just now")] {
+        a.run(&["send", "b.example", "orders", "desk", action])
+            .await
+            .ok();
+        wait::until(error, async || {
+            peer().await["last-error"].to_string().contains(error)
+        })
+        .await;
+        assert_eq!(peer().await["health"], "up");
+        assert!(a.run(&["peers"]).await.ok().contains(error));
+    }
+    a.run(&["outbox", "drop", "--all", "--state", "any"])
+        .await
+        .ok();
+    assert_eq!(peer().await["last-error"], Value::Null);
 }
 
 #[tokio::test]

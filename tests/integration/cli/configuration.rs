@@ -6,7 +6,7 @@ use crate::support::daemon::{Daemon, Site};
 const LEAST: &str = "name = 'a.example'\nlisten = '127.0.0.1:0'\nbehind-proxy = true\n";
 const SERVICE: &str = "[[service]]\nprotocol = 'p'\nversion = '1.0.0'\nservice = 's'\nactions = ['a']\nurl = 'http://127.0.0.1:1/'\n";
 
-fn host(extra: &str) -> Daemon {
+pub(super) fn host(extra: &str) -> Daemon {
     let host = Site::new([]).blank();
     host.write("amorphos.toml", format!("{LEAST}{extra}"));
     host

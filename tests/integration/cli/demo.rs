@@ -18,6 +18,10 @@ async fn the_demo_passes_its_checks_and_leaves_nothing_behind() {
         "over https-token",
         "from 0 to 1",
         "exactly once",
+        "holds the lamp",
+        "holds the record",
+        "bob reads M ada@a.example team",
+        "from::ada@a.example",
     ] {
         assert!(
             output.ok().contains(shown),
@@ -29,24 +33,56 @@ async fn the_demo_passes_its_checks_and_leaves_nothing_behind() {
     assert_eq!(user.path("").read_dir().unwrap().count(), 0);
 }
 
-#[tokio::test]
-async fn the_commands_that_a_kept_demo_prints_work() {
+/// Runs the lines of a kept demo that are `wanted`, and gives what each printed.
+async fn try_suggestions(wanted: impl Fn(&str) -> bool) -> Vec<String> {
     let mut user = Site::new([]).blank();
     std::fs::create_dir(user.path("ada's files")).unwrap();
     user.set("TMPDIR", user.path("ada's files").display());
+    user.set("no_proxy", "*");
     let mut demo = user.command(&["demo", "--keep"]).spawn().unwrap();
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines();
-    let mut tried = 0;
+    let (mut printed, mut token, mut console) = (Vec::new(), None, None);
     while let Some(line) = lines.next_line().await.unwrap() {
-        if line.contains(" --config ") {
-            Output::of(user.program("sh", &["-c", &line]), b"")
-                .await
-                .ok();
-            tried += 1;
+        if let Some((_, rest)) = line.split_once("Bearer ") {
+            token = rest.split('\'').next().map(str::to_owned);
+        } else if let Some((_, rest)) = line.split_once("/#token=") {
+            console = Some(rest.to_owned());
+        }
+        if wanted(&line) {
+            let output = Output::of(user.program("sh", &["-c", &line]), b"").await;
+            printed.push(output.ok().to_owned());
         } else if line.starts_with("Ctrl-C") {
             signal(demo.id().unwrap(), "INT");
         }
     }
-    assert!(tried >= 5);
     assert!(demo.wait().await.unwrap().success());
+    assert_eq!(console.unwrap(), token.unwrap());
+    printed
+}
+
+#[tokio::test]
+async fn the_commands_that_a_kept_demo_prints_work() {
+    assert!(
+        try_suggestions(|line| line.contains(" --config "))
+            .await
+            .len()
+            >= 5
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs nc and curl"]
+async fn the_nc_and_curl_lines_that_a_kept_demo_prints_work() {
+    let printed = try_suggestions(|line| line.contains("curl ") || line.contains("| nc ")).await;
+    let expected = [
+        "amorphos_peers",
+        "Flickers.",
+        "green",
+        "ML team@b.example bob@b.example",
+        "CONNECTED",
+    ];
+    assert_eq!(printed.len(), expected.len());
+    for (printed, expected) in printed.iter().zip(expected) {
+        assert!(printed.contains(expected), "no {expected:?} in {printed}");
+    }
 }

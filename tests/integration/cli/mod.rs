@@ -1,6 +1,8 @@
 //! The `amorphos` command and its daemon, as real processes.
 
 mod admin;
+mod bridge_settings;
+mod bridges;
 mod configuration;
 mod crashes;
 mod demo;
@@ -10,10 +12,13 @@ mod inspect;
 mod messages;
 mod signals;
 mod storage;
+mod users;
 
-use crate::support::daemon::{Daemon, Site};
+use crate::support::bridge::LineClient;
+use crate::support::daemon::{Daemon, Output, Site};
 
 const EXAMPLE: &str = "[example]\nallow = ['*']";
+const EXON: &str = "[exon]\nlisten = '127.0.0.1:0'\n";
 const PING: [&str; 5] = ["call", "b.example", "status", "monitor", "ping"];
 const POST: [&str; 5] = ["send", "b.example", "example", "repository", "post-example"];
 
@@ -21,6 +26,20 @@ const POST: [&str; 5] = ["send", "b.example", "example", "repository", "post-exa
 async fn pair(extra: &str) -> (Daemon, Daemon) {
     let site = Site::new(["a.example", "b.example", "down.example"]);
     tokio::join!(site.start("a.example", ""), site.start("b.example", extra))
+}
+
+async fn native(daemon: &Daemon, bridge: &str) -> LineClient {
+    LineClient::connect(daemon.listeners(bridge)[0]).await
+}
+
+async fn add_user(
+    daemon: &Daemon,
+    protocol: &str,
+    name: &str,
+    password: impl AsRef<[u8]>,
+) -> Output {
+    let command = ["user", "add", protocol, name, "--password-stdin"];
+    daemon.feed(&command, password).await
 }
 
 fn with<'a>(command: &[&'a str], more: &[&'a str]) -> Vec<&'a str> {

@@ -1,10 +1,10 @@
 //! What changes while the daemon runs, and how it stops.
 
-use super::{EXAMPLE, PING, POST, pair, texts, with};
+use super::{EXAMPLE, EXON, PING, POST, native, pair, texts, with};
 use crate::support::daemon::{Daemon, Site};
 use crate::support::wait;
 
-async fn reload(b: &Daemon, extra: &str, logged: &str) {
+pub(super) async fn reload(b: &Daemon, extra: &str, logged: &str) {
     let before = b.log().matches(logged).count();
     b.configure("b.example", extra);
     b.signal("HUP");
@@ -32,6 +32,48 @@ async fn sighup_applies_the_lists_and_keeps_them_over_a_bad_file() {
         a.run(&PING).await.stderr.contains("error: refused")
     })
     .await;
+}
+
+#[tokio::test]
+async fn sighup_applies_a_bridge_s_list() {
+    let (a, b) = pair(EXON).await;
+    let get = [
+        "call",
+        "b.example",
+        "exon",
+        "items",
+        "get-item",
+        r#"{"id": 1}"#,
+    ];
+    a.run(&get).await.fails(&["forbidden"]);
+    reload(&b, &format!("{EXON}allow = 'a.example'"), "reloaded").await;
+    a.run(&get).await.ok();
+    reload(&b, "", "reloaded").await;
+    a.run(&get).await.fails(&["forbidden"]);
+    b.run(&get).await.ok();
+}
+
+#[tokio::test]
+async fn sigterm_lets_a_native_client_s_request_finish() {
+    let site = Site::new(["a.example", "b.example"]);
+    let front = format!("{EXON}home = 'b.example'\n[limits]\nshutdown-timeout = '90s'");
+    let (mut a, b) = tokio::join!(
+        site.start("a.example", &front),
+        site.start("b.example", "[exon]\nallow = '*'")
+    );
+    let (mut busy, mut idle) = (native(&a, "exon").await, native(&a, "exon").await);
+    idle.ask("id 1").await;
+    b.signal("STOP");
+    busy.send(r#"add name="Lamp"::comments="Flickers.""#).await;
+    wait::until("the request is under way", async || {
+        a.get("/v1/peers").await["peers"][0]["calls"] == 1
+    })
+    .await;
+    a.signal("TERM");
+    assert_eq!(idle.line().await, None);
+    b.signal("CONT");
+    assert!(busy.line().await.unwrap().contains("New item registered"));
+    assert_eq!(a.exited().await.code(), Some(0));
 }
 
 #[tokio::test]

@@ -89,6 +89,7 @@ impl Site {
             folder: TempDir::new_in(&self.0.folder).unwrap().keep(),
             variables: Vec::new(),
             admin: Port::reserve(),
+            logged_before: 0,
             site: self.clone(),
         }
     }
@@ -120,6 +121,8 @@ pub(crate) struct Daemon {
     folder: PathBuf,
     variables: Vec<(String, String)>,
     admin: Port,
+    /// The length of the log when this run began.
+    logged_before: usize,
     site: Site,
 }
 
@@ -164,6 +167,17 @@ impl Daemon {
     /// What all its runs have logged.
     pub(crate) fn log(&self) -> String {
         self.read("log")
+    }
+
+    /// Where the running daemon listens for the native clients of `bridge`, by its log.
+    pub(crate) fn listeners(&self, bridge: &str) -> Vec<SocketAddr> {
+        let (log, wanted) = (self.log(), format!("listening for {bridge} clients"));
+        let lines = log[self.logged_before..]
+            .lines()
+            .filter(|line| line.contains(&wanted));
+        lines
+            .map(|line| line.rsplit_once("address=").unwrap().1.parse().unwrap())
+            .collect()
     }
 
     /// `program` in the host's folder and environment, with its standard streams piped.
@@ -211,6 +225,7 @@ impl Daemon {
     pub(crate) async fn start_as(&mut self, mut command: Command) {
         assert!(self.process.is_none(), "the daemon is running already");
         _ = fs::remove_file(self.path("data/admin-address"));
+        self.logged_before = self.log().len();
         let log = File::options()
             .append(true)
             .create(true)

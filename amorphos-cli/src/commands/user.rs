@@ -1,0 +1,186 @@
+//! `amorphos user`
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use amorphos::store::{self, Store};
+
+use super::ConfigFile;
+use crate::Outcome;
+use crate::admin::users::{self, NewUser, Roster, Users};
+use crate::admin::{Client, Problem};
+use crate::config::{BRIDGES, Settings};
+use crate::daemon::open_store;
+use crate::output::{Listing, printable, say};
+use crate::text::Lines;
+
+const LINE_BYTES: usize = 4096;
+/// The database may be held by another command, or by a host that is starting or stopping.
+const TRIES: usize = 300;
+const PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum User {
+    /// Make an account
+    Add {
+        #[command(flatten)]
+        account: Account,
+        /// Read the password, one line, from standard input
+        #[arg(long, required = true)]
+        password_stdin: bool,
+    },
+    /// Remove an account, and end its sessions
+    Remove(Account),
+    /// List the accounts
+    List {
+        /// Only this bridge's
+        #[arg(value_parser = BRIDGES)]
+        protocol: Option<String>,
+        /// Print JSON lines
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Account {
+    /// The bridge that the account belongs to
+    #[arg(value_parser = BRIDGES)]
+    protocol: String,
+    /// The user's name
+    name: String,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl User {
+    pub(super) async fn run(self) -> Outcome {
+        match self {
+            Self::Add { account, .. } => account.add().await,
+            Self::Remove(account) => account.remove().await,
+            Self::List {
+                protocol,
+                json,
+                config,
+            } => list(&config.load()?, protocol.as_deref(), json).await,
+        }
+    }
+}
+
+impl Account {
+    async fn add(self) -> Outcome {
+        let settings = self.config.load()?;
+        let password =
+            password().map_err(|problem| format!("cannot read the password: {problem}"))?;
+        let user = NewUser {
+            protocol: self.protocol,
+            name: self.name,
+            password,
+        };
+        let added = either_way(
+            &settings,
+            async |roster, store| roster.add(store, &user).await,
+            async |client| client.post("/v1/users/add", &user).await,
+        );
+        let users::User { protocol, name } = added.await?;
+        if let Some(warning) = unused(&settings, &protocol) {
+            eprintln!("warning: {warning}");
+        }
+        Ok(say!("added {} to {protocol}", printable(&name))?)
+    }
+
+    async fn remove(self) -> Outcome {
+        let user = users::User {
+            protocol: self.protocol,
+            name: self.name,
+        };
+        either_way(
+            &self.config.load()?,
+            async |roster, store| roster.remove(store, &user).await,
+            async |client| {
+                client
+                    .post::<users::User>("/v1/users/remove", &user)
+                    .await
+                    .map(drop)
+            },
+        )
+        .await?;
+        Ok(say!(
+            "removed {} from {}",
+            printable(&user.name),
+            user.protocol
+        )?)
+    }
+}
+
+async fn list(settings: &Settings, protocol: Option<&str>, json: bool) -> Outcome {
+    let query = protocol.map_or(String::new(), |protocol| format!("?protocol={protocol}"));
+    let found: Users = either_way(
+        settings,
+        async |roster, store| roster.list(store, protocol).await,
+        async |client| client.get(&format!("/v1/users{query}")).await,
+    )
+    .await?;
+    Listing::new(json, ["protocol", "name"]).print(&found.users, |user| {
+        [user.protocol.clone(), user.name.clone()]
+    })
+}
+
+/// Works on the database, or asks the running host if that holds it.
+async fn either_way<T>(
+    settings: &Settings,
+    directly: impl AsyncFnOnce(&Roster, &Store) -> Result<T, Problem>,
+    by_asking: impl AsyncFn(Client) -> Result<T, Problem>,
+) -> Outcome<T> {
+    let mut tries = 0;
+    loop {
+        let held = match open_store(settings).await {
+            Ok(store) => {
+                let outcome = directly(&Roster::new(settings), &store).await;
+                store.close().await;
+                return Ok(outcome?);
+            }
+            Err(error) if matches!(error.downcast_ref(), Some(store::Error::InUse { .. })) => error,
+            Err(error) => return Err(error),
+        };
+        tries += 1;
+        match async { by_asking(Client::new(settings)?).await }.await {
+            Err(problem) if problem.is_not_running() && tries == TRIES => return Err(held),
+            Err(problem) if problem.is_not_running() => tokio::time::sleep(PAUSE).await,
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+fn password() -> Result<String, String> {
+    let typed = io::stdin().is_terminal();
+    if typed {
+        eprint!("Password (shown as you type): ");
+    }
+    let mut lines =
+        Lines::new(io::stdin().lock(), LINE_BYTES).map_err(|error| error.to_string())?;
+    let password = lines.next().ok_or("standard input is empty")??;
+    match !typed && lines.any(|line| line.as_deref() != Ok("")) {
+        true => Err("standard input has more than one line".into()),
+        false => Ok(password),
+    }
+}
+
+/// Why this host's listener would not look at an account of `protocol`.
+fn unused(settings: &Settings, protocol: &str) -> Option<String> {
+    let mut bridges = settings.services.bridges.iter();
+    let entry = bridges.find(|entry| entry.bridge.name() == protocol)?;
+    if !entry.is_on {
+        return Some(format!(
+            "the account has no use until the table [{protocol}] switches the bridge on"
+        ));
+    }
+    let options = entry.bridge.options();
+    let home = options.home.as_ref().filter(|home| **home != settings.name);
+    let other = home.or(options.upstream.as_ref())?;
+    Some(format!(
+        "this host's {protocol} clients log in with the accounts of {other}"
+    ))
+}
