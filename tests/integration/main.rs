@@ -1,5 +1,6 @@
 //! Integration tests, a module per topic.
 
+mod abuse;
 mod bridge;
 mod cli;
 mod cluster;
