@@ -304,14 +304,18 @@ async fn the_texts_three_frames_arrive_whole(setup: Setup) {
 
 async fn the_texts_three_frames_are_cut_at_300_bytes(setup: Setup) {
     let rig = Rig::start(setup, settings().handler(Echo).max_message_size(300)).await;
-    // As long as the parts of the example in the sABC text.
-    let (first, second) = ("1".repeat(47), format!("MESSAGE\0{}", "2".repeat(100)));
+    // The example in the sABC text, whose picture stops two bytes short of its own limit.
+    let first = "This is first part of the message. Second\npart ";
+    let shown = "is on the way. See I can have \0 within the\n\
+        message but shouldn't precede with two CR-LFs.\nFinally t";
+    assert_eq!(76 + first.len() + 76 + shown.len(), 298);
+    let second = format!("{shown}he third");
     for over in BOTH {
         let mut client = Client::join(&rig, over, "ada").await;
         // Each head has 76 bytes, so 300 - 76 - 47 - 76 are left for the second part.
-        let kept = format!("{first}{}", &second[..101]);
+        let kept = format!("{first}{shown}he");
         assert_eq!(
-            three_frames(&mut client, [&first, &second, "3"]).await,
+            three_frames(&mut client, [first, &second, "3"]).await,
             (kept, true)
         );
         // The last head has 62 bytes and the terminator 4, which leaves 82 for all three parts.

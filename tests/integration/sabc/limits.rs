@@ -221,13 +221,19 @@ async fn a_connection_has_the_login_timeout_to_connect() {
 }
 
 #[tokio::test]
-async fn an_idle_client_is_disconnected() {
-    let brief = limited(|limits| limits.idle_timeout = Duration::from_millis(200));
-    let rig = Rig::start(Setup::Engine, brief).await;
-    Client::join(&rig, Over::Tcp, "ada")
-        .await
-        .expect_end()
-        .await;
+async fn a_client_that_only_listens_stays_until_its_session_expires() {
+    let hour = Duration::from_secs(3600);
+    let hourly =
+        limited(|limits| (limits.idle_timeout, limits.session_lifetime) = (hour, 5 * hour));
+    let (_rig, mut ada, mut bob) = pair(hourly).await;
+    for _ in 0..2 {
+        skip(2 * hour).await;
+        ada.say("msg-id::1\nto::bob\nsend-only::yes", "Still there?")
+            .await;
+        assert_eq!(bob.read().await.body, "Still there?");
+    }
+    skip(hour).await;
+    bob.expect_end().await;
 }
 
 #[tokio::test]

@@ -205,6 +205,17 @@ async fn passcodes_and_tokens_are_never_stored() {
         .await
         .unwrap()
         .session;
+    let connected = rig
+        .host(FRONT)
+        .call(CONNECT.at(&home), &login)
+        .await
+        .unwrap();
+    let secret = &connected.session;
+    let requests = (
+        Submission::new(secret, Message::new("1", "x")),
+        Disconnect::new(secret),
+    );
+    assert!(!format!("{connected:?} {requests:?}").contains(secret));
     let misplaced = Submission::new(
         &token,
         Message::new("1", "x").with_header("client-passcode", PASSCODE),

@@ -26,7 +26,9 @@ use crate::engine::{self, Engine};
 use crate::listener::Inboxes;
 use crate::upstream::Proxy;
 use crate::{Message, Settings};
-pub use payloads::{Accepted, Connect, Connected, Disconnect, Push, Relayed, Submission};
+#[doc(hidden)]
+pub use payloads::Relayed;
+pub use payloads::{Accepted, Connect, Connected, Disconnect, Push, Submission};
 
 pub(crate) const NAME: &str = "sabc";
 const SERVICE: &str = "sessions";
@@ -45,8 +47,10 @@ pub const DISCONNECT: Action<Disconnect, Accepted> = Action::new(NAME, SERVICE, 
 /// Called by the server side on the host that opened a session, with something for its client.
 pub const PUSH: Action<Push, Accepted> = Action::new(NAME, SERVICE, "push");
 /// Carries a message from one host's engine to a client of another's.
+#[doc(hidden)]
 pub const RELAY: Action<Relayed, Accepted> = Action::new(NAME, SERVICE, "relay");
 /// Carries the response to a [`RELAY`] back.
+#[doc(hidden)]
 pub const RESPOND: Action<Message, Accepted> = Action::new(NAME, SERVICE, "respond");
 
 /// What stands behind the service.

@@ -5,6 +5,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::Message;
 
+/// Implements `Debug` with only these fields, which leaves out passcodes and tokens.
+macro_rules! debug_only {
+    ($($name:ident { $($field:ident),* })*) => {$(
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name))
+                    $(.field(stringify!($field), &self.$field))*
+                    .finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+debug_only! {
+    Connect { client_id }
+    Connected { session_id, expires_in_ms }
+    Submission { message }
+    Disconnect { abrupt }
+}
+
 /// Every answer's `status`, which is `ok`.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,17 +55,8 @@ impl Connect {
     }
 }
 
-/// Leaves out the passcode.
-impl fmt::Debug for Connect {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Connect")
-            .field("client_id", &self.client_id)
-            .finish_non_exhaustive()
-    }
-}
-
 /// The answer to [`CONNECT`](super::CONNECT).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Connected {
@@ -71,7 +82,7 @@ impl Connected {
 }
 
 /// The request of [`MESSAGE`](super::MESSAGE).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Submission {
     /// The session's token.
@@ -110,7 +121,7 @@ impl Accepted {
 }
 
 /// The request of [`DISCONNECT`](super::DISCONNECT).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Disconnect {
     /// The session's token.
@@ -166,6 +177,7 @@ impl Push {
 }
 
 /// The request of [`RELAY`](super::RELAY).
+#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Relayed {

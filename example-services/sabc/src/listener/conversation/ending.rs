@@ -24,6 +24,7 @@ pub(super) enum End {
 impl Conversation {
     /// Gives what is in flight `grace` to arrive, and has the server side end the session.
     async fn wind_down(&mut self, token: &str, grace: Duration) -> Result<(), End> {
+        self.visit.touch();
         let deadline = Instant::now() + grace;
         while self
             .session

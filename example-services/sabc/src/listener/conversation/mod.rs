@@ -104,12 +104,18 @@ impl Conversation {
             }
         };
         tokio::select! {
-            ending = self.visit.ending() => {
-                if ending == Ending::NoLogin {
-                    self.refuse(408, None, "no CONNECT succeeded within the limit login-timeout").await?;
+            ending = self.visit.ending() => match ending {
+                // sABC has no ping, and CONNECTED has promised the session until its expiry.
+                Ending::Idle if expires.is_some() => {
+                    self.visit.touch();
+                    Ok(())
                 }
-                Err(End::Dismissed)
-            }
+                Ending::NoLogin => {
+                    self.refuse(408, None, "no CONNECT succeeded within the limit login-timeout").await?;
+                    Err(End::Dismissed)
+                }
+                _ => Err(End::Dismissed),
+            },
             () = expiry => Err(End::Dismissed),
             push = next_push(&mut self.session) => self.pass_on(push?).await,
             read = self.frames.next() => match read.ok_or(End::Asked)? {
