@@ -2,6 +2,7 @@
 
 use amorphos::{Host, HostList};
 use amorphos_mira::Settings;
+use amorphos_mira::service::LoggedIn;
 use serde_json::{Value, json};
 
 use super::chat::Chat;
@@ -118,6 +119,8 @@ async fn a_session_is_only_for_the_host_that_opened_it() {
     let (rig, _ada, _bob, c) = scene().await;
     let (b, token) = (rig.host(B), session(rig.host(B), A, "ada").await);
     let request = json!({"session": token, "after": 0, "group": "team", "text": "hi"});
+    let login: LoggedIn = serde_json::from_value(request.clone()).unwrap();
+    assert!(!format!("{login:?}").contains(&login.session));
     for action in [
         "events/fetch",
         "events/acknowledge",

@@ -1,11 +1,13 @@
 //! Users of several hosts in one group.
 
+use std::time::Duration;
+
 use serde_json::json;
 
 use super::chat::{Chat, assert_flood, in_full};
 use super::tap::Tapped;
 use super::{A, B, C, PASSWORD, call, flushed, hosts, session, settings};
-use crate::support::bridge::{Rig, Setup, in_every_setup};
+use crate::support::bridge::{Rig, Setup, in_every_setup, skip};
 
 in_every_setup!(every_command_reaches_another_host);
 
@@ -231,6 +233,8 @@ async fn a_removed_account_leaves_its_groups_and_bequeaths_nothing() {
     let store = rig.host(B).store().await.unwrap();
     let accounts = amorphos_bridge::Bridge::accounts(&settings());
     assert!(accounts.remove(&store, "bob").await.unwrap());
+    // The next unprompted fetch finds out.
+    skip(Duration::from_secs(5)).await;
     bob.hears(&["E * \"the session has ended; log in again\""])
         .await;
     assert_eq!(bob.0.line().await, None);

@@ -98,11 +98,11 @@ async fn a_group_has_256_files_and_a_query_pages_through_everything() {
             assert_eq!(ada.say("Q G *").await, groups);
         }
     }
-    for n in 0..256 {
-        let created = format!("UT Files g0 CREATED {n} T");
-        ada.check(&format!("UT Files g0 CREATE {n}"), &[&created])
-            .await;
-    }
+    let create: String = (0..256)
+        .map(|n| format!("UT Files g0 CREATE {n}\n"))
+        .collect();
+    let created = (0..256).map(|n| format!("UT Files g0 CREATED {n} T"));
+    assert_eq!(ada.say(&create).await, Vec::from_iter(created));
     ada.refused("UT Files g0 CREATE more", "of 256").await;
 }
 

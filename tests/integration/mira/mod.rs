@@ -11,6 +11,7 @@ mod replicas;
 mod schemas;
 mod service;
 mod tap;
+mod undelivered;
 mod upstream;
 
 use std::time::Duration;

@@ -1,5 +1,7 @@
 //! Clients that are not connected where their events are stored.
 
+use std::time::Duration;
+
 use amorphos::cluster::Nats;
 use amorphos_bridge::Bridge;
 use amorphos_mira::Settings;
@@ -7,8 +9,9 @@ use amorphos_mira::Settings;
 use super::chat::{Chat, assert_flood, in_full};
 use super::tap::Tapped;
 use super::{A, B, settings};
-use crate::support::bridge::{ANY_PORT, Rig, Setup};
+use crate::support::bridge::{ANY_PORT, Rig, Setup, skip};
 use crate::support::nats::NatsServer;
+use crate::support::wait;
 
 /// A client of each of two replicas of `A`. Other hosts reach only the first.
 async fn clients_of_replicas(rig: &Rig<Settings>, nats: Option<&str>) -> (Chat, Chat) {
@@ -74,11 +77,11 @@ async fn a_wake_up_from_home_may_be_lost() {
     *tap.lost.lock() = "clients/wake";
     let mut ada = Chat::new_user(&rig, A, "ada").await;
     Chat::new_user(&rig, A, "bob").await.say("PM ada hi").await;
+    wait::until("the wake-up is lost", async || {
+        let seen = tap.seen.lock();
+        seen.iter().any(|(action, _)| action == "clients/wake")
+    })
+    .await;
+    skip(Duration::from_secs(5)).await;
     ada.hears(&["PM bob ada \"hi\" T"]).await;
-    assert!(
-        tap.seen
-            .lock()
-            .iter()
-            .any(|(action, _)| action == "clients/wake")
-    );
 }

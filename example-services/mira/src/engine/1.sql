@@ -38,8 +38,12 @@ CREATE TABLE mira_unconfirmed (
     user_id BIGINT NOT NULL,
     target TEXT NOT NULL,
     text TEXT NOT NULL,
-    sent_at BIGINT NOT NULL
+    sent_at BIGINT NOT NULL,
+    -- Its id in the outbox and when to look that up, until it is answered or dead.
+    letter TEXT,
+    check_at BIGINT
 );
+CREATE INDEX mira_unconfirmed_by_check ON mira_unconfirmed (check_at, id);
 CREATE INDEX mira_unconfirmed_by_user ON mira_unconfirmed (user_id, target, id);
 CREATE TABLE mira_groups (
     id BIGSERIAL PRIMARY KEY,

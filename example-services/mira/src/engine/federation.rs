@@ -3,7 +3,7 @@
 use amorphos::{Failure, Service};
 
 use super::group::{self, Hosted};
-use super::{Cx, Engine, full, inbox, memberships, messages, search, seen, users, utilities};
+use super::{Cx, Engine, full, inbox, memberships, search, seen, unconfirmed, users, utilities};
 use crate::service::federation::*;
 use crate::service::{
     Event, Group, InGroup, Join, ListMembers, Members, Name, Post, User, UtilityMessage,
@@ -130,7 +130,7 @@ async fn deliver(cx: Cx, Delivery { event, ticket }: Delivery) -> Result<(), Fai
     if let Event::Message(message) = &event
         && message.from.host().is_none()
     {
-        messages::confirm(&mut tx, message).await?;
+        unconfirmed::confirm(&mut tx, message).await?;
     }
     memberships::receive(&cx, &mut tx, &group, &event, ticket).await
 }

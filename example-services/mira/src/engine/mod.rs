@@ -5,7 +5,7 @@
 //! meet in one transaction if they are the same host, and through [`federation`] otherwise.
 //!
 //! Names are stored as this host's users see them. On PostgreSQL, locks are taken in this order: all
-//! memberships, one group, users' rows by id, the outbox.
+//! memberships, one group or one writer, [`unconfirmed`] messages, users' rows by id, the outbox.
 
 mod federation;
 mod files;
@@ -16,6 +16,7 @@ mod messages;
 mod ownership;
 mod remote;
 mod search;
+mod unconfirmed;
 mod upkeep;
 mod users;
 mod utilities;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use amorphos::outbox::Receipt;
 use amorphos::{Error, ErrorKind, Failure, HostName};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -55,25 +56,25 @@ pub(super) async fn read<Q: Serialize, A: DeserializeOwned + 'static>(
     answer.map_err(|error| failure(host, &error))
 }
 
-/// Sends to the host of `group` with the handler's commit, behind what `user` sent there before.
+/// Sends to the `host` of `group` with the handler's commit, behind what `user` sent there before.
 pub(super) async fn send<Q: Serialize>(
     cx: &Cx,
     user: &Name,
+    host: &HostName,
     group: &Name,
     action: UserAction<Q, ()>,
     request: Q,
-) -> Result<(), Failure> {
-    let Some(host) = group.host() else {
-        return Ok(());
-    };
+) -> Result<Receipt, Failure> {
     let key = format!("mira member {user},{}", group.local());
     let user = full(cx, user);
     let sending = cx.send(action.at(host), &ForUser { user, request });
-    sending.order_key(key).await?;
-    Ok(())
+    Ok(sending.order_key(key).await?)
 }
 
 pub(super) async fn part(cx: &Cx, user: &Name, group: &Name, ticket: i64) -> Result<(), Failure> {
     let request = InGroup::new(group.clone());
-    send(cx, user, group, PART, Ticketed { ticket, request }).await
+    if let Some(host) = group.host() {
+        send(cx, user, host, group, PART, Ticketed { ticket, request }).await?;
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Clearing away what has expired, and what removed accounts leave behind.
+//! Clearing away what has expired and what removed accounts leave behind, and following up letters.
 //!
 //! It is an action of this host's own, because only a handler can leave a group and tell the other
 //! hosts in one commit.
@@ -9,7 +9,7 @@ use amorphos::store::sql;
 use amorphos::{Action, Failure, Host, Service, guard};
 use serde::{Deserialize, Serialize};
 
-use super::{Cx, DAY, Engine, Local, inbox, memberships, now, parsed};
+use super::{Cx, DAY, Engine, Local, inbox, memberships, now, parsed, unconfirmed};
 use crate::service::{InGroup, PROTOCOL};
 
 const SWEEP: Action<(), Swept> = Action::new(PROTOCOL, "upkeep", "sweep");
@@ -58,7 +58,8 @@ async fn sweep(cx: Cx, (): ()) -> Result<Swept, Failure> {
     for statement in expired {
         store.execute(statement).await?;
     }
-    Ok(Swept { more: false })
+    let more = unconfirmed::follow_up(&cx).await?;
+    Ok(Swept { more })
 }
 
 async fn forget(cx: &Cx, user: i64) -> Result<(), Failure> {

@@ -20,7 +20,7 @@ payloads! {
     }
 
     /// The answer of [`FETCH`].
-    Fetched {
+    Fetched [new hidden] {
         /// The next events, in order.
         events: Vec<Numbered>,
         /// Whether to fetch again at once.
@@ -28,7 +28,7 @@ payloads! {
     }
 
     /// An event in a user's sequence.
-    Numbered {
+    Numbered [new hidden] {
         /// Its number, counting from 1.
         number: i64,
         /// What happened.
@@ -36,13 +36,13 @@ payloads! {
     }
 
     /// The request of [`WAKE`].
-    Wake {
+    Wake [new hidden] {
         /// The sessions' [ids](amorphos_bridge::Session::id_of), which are not their tokens.
         sessions: Vec<String>;
     }
 
     /// A message to a group or to a user.
-    Message {
+    Message [new hidden] {
         /// The writer.
         from: Name,
         /// The group or the user.
@@ -54,7 +54,7 @@ payloads! {
     }
 
     /// A user who came to a group, or left it.
-    Movement {
+    Movement [new hidden] {
         /// The user.
         user: Name,
         /// The group.
@@ -77,7 +77,7 @@ pub enum Event {
     Parted(Movement),
     /// A utility of an upstream server has spoken.
     Utility(UtilityMessage),
-    /// Something went wrong apart from any request, such as events being dropped.
+    /// Something went wrong apart from any request, such as a message that did not arrive.
     Notice(Text),
 }
 

@@ -14,10 +14,11 @@
 //! ```
 
 /// Declares payloads. Each has `new`, which takes the fields before the `;`; the rest are optional.
+/// It is hidden for those that only a server makes, which may then gain fields of any kind.
 macro_rules! payloads {
     ($(
         $(#[$doc:meta])*
-        $name:ident {
+        $name:ident $([new $hidden:ident])? {
             $($(#[$about:meta])* $field:ident: $kind:ty),* ;
             $($(#[$optional_about:meta])* $optional:ident: $optional_kind:ty),*
         }
@@ -37,6 +38,7 @@ macro_rules! payloads {
 
         impl $name {
             /// Makes one, without its optional fields.
+            $(#[doc($hidden)])?
             pub fn new($($field: $kind),*) -> Self {
                 Self { $($field,)* $($optional: None,)* }
             }

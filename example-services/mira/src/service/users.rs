@@ -1,5 +1,7 @@
 //! The service `users`.
 
+use std::fmt;
+
 use amorphos::{Action, Failure};
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +33,7 @@ payloads! {
     }
 
     /// The answer of [`REGISTER`].
-    Registered {
+    Registered [new hidden] {
         /// A number that no other user of that host has.
         id: i64,
         /// The new user's name.
@@ -48,16 +50,8 @@ payloads! {
         after: i64
     }
 
-    /// The answer of [`LOG_IN`].
-    LoggedIn {
-        /// The token for [`InSession`](super::InSession).
-        session: String,
-        /// The number to [`FETCH`](super::FETCH) after.
-        after: i64;
-    }
-
     /// A user, as far as the caller may know.
-    User {
+    User [new hidden] {
         /// The user's name.
         username: Name,
         /// The groups that the caller is in too.
@@ -68,6 +62,31 @@ payloads! {
         first_name: Text,
         /// The last name.
         last_name: Text
+    }
+}
+
+/// The answer of [`LOG_IN`].
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LoggedIn {
+    /// The token for [`InSession`](super::InSession).
+    pub session: String,
+    /// The number to [`FETCH`](super::FETCH) after.
+    pub after: i64,
+}
+
+impl LoggedIn {
+    pub(crate) fn new(session: String, after: i64) -> Self {
+        Self { session, after }
+    }
+}
+
+/// Leaves out the token.
+impl fmt::Debug for LoggedIn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LoggedIn")
+            .field("after", &self.after)
+            .finish_non_exhaustive()
     }
 }
 
@@ -119,6 +138,7 @@ pub struct Found<T> {
     pub next: Option<i64>,
 }
 
+#[doc(hidden)]
 impl<T> FromIterator<T> for Found<T> {
     fn from_iter<I: IntoIterator<Item = T>>(all: I) -> Self {
         let found = all.into_iter().collect();

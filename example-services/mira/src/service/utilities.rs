@@ -13,7 +13,7 @@ pub const RUN_UTILITY: SessionAction<UtilityMessage, UtilityReplies> =
 
 payloads! {
     /// The answer of [`LIST_UTILITIES`].
-    Workplace {
+    Workplace [new hidden] {
         /// The utilities' names.
         utilities: Vec<Name>,
         /// What the group's owner says of it.
@@ -31,7 +31,7 @@ payloads! {
     }
 
     /// The answer of [`RUN_UTILITY`].
-    UtilityReplies {
+    UtilityReplies [new hidden] {
         /// The words of each reply.
         replies: Vec<Vec<Text>>;
     }
