@@ -42,7 +42,9 @@ enum Note<Q, A> {
         request: Q,
     },
     Taken(u64),
-    Answer(u64, Result<Option<A>, (String, String)>),
+    Answer(u64, Result<A, (String, String)>),
+    /// Not a `None` in `Answer`, which JSON cannot tell from an answer that is `null`.
+    Gone(u64),
 }
 
 /// The requests of one session. Drop it when its connection is gone for good.
@@ -165,9 +167,10 @@ where
             Err(_) => return Ok(replicas.check().map(|()| None)?),
         };
         match note {
-            Some(Note::Answer(_, answer)) => {
-                answer.map_err(|(code, reason)| Failure::new(code, reason))
-            }
+            Some(Note::Answer(_, answer)) => answer
+                .map(Some)
+                .map_err(|(code, reason)| Failure::new(code, reason)),
+            Some(Note::Gone(_)) => Ok(None),
             _ => Err(Failure::unavailable(
                 "the replica that holds the session did not answer",
             )),
@@ -214,15 +217,18 @@ where
                 );
                 host.spawn(async move {
                     _ = tethers.tell(&own, &replica, Note::Taken(turn)).await;
-                    let answer = answer
-                        .await
-                        .map_err(|failure| (failure.code().into(), failure.reason().into()));
-                    _ = tethers
-                        .tell(&own, &replica, Note::Answer(turn, answer))
-                        .await;
+                    let note = match answer.await {
+                        Ok(Some(answer)) => Note::Answer(turn, Ok(answer)),
+                        Ok(None) => Note::Gone(turn),
+                        Err(failure) => Note::Answer(
+                            turn,
+                            Err((failure.code().into(), failure.reason().into())),
+                        ),
+                    };
+                    _ = tethers.tell(&own, &replica, note).await;
                 });
             }
-            Note::Taken(turn) | Note::Answer(turn, _) => {
+            Note::Taken(turn) | Note::Answer(turn, _) | Note::Gone(turn) => {
                 if let Some(inbox) = self.0.asked.lock().get(&turn) {
                     _ = inbox.try_send(note);
                 }

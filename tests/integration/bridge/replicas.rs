@@ -2,7 +2,7 @@
 
 use amorphos::Host;
 use amorphos::cluster::Nats;
-use amorphos_bridge::{Bridge, Clients, Limits};
+use amorphos_bridge::{Bridge, Clients, Limits, Session, Sessions, Tethers};
 use amorphos_exon::{ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewItem, Settings};
 
 use crate::support::bridge::{ANY_PORT, FRONT, Rig, Setup, UPSTREAM};
@@ -83,4 +83,30 @@ async fn pushes_reach_the_clients_of_every_replica_once_and_in_order() {
             }
         }
     }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and NATS"]
+async fn an_empty_answer_from_another_replica_is_not_an_ended_session() {
+    let (rig, server) = (Rig::empty(Setup::Postgres), NatsServer::new().await);
+    let (nats, settings) = (Nats::new(server.url()), Settings::default());
+    let first = replica(&rig, &nats, &settings).await;
+    let second = replica(&rig, &nats, &settings).await;
+    let [holding, asking] = [&first, &second].map(|host| {
+        let tethers = Tethers::<u8, ()>::new("lab");
+        tethers.start(host);
+        tethers
+    });
+    let store = first.store().await.unwrap();
+    settings.accounts().add(&store, "ada", "p").await.unwrap();
+    let login = first.call(AUTHENTICATE.at(first.name()), &Login::new("ada", "p"));
+    let id = Session::id_of(&login.await.unwrap().session.unwrap());
+    let sessions = Sessions::new("exon", &Limits::default());
+    let session = sessions.get(&store, &id).await.unwrap().unwrap();
+
+    let mut tether = holding.attach(&session);
+    let answering = tokio::spawn(async move { tether.next().await.unwrap().1.send(Ok(())) });
+    assert_eq!(asking.ask(&second, &session, 1).await.unwrap(), Some(()));
+    answering.await.unwrap();
+    assert_eq!(asking.ask(&second, &session, 2).await.unwrap(), None);
 }
