@@ -1,17 +1,15 @@
-use std::time::Duration;
-
 use amorphos::Failure;
 use amorphos::store::{Store, Transaction, sql};
 
+use crate::backoff::Backoff;
 use crate::password::{Hashed, Hasher};
 
 const NAME_BYTES: usize = 64;
 const PASSWORD_BYTES: usize = 1024;
 const MOST_ACCOUNTS: i64 = 100_000;
-const FAILURE_DELAY: Duration = Duration::from_millis(500);
 
 /// One protocol's accounts, in the tables of [`SCHEMA`](crate::SCHEMA). Clones share one bounded
-/// line for hashing, so a service keeps one in its state.
+/// line for hashing and one record of failed logins, so a service keeps one in its state.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]
@@ -28,6 +26,7 @@ pub struct Accounts {
     protocol: &'static str,
     name_rule: fn(&str) -> Result<(), Failure>,
     hasher: Hasher,
+    backoff: Backoff,
 }
 
 /// An account that existed when it was looked up.
@@ -57,6 +56,7 @@ impl Accounts {
             protocol,
             name_rule: |_| Ok(()),
             hasher: Hasher::new(),
+            backoff: Backoff::default(),
         }
     }
 
@@ -130,20 +130,15 @@ impl Accounts {
     /// Removes an account and ends its sessions. Says whether there was one.
     pub async fn remove(&self, store: &Store, name: &str) -> Result<bool, Failure> {
         let mut tx = store.begin().await?;
-        let removed = self.delete(&mut tx, name).await?;
-        tx.commit().await?;
-        Ok(removed)
-    }
-
-    /// Like [`remove`](Self::remove), within `tx`.
-    pub async fn delete(&self, tx: &mut Transaction, name: &str) -> Result<bool, Failure> {
-        lock(tx, self.protocol).await?;
+        lock(&mut tx, self.protocol).await?;
         let sessions = sql(
             "DELETE FROM bridge_sessions WHERE protocol = $1 AND name = $2 AND account IS NOT NULL",
         );
         tx.execute(sessions.bind(self.protocol).bind(name)).await?;
         let account = sql("DELETE FROM bridge_accounts WHERE protocol = $1 AND name = $2");
-        Ok(tx.execute(account.bind(self.protocol).bind(name)).await? > 0)
+        let removed = tx.execute(account.bind(self.protocol).bind(name)).await? > 0;
+        tx.commit().await?;
+        Ok(removed)
     }
 
     /// Every account, by name.
@@ -166,22 +161,21 @@ impl Accounts {
     }
 
     /// The account, if the password is its own. An unknown name and a wrong password take the same
-    /// work, and then half a second more, so call this before a transaction begins. It fails with
-    /// `overloaded` while 64 passwords are waiting.
+    /// work, and then 0.5 to 2 s more, during which other logins of that name wait. So call this
+    /// before a transaction begins. It fails with `overloaded` while 64 passwords are waiting to be
+    /// hashed, or if the name's turn is over 4 s away.
     pub async fn verify(
         &self,
         store: &Store,
         name: &str,
         password: &str,
     ) -> Result<Option<Account>, Failure> {
+        self.backoff.check(name)?;
         let (account, hash) = self.read(store, name).await?.unzip();
-        if password.len() <= PASSWORD_BYTES
-            && self.hasher.matches(password, hash.as_deref()).await?
-        {
-            return Ok(account);
-        }
-        delay_failed_login().await;
-        Ok(None)
+        let is_right = password.len() <= PASSWORD_BYTES
+            && self.hasher.matches(password, hash.as_deref()).await?;
+        self.backoff.pace(name, is_right).await?;
+        Ok(account.filter(|_| is_right))
     }
 
     async fn read(&self, store: &Store, name: &str) -> Result<Option<(Account, String)>, Failure> {
@@ -200,12 +194,6 @@ impl Accounts {
             row.get(1)?,
         )))
     }
-}
-
-/// The wait before a failed login is answered. [`Accounts::verify`] does it by itself; call this when
-/// an upstream refuses one.
-pub async fn delay_failed_login() {
-    tokio::time::sleep(FAILURE_DELAY).await;
 }
 
 /// Orders the changes to one protocol's accounts and sessions.

@@ -26,6 +26,7 @@
 //! | pushes to native clients | [`Clients`], [`Options::push_guard`] |
 
 mod accounts;
+mod backoff;
 mod bridge;
 mod clients;
 mod limits;
@@ -41,7 +42,10 @@ mod visit;
 
 use amorphos::store::Schema;
 
-pub use accounts::{Account, Accounts, delay_failed_login};
+pub use accounts::{Account, Accounts};
+#[doc(hidden)]
+pub use backoff::Backoff;
+pub use backoff::delay_failed_login;
 pub use bridge::{Bridge, Configured, Launcher};
 pub use clients::{Client, Clients};
 pub use limits::Limits;

@@ -1,6 +1,6 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use amorphos::store::{Row, Store, Transaction, sql};
+use amorphos::store::{Query, Row, Store, Transaction, sql};
 use amorphos::{Context, Failure, HostName};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
@@ -178,16 +178,7 @@ impl Sessions {
             "SELECT id, host, name, account, replica, expires FROM bridge_sessions \
             WHERE protocol = $1 AND id = $2 AND expires > $3",
         );
-        let query = query
-            .bind(self.protocol)
-            .bind(id)
-            .bind(millis(SystemTime::now()));
-        store
-            .fetch_optional(query)
-            .await?
-            .as_ref()
-            .map(Session::read)
-            .transpose()
+        Ok(self.unexpired(store, query, id).await?.pop())
     }
 
     /// The sessions of `user`, oldest first.
@@ -196,16 +187,19 @@ impl Sessions {
             "SELECT id, host, name, account, replica, expires FROM bridge_sessions \
             WHERE protocol = $1 AND name = $2 AND expires > $3 ORDER BY seq",
         );
-        let query = query
-            .bind(self.protocol)
-            .bind(user)
-            .bind(millis(SystemTime::now()));
-        store
-            .fetch_all(query)
-            .await?
-            .iter()
-            .map(Session::read)
-            .collect()
+        self.unexpired(store, query, user).await
+    }
+
+    async fn unexpired(
+        &self,
+        store: &Store,
+        query: Query,
+        key: &str,
+    ) -> Result<Vec<Session>, Failure> {
+        let now = millis(SystemTime::now());
+        let query = query.bind(self.protocol).bind(key).bind(now);
+        let rows = store.fetch_all(query).await?;
+        rows.iter().map(Session::read).collect()
     }
 
     /// Ends the session that has `id`, and says whether there was one.

@@ -4,6 +4,7 @@ use amorphos::Failure;
 use amorphos::store::{Store, sql};
 use amorphos_bridge::{Accounts, SCHEMA};
 use futures_util::FutureExt;
+use futures_util::future::join_all;
 
 async fn store() -> Store {
     let store = Store::temporary().await.unwrap();
@@ -113,6 +114,24 @@ async fn failed_logins_are_slowed_whichever_part_is_wrong() {
         assert_eq!(accounts.verify(&store, name, password).await.unwrap(), None);
         assert!(started.elapsed() >= Duration::from_millis(500));
     }
+}
+
+#[tokio::test]
+async fn parallel_guesses_at_one_name_are_answered_in_turn() {
+    let (store, accounts) = (store().await, Accounts::new("exon"));
+    accounts.add(&store, "ada", "right").await.unwrap();
+    let started = tokio::time::Instant::now();
+    for outcome in join_all((0..4).map(|_| accounts.verify(&store, "ada", "wrong"))).await {
+        assert_eq!(outcome.unwrap(), None);
+    }
+    assert!(started.elapsed() >= Duration::from_secs(2));
+    assert!(
+        accounts
+            .verify(&store, "ada", "right")
+            .await
+            .unwrap()
+            .is_some()
+    );
 }
 
 #[tokio::test]
