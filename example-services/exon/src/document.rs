@@ -1,3 +1,5 @@
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use crate::codec::id;
@@ -7,7 +9,7 @@ const NOT_LOGGED_IN: &str = "Unauthorized action - User not logged in";
 
 /// Exon's reply, and the answer to every action. A refusal by Exon's own rules is one of these with
 /// [`Status::Error`], not a failure.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Document {
     /// Whether the request was carried out.
@@ -21,9 +23,21 @@ pub struct Document {
     pub session: Option<String>,
 }
 
+/// Leaves out the token.
+impl fmt::Debug for Document {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Document")
+            .field("status", &self.status)
+            .field("message", &self.message)
+            .field("data", &self.data)
+            .finish_non_exhaustive()
+    }
+}
+
 /// A [`Document`]'s `status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Status {
     /// `success`
     Success,

@@ -173,3 +173,18 @@ async fn traffic_matches_the_schema() {
         &json!({"status": "success", "message": "", "info": "1"})
     ));
 }
+
+#[tokio::test]
+async fn a_login_that_is_printed_shows_no_token() {
+    let rig = rig(Setup::Engine, open()).await;
+    let (host, login) = (rig.host(FRONT), Login::new("ada", "correct horse"));
+    let document = host
+        .call(AUTHENTICATE.at(host.name()), &login)
+        .await
+        .unwrap();
+    let shown = format!("{document:?}");
+    assert!(
+        shown.contains("ada") && !shown.contains(&document.session.unwrap()),
+        "{shown}"
+    );
+}
