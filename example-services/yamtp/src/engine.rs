@@ -6,7 +6,7 @@ use amorphos::{Context, Failure};
 use amorphos_bridge::Accounts;
 
 use crate::service::{NAME, unauthorized};
-use crate::{Method, Outcome, Page, PageCall, Request, records};
+use crate::{Method, Outcome, Page, PageCall, Request, codec, records};
 
 pub(crate) struct Engine {
     pages: BTreeMap<String, Page>,
@@ -58,6 +58,8 @@ impl Engine {
             None if method.writes() => return Err(unauthorized()),
             None => None,
         };
+        // Also where it was not used to log in, since a page's answer may be stored.
+        codec::take_authentication(&mut request.message);
         handler(PageCall {
             context,
             request,

@@ -96,7 +96,7 @@ async fn answer(visit: &Visit, frame: Frame) -> (u16, String) {
         content,
     } = frame;
     // Every call is made ready first, since text takes far less memory than parsed JSON.
-    let prepare = |request| {
+    let prepare = |method, request| {
         let (envelope, request) = codec::read_request(method, &page, request);
         let to = action(method).at(visit.home());
         (
@@ -105,9 +105,11 @@ async fn answer(visit: &Visit, frame: Frame) -> (u16, String) {
         )
     };
     let Value::Array(requests) = content else {
-        let (envelope, call) = prepare(content);
+        let (envelope, call) = prepare(method, content);
         return envelope.respond(complete(call).await);
     };
+    // An array is for requests whose headers differ, and the method is one of those.
+    let prepare = |request| prepare(codec::stated_method(&request).unwrap_or(method), request);
     let mut responses = Vec::new();
     for (envelope, call) in requests.into_iter().map(prepare).collect::<Vec<_>>() {
         let outcome = match responses.iter().map(String::len).sum() {

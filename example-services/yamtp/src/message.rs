@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 pub enum Method {
     /// Reads.
     Get,
-    /// Hands over information, and stores nothing.
+    /// Hands over information.
     Post,
     /// Creates, and never changes what exists.
     Put,

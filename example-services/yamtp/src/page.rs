@@ -15,7 +15,8 @@ type Handler = Arc<dyn Fn(PageCall) -> Handling + Send + Sync>;
 /// A page: a handler for each method that it takes. Any other method gets 405.
 ///
 /// `PUT`, `UPDATE` and `DELETE` reach their handlers only with a valid login, and are durable: what
-/// they write through [`Context::transaction`] happens once.
+/// they write through [`Context::transaction`] happens once. So is `POST`, unless
+/// [`Settings::durable_post`](crate::Settings::durable_post) turns that off, but it needs no login.
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Page {

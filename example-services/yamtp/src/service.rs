@@ -15,7 +15,7 @@ pub(crate) const NAME: &str = "yamtp";
 /// Reads from a page.
 pub const GET: Action<Request, Outcome> = Action::new(NAME, "pages", "get");
 
-/// Hands a page information that it does not store.
+/// Hands a page information. Durable as [`Settings::durable_post`](crate::Settings::durable_post) says.
 pub const POST: Action<Request, Outcome> = Action::new(NAME, "pages", "post");
 
 /// Creates. Durable.
@@ -61,14 +61,14 @@ pub(crate) enum Backend {
 }
 
 impl Backend {
-    pub(crate) fn serve(self, protocol: Protocol) -> Protocol {
+    pub(crate) fn serve(self, protocol: Protocol, durable_post: bool) -> Protocol {
         let backend = Arc::new(self);
         let pages = Method::ALL
             .into_iter()
             .fold(Service::new("pages"), |pages, method| {
                 let backend = Arc::clone(&backend);
                 let handler = move |cx, request| Arc::clone(&backend).run(cx, method, request);
-                match method.writes() {
+                match method.writes() || (durable_post && method == Method::Post) {
                     true => pages.durable_action(action(method), handler),
                     false => pages.action(action(method), handler),
                 }

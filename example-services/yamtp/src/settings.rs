@@ -6,7 +6,7 @@ use amorphos_bridge::{Bridge, Launcher, Upstream};
 use crate::engine::Engine;
 use crate::service::{self, Backend, NAME};
 use crate::upstream::Relay;
-use crate::{Page, codec, listener};
+use crate::{Method, Page, codec, listener};
 
 amorphos_bridge::settings! {
     /// The table `[yamtp]`, and pages of your own. Start it through [`Bridge`].
@@ -15,6 +15,7 @@ amorphos_bridge::settings! {
     pub struct Settings {
         upstream_http: bool = false,
         max_records: u32 = 100_000,
+        durable_post: Option<bool> = None,
         #[serde(skip)]
         pages: BTreeMap<String, Page> = BTreeMap::new(),
     }
@@ -30,6 +31,13 @@ impl Settings {
     /// How many records `/records.yamtp` keeps, deleted ones included. The default is 100,000.
     pub fn max_records(mut self, most: u32) -> Self {
         self.max_records = most;
+        self
+    }
+
+    /// Whether `post` is durable, which keeps every answer to it for 7 days. By default it is when a
+    /// page of your own takes `POST`, since that page may write.
+    pub fn durable_post(mut self, on: bool) -> Self {
+        self.durable_post = Some(on);
         self
     }
 
@@ -71,7 +79,13 @@ impl Bridge for Settings {
             Some(upstream) => Backend::Upstream(Relay::new(upstream, self.upstream_http)),
             None => Backend::Engine(Engine::new(self.pages.clone(), self.max_records)),
         };
-        let protocol = backend.serve(self.caller()).guard(options.guard());
+        let takes_post = |page: &Page| page.handlers.contains_key(&Method::Post);
+        let durable_post = self
+            .durable_post
+            .unwrap_or_else(|| self.pages.values().any(takes_post));
+        let protocol = backend
+            .serve(self.caller(), durable_post)
+            .guard(options.guard());
         let (checked, listen, head_timeout) =
             (self.check(), options.listen, options.limits.login_timeout);
         let launcher = Launcher::new(NAME, &options, async move |listeners| {

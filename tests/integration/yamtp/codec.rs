@@ -132,3 +132,24 @@ proptest! {
         prop_assert!(matches!(status, None | Some(422)));
     }
 }
+
+#[test]
+fn json_that_its_length_cuts_at_a_line_break_is_told_from_unfinished_json() {
+    for (surplus, expected) in [
+        ("\n  \"message\": 1}", (422, true)),
+        ("\r\n}", (422, true)),
+        ("\r\n\r\n", (400, false)),
+        ("\r\nPOST /", (400, false)),
+    ] {
+        let mut decoder = RequestDecoder::new(super::FRONT.parse().unwrap(), [127, 0, 0, 1].into());
+        let bytes = super::frame("POST /echo.yamtp YAMTP/0.0.03", "{") + surplus;
+        let event = bytes.bytes().find_map(|byte| {
+            decoder.push(&[byte]);
+            decoder.next_event()
+        });
+        let Some(Event::Request { close, frame, .. }) = event else {
+            panic!("no refusal of {surplus:?}");
+        };
+        assert_eq!((frame.unwrap_err().status, close), expected, "{surplus:?}");
+    }
+}

@@ -211,6 +211,18 @@ async fn an_array_of_requests_gets_an_array_of_responses(setup: Setup) {
     assert_eq!(response.content[0]["message"]["data"], "a");
     assert_eq!(response.content[3]["callback"], "done");
 
+    rig.add_user("ada", "correct horse").await;
+    let mixed = vec![
+        as_ada("PUT", record("k", 7)),
+        envelope("GET", json!({"key": "k"})),
+        envelope("DELETE", json!({"key": "k"})),
+        envelope("PATCH", json!({"key": "k"})),
+    ];
+    let response = batch(c, "PUT /records.yamtp", mixed).await;
+    assert_eq!(statuses(&response), [200, 200, 401, 400]);
+    assert_eq!(response.content[1]["headers"]["method"], "GET");
+    assert_eq!(response.content[1]["message"]["data"], 7);
+
     assert_eq!(
         statuses(&batch(c, "POST /echo.yamtp", vec![envelope("POST", "a"); 32]).await),
         [200; 32]

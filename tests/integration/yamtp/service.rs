@@ -202,3 +202,26 @@ async fn traffic_matches_the_schema() {
         &json!({"passes": 1, "data": null})
     ));
 }
+
+#[tokio::test]
+async fn post_is_durable_where_a_page_may_write_and_stores_no_password() {
+    let page = Page::new().on(Method::Post, async |_| Ok(Outcome::pass(1)));
+    let own = Settings::default().page("/own.yamtp", page);
+    for (settings, durable) in [
+        (Settings::default(), false),
+        (Settings::default().durable_post(true), true),
+        (own.clone(), true),
+        (own.durable_post(false), false),
+    ] {
+        let rig = Rig::start(Setup::Engine, settings).await;
+        let message = json!({"authentication": {"password": "correct horse"}, "n": 1});
+        let echoed = ask(&mut rig.tls_client().await, ECHO, envelope("POST", message)).await;
+        assert_eq!(echoed.data(), &json!({"n": 1}));
+        let store = rig.host(FRONT).store().await.unwrap();
+        let answers = amorphos::store::sql("SELECT payload FROM amorphos_answers");
+        assert_eq!(
+            store.fetch_all(answers).await.unwrap().len(),
+            usize::from(durable)
+        );
+    }
+}

@@ -96,14 +96,19 @@ fn read(method: Method, page: &str, content: &Value) -> Result<Request, Refusal>
     check_request(&request).map(|()| request)
 }
 
-/// The older `message.authentication` is taken out, so that no page sees or repeats a password.
+/// The method that an envelope names, if it is one.
+pub(crate) fn stated_method(content: &Value) -> Option<Method> {
+    Method::named(content["headers"]["method"].as_str()?)
+}
+
+/// Takes out the older `message.authentication`, so that no page sees or repeats a password.
+pub(crate) fn take_authentication(message: &mut Value) -> Option<Value> {
+    message.get("authentication")?.get("password")?;
+    message.as_object_mut()?.remove("authentication")
+}
+
 fn take_credentials(stated: &Value, message: &mut Value) -> Result<Credentials, Refusal> {
-    let older = match message["authentication"].get("password") {
-        Some(_) => message
-            .as_object_mut()
-            .and_then(|message| message.remove("authentication")),
-        None => None,
-    };
+    let older = take_authentication(message);
     let given = Some(stated)
         .filter(|stated| !stated.is_null())
         .or(older.as_ref());

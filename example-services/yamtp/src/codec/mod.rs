@@ -8,7 +8,7 @@ mod response;
 mod status;
 
 pub use envelope::{Envelope, read_outcome, read_request};
-pub(crate) use envelope::{check_page, check_request};
+pub(crate) use envelope::{check_page, check_request, stated_method, take_authentication};
 pub use head::HEAD_BYTES;
 pub use request::{CONTENT_BYTES, Event, Frame, Phase, RequestDecoder, write_request};
 pub use response::{CONTINUE, RESPONSE_BYTES, Response, ResponseDecoder, write_response};

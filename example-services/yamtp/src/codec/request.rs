@@ -41,7 +41,7 @@ pub enum Phase {
     Idle,
     Head,
     Content,
-    /// The JSON is unfinished, and the next byte tells whether `Content-Length` cut it.
+    /// The JSON is unfinished, and the next bytes tell whether `Content-Length` cut it.
     Surplus,
 }
 
@@ -149,18 +149,12 @@ impl RequestDecoder {
                     form,
                     close,
                     refusal,
-                } if waiting > 0 => {
-                    return match self.buffer.bytes[0] {
-                        b'\r' | b'\n' => self.end(form, close, Err(refusal)),
-                        _ => self.end(
-                            form,
-                            true,
-                            Err(Refusal::new(
-                                422,
-                                "the content is longer than Content-Length",
-                            )),
-                        ),
-                    };
+                } if goes_on(&self.buffer.bytes).is_some() => {
+                    if goes_on(&self.buffer.bytes) == Some(false) {
+                        return self.end(form, close, Err(refusal));
+                    }
+                    let long = Refusal::new(422, "the content is longer than Content-Length");
+                    return self.end(form, true, Err(long));
                 }
                 unchanged => {
                     self.state = unchanged;
@@ -255,6 +249,18 @@ impl RequestDecoder {
             return Err(Refusal::new(415, "Content-Type must be text/json"));
         }
         Ok((method, page.to_owned()))
+    }
+}
+
+/// Whether the bytes after unfinished JSON are more of it, once that can be told. One line break
+/// does not tell, since JSON may be laid out on several lines.
+fn goes_on(surplus: &[u8]) -> Option<bool> {
+    match surplus {
+        [] | [b'\r'] => None,
+        [b'\r', b'\n', rest @ ..] | [b'\n', rest @ ..] => {
+            Some(!matches!(rest.first()?, b'\r' | b'\n' | b'A'..=b'Z'))
+        }
+        _ => Some(true),
     }
 }
 
