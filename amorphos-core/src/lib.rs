@@ -5,6 +5,7 @@
 //! format is specified in `spec/core.md`.
 
 mod address;
+mod compact;
 mod failure;
 mod host_info;
 mod host_list;

@@ -146,37 +146,33 @@ fn encode(
     to: &Address,
     payload: &Payload,
 ) -> String {
-    let fields = [
-        (r#"{"sender":{"host":"#, Some(sender.host.as_str())),
-        (r#","protocol":"#, Some(sender.protocol())),
-        (r#","service":"#, Some(sender.service())),
-        (r#"},"id":"#, Some(id)),
-        (r#","reply-to":"#, reply_to),
-        (r#","host":"#, Some(to.host.as_str())),
-        (r#","protocol":"#, Some(to.protocol())),
-        (r#","service":"#, Some(to.service())),
-        (r#","action":"#, Some(to.action())),
-    ];
-    // Every message passes here, so the keys are spared serde's escaping and the buffer is sized once.
-    let fields = fields
-        .iter()
-        .filter_map(|(key, value)| Some((*key, (*value)?)));
-    let envelope: usize = fields
-        .clone()
-        .map(|(key, value)| key.len() + value.len() + 2)
-        .sum();
-    let mut json = String::with_capacity(envelope + payload.as_str().len() + 12);
-    for (key, value) in fields {
-        json.push_str(key);
-        if value
-            .bytes()
-            .any(|byte| byte < 0x20 || byte == b'"' || byte == b'\\')
-        {
-            json.push_str(&serde_json::Value::from(value).to_string());
-        } else {
-            json.extend(["\"", value, "\""]);
-        }
+    let mut json = String::with_capacity(payload.as_str().len() + 320);
+    push_field(&mut json, r#"{"sender":{"host":"#, sender.host.as_str());
+    push_field(&mut json, r#","protocol":"#, sender.protocol());
+    push_field(&mut json, r#","service":"#, sender.service());
+    push_field(&mut json, r#"},"id":"#, id);
+    if let Some(reply_to) = reply_to {
+        push_field(&mut json, r#","reply-to":"#, reply_to);
     }
-    json.extend([r#","payload":"#, payload.as_str(), "}"]);
+    push_field(&mut json, r#","host":"#, to.host.as_str());
+    push_field(&mut json, r#","protocol":"#, to.protocol());
+    push_field(&mut json, r#","service":"#, to.service());
+    push_field(&mut json, r#","action":"#, to.action());
+    json.push_str(r#","payload":"#);
+    json.push_str(payload.as_str());
+    json.push('}');
     json
+}
+
+/// Every message passes here, so the keys are spared serde's escaping.
+#[inline(always)]
+fn push_field(json: &mut String, key: &str, value: &str) {
+    json.push_str(key);
+    if value.bytes().any(crate::compact::needs_escape) {
+        json.push_str(&serde_json::Value::from(value).to_string());
+    } else {
+        json.push('"');
+        json.push_str(value);
+        json.push('"');
+    }
 }

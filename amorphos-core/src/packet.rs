@@ -8,8 +8,8 @@ use serde_json::value::RawValue;
 
 use crate::{Address, Answer, Failure, HostName, Payload, Request, Sender};
 
-const OPEN: &str = r#"{"messages":["#;
-const CLOSE: &str = "]}";
+pub(crate) const OPEN: &str = r#"{"messages":["#;
+pub(crate) const CLOSE: &str = "]}";
 
 /// How large a packet and its parts may be.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -190,6 +190,9 @@ impl Packet {
             return Err(PacketError::Malformed("expected a JSON object".into()));
         }
         let judge = |message: WireMessage<'_>| message.judge(from, to, limits);
+        if let Some(read) = crate::compact::read(json, limits.packet_messages, judge) {
+            return Ok(read);
+        }
         // One pass does for a sound packet. Any other is cut into messages first.
         match messages(json, limits.packet_messages, judge) {
             Err(PacketError::Malformed(_)) => {
@@ -280,27 +283,27 @@ impl<'de, T: Deserialize<'de>, F: Fn(T) -> Received> serde::de::DeserializeSeed<
 }
 
 #[derive(Deserialize)]
-struct WireSender {
-    host: CompactString,
-    protocol: CompactString,
-    service: CompactString,
+pub(crate) struct WireSender {
+    pub(crate) host: CompactString,
+    pub(crate) protocol: CompactString,
+    pub(crate) service: CompactString,
 }
 
 /// A request or an answer. A missing destination reads as empty, which routing then reports.
 #[derive(Deserialize)]
-struct WireMessage<'a> {
-    sender: WireSender,
-    id: CompactString,
+pub(crate) struct WireMessage<'a> {
+    pub(crate) sender: WireSender,
+    pub(crate) id: CompactString,
     #[serde(rename = "reply-to")]
-    reply_to: Option<CompactString>,
+    pub(crate) reply_to: Option<CompactString>,
     #[serde(rename = "reply_to")]
-    reply_to_underscored: Option<CompactString>,
-    host: CompactString,
-    protocol: Option<CompactString>,
-    service: Option<CompactString>,
-    action: Option<CompactString>,
+    pub(crate) reply_to_underscored: Option<CompactString>,
+    pub(crate) host: CompactString,
+    pub(crate) protocol: Option<CompactString>,
+    pub(crate) service: Option<CompactString>,
+    pub(crate) action: Option<CompactString>,
     #[serde(borrow)]
-    payload: Option<&'a RawValue>,
+    pub(crate) payload: Option<&'a RawValue>,
 }
 
 impl WireMessage<'_> {
@@ -327,7 +330,7 @@ impl WireMessage<'_> {
         };
         let id = self.id;
         let payload = match self.payload {
-            Some(raw) => Payload::from_raw(raw.to_owned()),
+            Some(raw) => Payload::from_json(raw.get()),
             None => Err(Failure::invalid_payload("the message has no payload")),
         };
         if let Some(reply_to) = self.reply_to.or(self.reply_to_underscored) {

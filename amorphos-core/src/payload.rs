@@ -13,23 +13,26 @@ use crate::Failure;
 ///
 /// Use it as a handler's request or answer type to skip decoding.
 #[derive(Clone)]
-pub struct Payload(Arc<RawValue>);
+pub struct Payload(Arc<str>);
 
 impl Payload {
     /// Encodes `value`, which must come out as a JSON object. `()` comes out as `{}`.
     pub fn new<T: Serialize + ?Sized>(value: &T) -> Result<Self, Failure> {
-        match serde_json::value::to_raw_value(value) {
-            Ok(raw) if raw.get() == "null" => Ok(Self::default()),
-            Ok(raw) => Self::from_raw(raw),
-            Err(error) => Err(Failure::invalid_payload(format!(
-                "not encodable as JSON: {error}"
-            ))),
+        let unencodable = |error: &dyn fmt::Display| {
+            Failure::invalid_payload(format!("not encodable as JSON: {error}"))
+        };
+        let mut json = Vec::with_capacity(512);
+        serde_json::to_writer(&mut json, value).map_err(|error| unencodable(&error))?;
+        match str::from_utf8(&json).map_err(|error| unencodable(&error))? {
+            "null" => Ok(Self::default()),
+            json => Self::from_json(json),
         }
     }
 
-    pub(crate) fn from_raw(raw: Box<RawValue>) -> Result<Self, Failure> {
-        let found = match raw.get().bytes().next() {
-            Some(b'{') => return Ok(Self(raw.into())),
+    /// Takes one JSON value, with no white space around it.
+    pub(crate) fn from_json(json: &str) -> Result<Self, Failure> {
+        let found = match json.bytes().next() {
+            Some(b'{') => return Ok(Self(json.into())),
             Some(b'[') => "an array",
             Some(b'"') => "a string",
             Some(b't' | b'f') => "a boolean",
@@ -53,7 +56,7 @@ impl Payload {
 
     /// The JSON text.
     pub fn as_str(&self) -> &str {
-        self.0.get()
+        &self.0
     }
 
     /// The failure that an answer with this payload reports. Only `error-code` makes one.
@@ -85,7 +88,7 @@ impl Payload {
 /// `{}`
 impl Default for Payload {
     fn default() -> Self {
-        "{}".parse().expect("{} is an object")
+        Self("{}".into())
     }
 }
 
@@ -93,9 +96,9 @@ impl FromStr for Payload {
     type Err = Failure;
 
     fn from_str(json: &str) -> Result<Self, Failure> {
-        let raw = serde_json::from_str(json)
+        let raw: &RawValue = serde_json::from_str(json)
             .map_err(|error| Failure::invalid_payload(format!("not JSON: {error}")))?;
-        Self::from_raw(raw)
+        Self::from_json(raw.get())
     }
 }
 
@@ -122,13 +125,14 @@ impl fmt::Debug for Payload {
 
 impl Serialize for Payload {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.serialize(serializer)
+        let raw: &RawValue = serde_json::from_str(&self.0).map_err(serde::ser::Error::custom)?;
+        raw.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Payload {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_raw(Box::deserialize(deserializer)?)
+        Self::from_json(Box::<RawValue>::deserialize(deserializer)?.get())
             .map_err(|failure| serde::de::Error::custom(failure.reason()))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::{Answer, DropReason, Failure, Packet, Payload, Received, Request};
+use futures_util::FutureExt;
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
@@ -148,7 +149,7 @@ pub(crate) async fn take_relayed(host: Host, mut notes: Subscription) {
     }
 }
 
-/// Runs a request, from a peer or from this host, in a task of its own, if the limits allow.
+/// Runs a request, from a peer or from this host, if the limits allow.
 pub(crate) fn admit(host: &Host, peer: &Arc<Peer>, via: Option<LinkId>, request: Request) {
     let room = || -> Result<_, Exhausted> {
         Ok((
@@ -168,6 +169,8 @@ pub(crate) fn admit(host: &Host, peer: &Arc<Peer>, via: Option<LinkId>, request:
         Ok(room) => room,
         Err(failure) => return refuse(host, peer, via, &request, &failure),
     };
+    let route = host.0.registry.router.route(request.to());
+    let at_once = !peer.is_local && route.is_ok_and(|action| action.is_quick());
     let span = tracing::info_span!("request", peer = %peer.name, id = ?request.id());
     let (peer, invocation) = (
         Arc::clone(peer),
@@ -178,7 +181,11 @@ pub(crate) fn admit(host: &Host, peer: &Arc<Peer>, via: Option<LinkId>, request:
         let payload = service::handle(&invocation).await;
         answer(&invocation.host, &peer, via, &invocation.request, payload).await;
     };
-    host.spawn(run.instrument(span));
+    let mut run = Box::pin(run.instrument(span));
+    // A task costs more than a quick handler does. One that has to wait after all gets its task then.
+    if !at_once || (&mut run).now_or_never().is_none() {
+        host.spawn(run);
+    }
 }
 
 /// An answer for a peer, ready to be queued once it has room.

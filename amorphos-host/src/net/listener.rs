@@ -25,6 +25,8 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener, StartError> {
         }?;
         // Lets a restart bind at once. On Windows it would let another program take the port.
         socket.set_reuseaddr(cfg!(unix))?;
+        // Connections inherit this, so one whose other end has vanished does not stay for ever.
+        socket.set_keepalive(true)?;
         socket.bind(address)?;
         socket.listen(4096)
     };

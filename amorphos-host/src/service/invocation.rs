@@ -60,7 +60,7 @@ pub(crate) async fn handle(invocation: &Arc<Invocation>) -> Payload {
         AssertUnwindSafe(invocation.run(action)).catch_unwind(),
     )
     .await;
-    action.timings.record(started.elapsed());
+    action.record(started.elapsed());
     let Registered {
         protocol,
         service,

@@ -1,5 +1,6 @@
 use std::collections::HashSet;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use amorphos_core::{Failure, HostName, Identifier, ProtocolInfo, Request, Router, Version};
@@ -19,8 +20,29 @@ pub(crate) struct Registered {
     pub(crate) durable: bool,
     pub(crate) timings: Timings,
     pub(crate) failures: AtomicU64,
+    /// How many of its latest requests in a row were quick, up to `QUICK_RUNS`.
+    quick_runs: AtomicU32,
     pub(super) guards: Vec<Guard>,
     pub(super) handler: Handler,
+}
+
+const QUICK: Duration = Duration::from_micros(100);
+const QUICK_RUNS: u32 = 16;
+
+impl Registered {
+    /// Whether it has lately been so quick that running it on the spot holds nobody up.
+    pub(crate) fn is_quick(&self) -> bool {
+        self.quick_runs.load(Relaxed) >= QUICK_RUNS
+    }
+
+    pub(super) fn record(&self, time: Duration) {
+        self.timings.record(time);
+        if time > QUICK {
+            self.quick_runs.store(0, Relaxed);
+        } else if !self.is_quick() {
+            self.quick_runs.fetch_add(1, Relaxed);
+        }
+    }
 }
 
 /// The service protocols of a host, checked.
@@ -182,6 +204,7 @@ impl Registry {
                 durable: entry.durable,
                 timings: Timings::default(),
                 failures: AtomicU64::new(0),
+                quick_runs: AtomicU32::new(0),
                 guards: [outer_guards, &actions.guards].concat(),
                 handler: entry.handler,
             };

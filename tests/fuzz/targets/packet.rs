@@ -6,6 +6,8 @@ use amorphos_core::{Packet, PacketLimits, Payload, Received};
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let (from, to) = ("a.example".parse().unwrap(), "b.example".parse().unwrap());
     let read = |text: &str| Packet::read(text, &from, &to, &PacketLimits::default());
+    // White space in front rules out the short cut for our own layout.
+    assert_eq!(read(text).ok(), read(&format!(" {text}")).ok());
     for message in read(text).unwrap_or_default() {
         let json = match &message {
             Received::Request(request) => request.to_json(),

@@ -274,3 +274,35 @@ async fn a_shutdown_waits_for_the_answers_to_our_own_calls() {
     };
     tokio::join!(biased; call, a.shutdown(), release).0.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_action_that_is_usually_quick_may_still_wait_or_panic() {
+    let moody = Service::new("posts").action("publish", async |_: Context, mood: Value| {
+        assert!(mood["panic"].is_null());
+        if mood["wait"] == true {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+        }
+        Ok(mood)
+    });
+    let network = Network::new();
+    network
+        .start("b.example", [blog().service(moody)])
+        .await
+        .unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    let publish = |mood: Value| a.call::<_, Value>("b.example/blog/posts/publish", &mood);
+    for _ in 0..50 {
+        publish(json!({})).await.unwrap();
+    }
+    let neighbour = publish(json!({})).timeout(Duration::from_secs(1));
+    let (waited, panicked, neighbour) = tokio::join!(
+        publish(json!({"wait": true})),
+        publish(json!({"panic": true})),
+        neighbour
+    );
+    assert_eq!(
+        (waited.unwrap(), neighbour.unwrap()),
+        (json!({"wait": true}), json!({}))
+    );
+    assert_eq!(panicked.unwrap_err().code(), Some("internal"));
+}

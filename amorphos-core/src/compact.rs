@@ -1,0 +1,78 @@
+//! A short cut for packets that are written exactly as we write them, which nearly all are.
+//!
+//! It knows one layout: our order of keys, no white space, and no escapes outside the payload. At
+//! anything else it gives up, and the general reader decides.
+
+use compact_str::CompactString;
+use serde_json::value::RawValue;
+
+use crate::packet::{CLOSE, OPEN, WireMessage, WireSender};
+
+/// The messages of `packet`, each passed through `judge`, if it has the layout and at most `limit`.
+pub(crate) fn read<'a, T>(
+    packet: &'a str,
+    limit: usize,
+    judge: impl Fn(WireMessage<'a>) -> T,
+) -> Option<Vec<T>> {
+    let mut rest = Rest(packet.strip_prefix(OPEN)?);
+    let mut read = Vec::with_capacity(limit.min(packet.len() / 256 + 1));
+    while read.len() < limit {
+        read.push(judge(rest.message()?));
+        if rest.0 == CLOSE {
+            return Some(read);
+        }
+        rest.skip(",")?;
+    }
+    None
+}
+
+struct Rest<'a>(&'a str);
+
+impl<'a> Rest<'a> {
+    #[inline(always)]
+    fn skip(&mut self, literal: &str) -> Option<()> {
+        self.0 = self.0.strip_prefix(literal)?;
+        Some(())
+    }
+
+    /// The string after `key`, which includes the opening quote.
+    #[inline(always)]
+    fn text(&mut self, key: &str) -> Option<CompactString> {
+        let rest = self.0.strip_prefix(key)?;
+        let (text, rest) = rest.split_at(rest.bytes().position(needs_escape)?);
+        self.0 = rest.strip_prefix('"')?;
+        Some(text.into())
+    }
+
+    fn message(&mut self) -> Option<WireMessage<'a>> {
+        let sender = WireSender {
+            host: self.text(r#"{"sender":{"host":""#)?,
+            protocol: self.text(r#","protocol":""#)?,
+            service: self.text(r#","service":""#)?,
+        };
+        Some(WireMessage {
+            sender,
+            id: self.text(r#"},"id":""#)?,
+            reply_to: self.text(r#","reply-to":""#),
+            reply_to_underscored: None,
+            host: self.text(r#","host":""#)?,
+            protocol: Some(self.text(r#","protocol":""#)?),
+            service: Some(self.text(r#","service":""#)?),
+            action: Some(self.text(r#","action":""#)?),
+            payload: Some(self.payload()?),
+        })
+    }
+
+    fn payload(&mut self) -> Option<&'a RawValue> {
+        self.skip(r#","payload":"#)?;
+        let mut values = serde_json::Deserializer::from_str(self.0).into_iter();
+        let payload = self.0.starts_with('{').then(|| values.next()?.ok())??;
+        self.0 = self.0[values.byte_offset()..].strip_prefix('}')?;
+        Some(payload)
+    }
+}
+
+/// Whether `byte` cannot stand for itself in a JSON string.
+pub(crate) fn needs_escape(byte: u8) -> bool {
+    byte < 0x20 || byte == b'"' || byte == b'\\'
+}
