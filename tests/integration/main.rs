@@ -8,6 +8,7 @@ mod console;
 mod delivery;
 mod exon;
 mod federation;
+mod formats;
 mod manual;
 mod mira;
 mod sabc;

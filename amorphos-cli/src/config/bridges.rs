@@ -41,6 +41,7 @@ pub(super) fn read(root: &Section<'_>) -> Vec<Bridged> {
             amorphos_yamtp::Settings,
             "upstream-http": boolean => upstream_http,
             "max-records": amount => max_records,
+            "durable-post": boolean => durable_post,
         },
         bridge! {
             amorphos_mira::Settings,

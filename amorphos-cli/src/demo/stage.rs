@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use amorphos::Host;
-use amorphos::dev::Authority;
+use amorphos::dev::Loopback;
 use futures_util::future::join_all;
 use tempfile::TempDir;
-use tokio::net::TcpSocket;
 
 use super::tap::Tap;
 use crate::Outcome;
@@ -64,39 +63,33 @@ pub(super) struct Stage {
     scenes: usize,
     checks: usize,
     folder: TempDir,
-    _ports: Vec<TcpSocket>,
+    loopback: Loopback,
 }
 
 impl Stage {
     /// Writes a configuration for each host, and starts it from that as `serve` would.
     pub(super) async fn set() -> Outcome<Self> {
-        let (mut ports, mut addresses) = (Vec::new(), Vec::new());
-        for _ in NAMES {
-            let socket = TcpSocket::new_v4()?;
-            socket.set_reuseaddr(cfg!(unix))?;
-            socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
-            addresses.push(socket.local_addr()?);
-            ports.push(socket);
-        }
-        // Linux lets a host listen on a port that is held this way, so it is safe over a restart.
-        ports.retain(|_| cfg!(target_os = "linux"));
+        let loopback = Loopback::new(NAMES)?;
+        let addresses = NAMES.map(|name| loopback.address(name));
+        let addresses = addresses.into_iter().collect::<Result<Vec<_>, _>>()?;
         let mut stage = Self {
             daemons: BTreeMap::new(),
             tap: Tap::default(),
             scenes: 0,
             checks: 0,
             folder: TempDir::with_prefix("amorphos-demo-")?,
-            _ports: ports,
+            loopback,
         };
 
         say!("Three hosts on this machine, with real TLS and no shared secret:\n")?;
-        let authority = Authority::new()?;
+
         let resolve = NAMES
             .iter()
             .zip(&addresses)
             .map(|(name, at)| format!("\"{name}\" = \"{at}\"\n"));
         let resolve: String = resolve.collect();
         for ((name, listen), connections) in NAMES.into_iter().zip(addresses).zip(CONNECTIONS) {
+            let authority = stage.loopback.authority();
             let (file, issued) = (stage.config(name), authority.issue(&name.parse()?)?);
             let text = format!(
                 "name = \"{name}\"\nlisten = \"{listen}\"\n\n\

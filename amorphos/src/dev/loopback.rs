@@ -1,8 +1,8 @@
 use std::collections::HashMap;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 
-use parking_lot::Mutex;
+use tokio::net::TcpSocket;
 
 use super::{Authority, certified, invalid};
 use crate::{Config, HostName};
@@ -21,24 +21,30 @@ use crate::{Config, HostName};
 pub struct Loopback {
     authority: Authority,
     addresses: HashMap<HostName, SocketAddr>,
-    /// The ports are held from the start, so that nothing else takes one before its host does.
-    unclaimed: Mutex<HashMap<HostName, TcpListener>>,
+    /// Bound but not listening. Linux lets a host listen there all the same, and gives the port to
+    /// nothing else meanwhile, not even while the host restarts.
+    _reserved: Vec<TcpSocket>,
 }
 
 impl Loopback {
     /// Sets a port aside for each of `names`.
     pub fn new(names: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<Self> {
-        let (mut addresses, mut unclaimed) = (HashMap::new(), HashMap::new());
+        let (mut addresses, mut reserved) = (HashMap::new(), Vec::new());
         for name in names {
-            let name: HostName = name.as_ref().parse().map_err(invalid)?;
-            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-            addresses.insert(name.clone(), listener.local_addr()?);
-            unclaimed.insert(name, listener);
+            let socket = TcpSocket::new_v4()?;
+            socket.set_reuseaddr(cfg!(unix))?;
+            socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
+            addresses.insert(
+                name.as_ref().parse().map_err(invalid)?,
+                socket.local_addr()?,
+            );
+            reserved.push(socket);
         }
+        reserved.retain(|_| cfg!(target_os = "linux"));
         Ok(Self {
             authority: Authority::new()?,
             addresses,
-            unclaimed: Mutex::new(unclaimed),
+            _reserved: reserved,
         })
     }
 
@@ -54,10 +60,7 @@ impl Loopback {
     /// The configuration of the host `name`. Ask again to restart it on the same port.
     pub fn config(&self, name: &str) -> io::Result<Config> {
         let (name, address) = self.find(name)?;
-        let config = match self.unclaimed.lock().remove(&name) {
-            Some(listener) => certified(&self.authority, name)?.listener(listener),
-            None => certified(&self.authority, name)?.listen(address),
-        };
+        let config = certified(&self.authority, name)?.listen(address);
         Ok(self
             .addresses
             .iter()

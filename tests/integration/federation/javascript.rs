@@ -8,6 +8,7 @@ use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
+use crate::support::daemon::Port;
 use crate::support::federation::{Federation, Over, name};
 use crate::support::wait::until;
 
@@ -23,11 +24,8 @@ async fn the_phoenix_client_joins_calls_is_called_back_and_stays_joined() {
             [amorphos_status::protocol()],
         )
         .await;
-    let theirs = std::net::TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .to_string();
+    let port = Port::reserve();
+    let theirs = port.address().to_string();
     let (authority, issued) = (
         hosts.loopback.authority(),
         hosts.loopback.authority().issue(&name(&theirs)).unwrap(),

@@ -204,8 +204,12 @@ async fn an_idle_client_is_pinged_and_stays_while_it_answers() {
         ada.check(&format!("PO {ping}"), &[]).await;
     }
     skip(3 * HOUR).await;
-    ada.hears(&["E * \"no line within the limit idle-timeout\""])
-        .await;
+    // The next ping falls due in the same leap, and may come first.
+    let mut last = ada.line().await;
+    if last == "PI 5" {
+        last = ada.line().await;
+    }
+    assert_eq!(last, "E * \"no line within the limit idle-timeout\"");
     assert_eq!(ada.0.line().await, None);
 }
 

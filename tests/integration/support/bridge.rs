@@ -14,6 +14,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWrite
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
+use super::daemon::Port;
 use super::federation::name;
 use super::postgres::Postgres;
 
@@ -84,6 +85,8 @@ pub(crate) struct Rig<B> {
     pub(crate) setup: Setup,
     pub(crate) loopback: Loopback,
     nodes: HashMap<&'static str, Node<B>>,
+    /// Held, so that no other test takes a listener's port while its host restarts.
+    ports: HashMap<&'static str, Port>,
     postgres: Option<Postgres>,
     folder: TempDir,
 }
@@ -95,6 +98,7 @@ impl<B: Bridge + Clone> Rig<B> {
             setup,
             loopback: Loopback::new([FRONT, HOME, OTHER, UPSTREAM]).unwrap(),
             nodes: HashMap::new(),
+            ports: HashMap::new(),
             postgres: (setup == Setup::Postgres).then(Postgres::new),
             folder: TempDir::new().unwrap(),
         }
@@ -133,12 +137,13 @@ impl<B: Bridge + Clone> Rig<B> {
 
     /// Starts `host` with `settings`, listening on a free port unless they name one.
     pub(crate) async fn add(&mut self, host: &'static str, mut settings: B) -> &Node<B> {
-        settings.options_mut().listen.get_or_insert(ANY_PORT);
+        let port = self.ports.entry(host).or_insert_with(Port::reserve);
+        settings.options_mut().listen.get_or_insert(port.address());
         let (protocol, launcher) = settings.prepare();
         let builder = amorphos::builder(self.config(host)).protocol(protocol);
         let running = builder.start().await.unwrap();
         let listeners = launcher.launch(&running).await.unwrap();
-        settings.options_mut().listen = Some(listeners.addresses()[0]);
+
         self.nodes.insert(
             host,
             Node {

@@ -97,6 +97,13 @@ impl Postgres {
         [pid].into_iter().chain(children).collect()
     }
 
+    /// Loads a dump into the database at [`url`](Self::url).
+    pub(crate) fn restore(&self, dump: &std::path::Path) {
+        let mut psql = self.command("psql");
+        psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", &self.url()]);
+        run(psql.stdin(File::open(dump).unwrap()));
+    }
+
     /// Shuts the server down, cutting off its clients and keeping its data.
     pub(crate) fn stop(&mut self) {
         run(self

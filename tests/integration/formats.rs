@@ -1,0 +1,112 @@
+//! Data that earlier releases wrote opens, whole. The files in `tests/formats` are never changed: a
+//! release with a new format adds a folder.
+
+use std::path::{Path, PathBuf};
+
+use amorphos::store::{Store, sql};
+use serde_json::{Value, json};
+
+use crate::support::daemon::{Daemon, Site};
+use crate::support::postgres::Postgres;
+
+const SERVICES: &str = "[example]\n[exon]\n[yamtp]\n[mira]\n[sabc]";
+
+fn sample(file: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("formats/1")
+        .join(file)
+}
+
+/// What the samples held when they were made.
+fn expected() -> Value {
+    serde_json::from_slice(&std::fs::read(sample("expected.json")).unwrap()).unwrap()
+}
+
+async fn call(daemon: &Daemon, action: &str, payload: Value) -> Value {
+    let payload = payload.to_string();
+    let words: Vec<_> = ["call", "b.example"]
+        .into_iter()
+        .chain(action.split('/'))
+        .chain([&*payload])
+        .collect();
+    serde_json::from_str(daemon.run(&words).await.ok()).unwrap()
+}
+
+async fn assert_whole(mut daemon: Daemon, open: impl AsyncFnOnce(&Daemon) -> Store) {
+    let expected = expected();
+    daemon.start().await;
+    daemon.stop().await;
+    let store = open(&daemon).await;
+    for (table, rows) in expected["rows"].as_object().unwrap() {
+        let count = store
+            .fetch_one(sql(format!("SELECT COUNT(*) FROM {table}").leak()))
+            .await
+            .unwrap();
+        assert_eq!(json!(count.get::<i64>(0).unwrap()), *rows, "{table}");
+    }
+    store.close().await;
+
+    daemon.start().await;
+    assert!(
+        daemon
+            .get("/v1/host")
+            .await
+            .to_string()
+            .contains(expected["public-key"].as_str().unwrap())
+    );
+    for case in expected["calls"].as_array().unwrap() {
+        let answer = call(
+            &daemon,
+            case["action"].as_str().unwrap(),
+            case["payload"].clone(),
+        )
+        .await;
+        assert_eq!(
+            answer.pointer(case["pointer"].as_str().unwrap()),
+            Some(&case["value"]),
+            "{answer}"
+        );
+    }
+    let states = daemon.run(&["outbox", "list", "--json"]).await.lines();
+    let states: Vec<_> = states
+        .iter()
+        .map(|entry| json!([entry["id"], entry["state"]]))
+        .collect();
+    assert_eq!(json!(states), expected["outbox"]);
+    let answer = daemon
+        .run(&["outbox", "answer", expected["answered"].as_str().unwrap()])
+        .await;
+    assert_eq!(answer.ok(), r#"{"status":"ok"}"#);
+}
+
+fn site() -> Site {
+    Site::new(["a.example", "b.example", "c.example"])
+}
+
+#[tokio::test]
+async fn a_sqlite_host_of_format_1_opens_whole() {
+    let daemon = site().daemon("b.example", SERVICES);
+    std::fs::create_dir(daemon.path("data")).unwrap();
+    for file in ["amorphos.db", "identity.json"] {
+        std::fs::copy(sample(file), daemon.path("data").join(file)).unwrap();
+    }
+    assert_whole(daemon, async |daemon| {
+        Store::sqlite(&daemon.path("data")).await.unwrap()
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_postgres_host_of_format_1_opens_whole() {
+    let postgres = Postgres::new();
+    postgres.restore(&sample("postgres.sql"));
+    let daemon = site().daemon(
+        "b.example",
+        &format!("{SERVICES}\n[store]\nurl = '{}'", postgres.url()),
+    );
+    assert_whole(daemon, async |_| {
+        Store::postgres(&postgres.url()).await.unwrap()
+    })
+    .await;
+}
