@@ -21,7 +21,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_eq!(Command::parse(&only_line(&command.to_line())), Ok(command));
         }
         if let Ok(Some(reply)) = Reply::parse(&line) {
-            assert_eq!(Reply::parse(&only_line(&reply.to_line())), Ok(Some(reply)));
+            // An error's control characters are written as spaces, so the lines are compared.
+            let again = Reply::parse(&only_line(&reply.to_line())).unwrap().unwrap();
+            assert_eq!(again.to_line(), reply.to_line());
         }
     }
 });
