@@ -10,6 +10,7 @@ mod http_client;
 mod output;
 mod text;
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -38,4 +39,10 @@ pub fn main() -> ExitCode {
     }
     _ = writeln!(io::stderr(), "error: {error}");
     ExitCode::FAILURE
+}
+
+/// Reads a configuration as `serve` would, for the fuzz target and the property test.
+#[doc(hidden)]
+pub fn check_configuration(text: &str, variables: BTreeMap<String, String>) -> Result<(), String> {
+    config::Settings::parse("amorphos.toml".as_ref(), text, variables).map(drop)
 }

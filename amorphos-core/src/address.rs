@@ -2,6 +2,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use compact_str::CompactString;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use crate::{HostName, NameError};
 
@@ -73,5 +74,34 @@ impl fmt::Display for Address {
         let [protocol, service, action] =
             [&self.protocol, &self.service, &self.action].map(|part| part.escape_debug());
         write!(f, "{}/{protocol}/{service}/{action}", self.host)
+    }
+}
+
+/// As the text `host/protocol/service/action`.
+impl Serialize for Address {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let parts = [
+            self.host.as_str(),
+            self.protocol(),
+            self.service(),
+            self.action(),
+        ];
+        if parts
+            .iter()
+            .any(|part| part.is_empty() || part.contains('/'))
+        {
+            return Err(ser::Error::custom(format!(
+                "{self} has a part that is empty or holds a slash"
+            )));
+        }
+        serializer.serialize_str(&parts.join("/"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(de::Error::custom)
     }
 }

@@ -253,6 +253,7 @@ impl ProtocolInfo {
 
     /// Adds a subprotocol to the parameter `{kind}-subprotocols`.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_subprotocol(self, kind: &str, subprotocol: Subprotocol) -> Self {
         let mut listed = self.subprotocols(kind);
         listed.push(subprotocol);

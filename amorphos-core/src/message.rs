@@ -79,6 +79,7 @@ impl Request {
     }
 
     /// The answer to this request, with an `id` of the answering host's.
+    #[doc(hidden)]
     pub fn answer(&self, id: &str, payload: Payload) -> Answer {
         let (from, back) = (&self.to, &self.sender);
         Answer {

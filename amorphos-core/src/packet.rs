@@ -61,6 +61,7 @@ impl PacketLimits {
     }
 
     /// Checks a request's id, names and payload. The failure names the limit.
+    #[doc(hidden)]
     pub fn check_request(&self, request: &Request) -> Result<(), Failure> {
         within("the id", &request.id, "id-bytes", self.id_bytes)?;
         let (sender, to) = (&request.sender, &request.to);
@@ -150,9 +151,11 @@ pub struct Packet(String);
 
 impl Packet {
     /// The bytes that a packet has besides its messages and the commas between them.
+    #[doc(hidden)]
     pub const OVERHEAD: usize = OPEN.len() + CLOSE.len();
 
     /// Joins messages that are already JSON, as [`Request::to_json`] gives them.
+    #[doc(hidden)]
     pub fn from_messages<'a>(messages: impl IntoIterator<Item = &'a str, IntoIter: Clone>) -> Self {
         let messages = messages.into_iter();
         let size: usize = messages.clone().map(|message| message.len() + 1).sum();
@@ -177,6 +180,7 @@ impl Packet {
 
     /// Reads a packet that came over a connection from the authenticated host `from` to our host
     /// `to`. Each message is judged alone, so a bad one does not affect its neighbours.
+    #[doc(hidden)]
     pub fn read(
         json: &str,
         from: &HostName,

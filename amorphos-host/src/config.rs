@@ -107,8 +107,8 @@ impl Config {
         self
     }
 
-    /// Keeps the host's keys in `folder`, and its SQLite database once one is needed. Without it
-    /// the keys are new at each start, and nothing durable is possible.
+    /// Keeps the host's keys in `folder`, and its SQLite database once one is needed. With neither
+    /// this nor another database, the keys are new at each start and nothing durable is possible.
     #[must_use]
     pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.data_dir = Some(folder.into());

@@ -70,7 +70,8 @@ impl Host {
     /// Makes a request and waits for its answer, until the protocol's timeout.
     ///
     /// The request is never sent twice, and an error [says](Error::may_have_been_delivered) whether
-    /// it may have arrived. A request to this host takes the same router and no network.
+    /// it may have arrived. A request to this host takes the same router and no network. In a
+    /// handler that has begun its transaction, this fails.
     ///
     /// ```no_run
     /// # use serde_json::{Value, json};
@@ -94,6 +95,7 @@ impl Host {
 
     /// Stores a request, and sends it until it is answered, through crashes at either end. Awaiting
     /// this ends once the request is on disk; the [`outbox`](Self::outbox) has its answer later.
+    /// In a handler that has begun its transaction this fails: use [`Context::send`](crate::Context::send).
     ///
     /// ```no_run
     /// # use serde_json::{Value, json};

@@ -36,8 +36,16 @@ impl Host {
         )
     }
 
-    /// The host's routes, to merge into an axum application that is reached over HTTPS at the
+    /// The host's routes, to merge into an axum 0.8 application that is reached over HTTPS at the
     /// host's name: `/.amorphos`, `/.well-known/amorphos`, and those of each connection protocol.
+    ///
+    /// ```
+    /// # fn example(host: amorphos_host::Host) -> axum::Router {
+    /// axum::Router::new()
+    ///     .route("/", axum::routing::get(async || "our home page"))
+    ///     .merge(host.router())
+    /// # }
+    /// ```
     pub fn router(&self) -> axum::Router {
         let host = self.clone();
         // A cache on the way would hide a new key.

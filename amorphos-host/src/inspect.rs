@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use crate::discovery::{Web, within};
 use crate::identity::assertion;
 use crate::net::Reply;
-use crate::peer::common_protocols;
+use crate::peer::{common_protocols, keep_if_two_way};
 use crate::{Error, ErrorKind, Host};
 
 const CLOCK_ALLOWANCE: Duration = Duration::from_secs(assertion::CLOCK_ALLOWANCE.unsigned_abs());
@@ -109,7 +109,7 @@ impl Host {
             let outcome = match gateway.connect(peer, offer).await {
                 // A host proves its name to itself, and then declines the link.
                 Err(error) if error.is_unwelcome() && peer == self.name() => Ok(()),
-                outcome => outcome.map(drop),
+                outcome => outcome.map(|link| keep_if_two_way(self, peer, rank, link)),
             };
             (rank, version, outcome)
         });

@@ -24,6 +24,7 @@ pub mod inspect;
 mod limits;
 mod meter;
 pub mod net;
+mod opaque;
 pub mod outbox;
 mod peer;
 mod service;
@@ -40,4 +41,5 @@ pub use limits::Limits;
 pub use service::{
     Action, ActionName, Addressed, Context, Protocol, Retransmission, Service, guard,
 };
+#[doc(hidden)]
 pub use storage::move_to_postgres;

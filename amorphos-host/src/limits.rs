@@ -12,6 +12,15 @@ const MIB: usize = 1 << 20;
 ///
 /// The last quarter of each total is kept for peers that use little, so a few greedy or stalled
 /// peers cannot starve the rest.
+///
+/// ```
+/// # use amorphos_host::{Config, Limits};
+/// let mut limits = Limits::default();
+/// limits.running_per_peer = 64;
+/// limits.packet.payload_bytes = 16 << 10;
+/// let config = Config::new("a.example".parse()?).limits(limits);
+/// # Ok::<(), amorphos_core::NameError>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {

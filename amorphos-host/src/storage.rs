@@ -97,8 +97,9 @@ async fn prune_once(store: &Store) -> Result<(), amorphos_store::Error> {
             "DELETE FROM amorphos_answers WHERE (sender, id) IN (SELECT sender, id FROM amorphos_answers WHERE stored_at < $1 LIMIT 1000)",
             old,
         ),
+        // A dead letter's failure lasts as long as the letter.
         (
-            "DELETE FROM amorphos_receipts WHERE id IN (SELECT id FROM amorphos_receipts WHERE stored_at < $1 LIMIT 1000)",
+            "DELETE FROM amorphos_receipts WHERE id IN (SELECT id FROM amorphos_receipts r WHERE stored_at < $1 AND NOT EXISTS (SELECT 1 FROM amorphos_outbox o WHERE o.id = r.id) LIMIT 1000)",
             old,
         ),
         (

@@ -13,10 +13,10 @@ const STRANGER_BYTES: usize = 8 << 10;
 const DISCARD_BYTES: usize = 4 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(1);
 
-/// Reads to the end, asking `admit` about the size reached before keeping each piece.
+/// Reads to the end within the named time limit, asking `admit` about the size reached before keeping each piece.
 pub(crate) async fn read(
     body: &mut BodyDataStream,
-    time: Duration,
+    (limit, time): (&str, Duration),
     mut admit: impl FnMut(usize) -> Result<(), Refusal>,
 ) -> Result<String, Refusal> {
     let read = async {
@@ -30,7 +30,7 @@ pub(crate) async fn read(
     };
     let late = |_| {
         Err(Refusal::bad_request(format!(
-            "the body did not arrive within {time:?}"
+            "the body did not arrive within the limit {limit} of {time:?}"
         )))
     };
     timeout(time, read).await.unwrap_or_else(late)
@@ -63,7 +63,8 @@ pub(crate) async fn json<T: DeserializeOwned>(
         ))),
     };
     let mut body = body.into_data_stream();
-    match read(&mut body, gateway.host().limits().handshake_timeout, admit).await {
+    let time = gateway.host().limits().handshake_timeout;
+    match read(&mut body, ("handshake-timeout", time), admit).await {
         Ok(text) => serde_json::from_str(&text)
             .map_err(|error| Refusal::bad_request(format!("the body must be {shape}: {error}"))),
         Err(refusal) => {

@@ -94,10 +94,8 @@ impl PacketPath {
             host: proof.host(),
             bytes: 0,
         };
-        let text = body::read(body, self.gateway.host().limits().write_timeout, |size| {
-            arrival.grow(size)
-        })
-        .await?;
+        let time = self.gateway.host().limits().write_timeout;
+        let text = body::read(body, ("write-timeout", time), |size| arrival.grow(size)).await?;
         self.gateway
             .receive(&proof, self.envelope.open(&text)?)
             .await

@@ -13,7 +13,7 @@ pub fn sql(text: &'static str) -> Query {
 }
 
 /// A statement and its parameters, made by [`sql`].
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[must_use = "a query does nothing until a store or a transaction runs it"]
 pub struct Query {
     pub(crate) text: Text,
@@ -46,5 +46,14 @@ impl Query {
     pub fn bind(mut self, value: impl Into<Value>) -> Self {
         self.values.push(value.into());
         self
+    }
+}
+
+/// Leaves out the parameters, which may be secret.
+impl std::fmt::Debug for Query {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Query")
+            .field("text", &self.text)
+            .finish_non_exhaustive()
     }
 }

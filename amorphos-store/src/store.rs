@@ -26,11 +26,14 @@ impl Store {
     ///
     /// The folder is locked until the store is closed or dropped; meanwhile opening it again gives
     /// [`Error::InUse`].
-    pub async fn sqlite(dir: &Path) -> Result<Self, Error> {
-        Ok(Self(Database::Sqlite(Arc::new(Sqlite::open(dir).await?))))
+    pub async fn sqlite(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        Ok(Self(Database::Sqlite(Arc::new(
+            Sqlite::open(dir.as_ref()).await?,
+        ))))
     }
 
     /// Whether `dir` already holds a SQLite store.
+    #[doc(hidden)]
     pub fn sqlite_exists(dir: &Path) -> bool {
         dir.join(sqlite::FILE_NAME).exists()
     }
@@ -125,9 +128,9 @@ impl Store {
     ///
     /// The file appears complete or not at all, and an existing one is never replaced. To restore,
     /// put it in an empty folder as `amorphos.db`.
-    pub async fn backup(&self, file: &Path) -> Result<(), Error> {
+    pub async fn backup(&self, file: impl AsRef<Path>) -> Result<(), Error> {
         match self.as_sqlite() {
-            Some(sqlite) => sqlite.backup(file).await,
+            Some(sqlite) => sqlite.backup(file.as_ref()).await,
             None => Err(Error::Other(format!(
                 "cannot back up {} to a file from here; use pg_dump",
                 self.place()
@@ -139,6 +142,7 @@ impl Store {
     ///
     /// Every schema is copied, known to this program or not, in one transaction. Returns each
     /// table's name and number of rows. Writes made after the copy starts are left behind.
+    #[doc(hidden)]
     pub async fn copy_to(&self, target: &Store) -> Result<Vec<(String, u64)>, Error> {
         match self.as_sqlite() {
             Some(source) if target.is_shared() => copy::copy(source, target).await,

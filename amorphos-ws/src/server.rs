@@ -128,6 +128,8 @@ impl Server {
                         .map_err(|error| End::Broken(error.to_string()))?;
                 }
                 match pending.take() {
+                    // A timeout lets through what is ready, as frames sent ahead always are.
+                    _ if Instant::now() >= deadline => std::future::pending().await,
                     Some(text) => Ok(Some(text)),
                     None => socket.read().await,
                 }

@@ -109,7 +109,11 @@ impl End {
             Self::Fault(_, reason) => format!("closed the WebSocket: {reason}"),
             Self::Broken(cause) => format!("the WebSocket broke: {cause}"),
         };
-        Error::new(ErrorKind::Unreachable, message)
+        let kind = match self {
+            Self::Closed(CloseCode::Size, _) => ErrorKind::TooLarge,
+            _ => ErrorKind::Unreachable,
+        };
+        Error::new(kind, message)
     }
 }
 

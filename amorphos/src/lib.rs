@@ -39,8 +39,13 @@
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
 //!
-//! The cargo features `postgres` and `nats` let one host run on several machines.
+//! The cargo features `postgres` and `nats` let one host run on several machines. The feature `dev`,
+//! which is on by default, is the module of that name.
+//!
+//! What this documentation shows keeps working in every later release. Items that are hidden from it,
+//! in any Amorphos crate, are for the other Amorphos crates and may change.
 
+#[cfg(feature = "dev")]
 pub mod dev;
 pub mod testing;
 
@@ -48,17 +53,19 @@ pub use amorphos_core::{
     Address, Failure, HostInfo, HostList, HostName, NameError, Payload, Request, Sender,
     Subprotocol, Version,
 };
+#[doc(hidden)]
+pub use amorphos_host::move_to_postgres;
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, guard, inspect,
-    move_to_postgres, net, outbox, stats,
+    net, outbox, stats,
 };
 pub use amorphos_store as store;
 
 /// The parts of host information and packets that most applications never name.
 pub mod wire {
     pub use amorphos_core::{
-        ConnectionInfo, DropReason, Packet, PacketLimits, ProtocolInfo, compatible,
+        ConnectionInfo, DropReason, HostInfoError, Packet, PacketLimits, ProtocolInfo, compatible,
     };
 }
 

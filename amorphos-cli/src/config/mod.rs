@@ -92,7 +92,15 @@ impl Settings {
                 ));
             }
         };
-        let source = Source::new(file, &text, variables)?;
+        Self::parse(file, &text, variables)
+    }
+
+    pub(crate) fn parse(
+        file: &Path,
+        text: &str,
+        variables: BTreeMap<String, String>,
+    ) -> Result<Self, String> {
+        let source = Source::new(file, text, variables)?;
         let settings = Self::read(&source.root());
         source.finish()?;
         Ok(settings.expect("a required key that is missing was noted as a mistake"))
@@ -104,7 +112,13 @@ impl Settings {
         let data_dir = root.get("data-dir", root.path());
         let behind_proxy = root.get("behind-proxy", boolean).unwrap_or(false);
         let tls = root.table("tls");
-        let certificate = certificate(&tls);
+        // The file that `init` writes names a pair, which a host behind a proxy need never get.
+        let is_absent = |key| {
+            tls.get(key, tls.path())
+                .is_some_and(|file| matches!(file.try_exists(), Ok(false)))
+        };
+        let certificate =
+            certificate(&tls).filter(|_| !(behind_proxy && is_absent("cert") && is_absent("key")));
         if !behind_proxy && !tls.has("cert") && !tls.has("key") {
             tls.complain(
                 "cert",

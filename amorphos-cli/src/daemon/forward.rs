@@ -24,7 +24,7 @@ pub(super) fn protocols(entries: &[Forwarded], guards: &Guards) -> impl Iterator
         let is_new = versions.insert((name, version.clone()));
         let protocol = match protocols.remove(name) {
             None => Protocol::new(name, &version),
-            Some(known) if is_new => Protocol::version(known, &version),
+            Some(known) if is_new => Protocol::also_version(known, &version),
             Some(known) => known,
         };
         let service = service(entry, client.clone()).guard(guards.of(&entry.name()));

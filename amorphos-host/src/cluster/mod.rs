@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
+pub use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 

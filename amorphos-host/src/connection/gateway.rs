@@ -11,7 +11,7 @@ use crate::net::{Reply, TlsStream};
 use crate::{Error, ErrorKind, Host, clock, inbound, peer};
 
 /// A host as one of its connection protocols sees it. Cloning is cheap.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Gateway {
     pub(crate) host: Host,
     /// The protocol's place in the host's order of preference.

@@ -57,6 +57,7 @@ impl Inlet {
             _ = tokio::time::timeout(LONGEST_PAUSE, room).await;
         }
         let outcome = inbound::receive(&self.host, &self.peer, Some(self.link), packet).await;
+        self.peer.make_way(self.link).await;
         outcome.inspect_err(|refusal| self.host.0.counters.refused(refusal.code()))
     }
 

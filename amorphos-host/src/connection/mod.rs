@@ -10,6 +10,8 @@ mod refusal;
 
 use amorphos_core::{ConnectionInfo, HostInfo, HostName, Packet};
 pub use async_trait::async_trait;
+/// The version of axum, 0.8, that routes are written for.
+pub use axum;
 
 pub use gateway::{Gateway, Proof, Token};
 pub use inlet::{Closing, Inlet};
@@ -27,7 +29,7 @@ pub trait ConnectionProtocol: Send + Sync + 'static {
     /// they may change.
     fn describe(&self, gateway: &Gateway) -> Vec<ConnectionInfo>;
 
-    /// The HTTP routes by which other hosts connect.
+    /// The HTTP routes by which other hosts connect, for [`axum`] 0.8.
     fn routes(&self, gateway: Gateway) -> axum::Router {
         _ = gateway;
         axum::Router::new()
@@ -70,7 +72,9 @@ pub trait Link: Send + Sync + 'static {
     }
 
     /// Runs for the life of the link, and passes what arrives to `inlet`. It returns an error if the
-    /// link broke, and returns soon once [`Inlet::closing`] says so.
+    /// link broke, and returns soon once [`Inlet::closing`] says so. The kind
+    /// [`TooLarge`](crate::ErrorKind::TooLarge) means that it broke over a packet's size: the next
+    /// links by this protocol then get smaller ones.
     async fn run(&self, inlet: Inlet) -> Result<(), Error> {
         inlet.closing().await;
         Ok(())

@@ -75,6 +75,7 @@ impl fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
+#[doc(hidden)]
 impl From<PacketError> for Refusal {
     fn from(error: PacketError) -> Self {
         match error {

@@ -26,7 +26,6 @@ pub(crate) struct Https {
 }
 
 /// Another host's reply to an HTTPS request.
-#[derive(Debug)]
 pub struct Reply {
     status: u16,
     headers: HeaderMap,
@@ -49,6 +48,15 @@ impl Reply {
     /// The body, up to the limit that the request had.
     pub fn body(&self) -> &[u8] {
         &self.body
+    }
+}
+
+/// Leaves out the headers and body, which may hold a token.
+impl std::fmt::Debug for Reply {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Reply")
+            .field("status", &self.status)
+            .finish_non_exhaustive()
     }
 }
 

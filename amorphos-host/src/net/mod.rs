@@ -1,4 +1,4 @@
-//! Sockets and TLS: the address policy, certificates, and pieces for listeners of one's own.
+//! Sockets and TLS: the address policy, certificates, and TLS for listeners of one's own.
 
 mod certificate;
 mod dialer;
@@ -13,8 +13,10 @@ pub use certificate::Pem;
 pub(crate) use dialer::Dialer;
 pub(crate) use https::Https;
 pub use https::Reply;
+#[doc(hidden)]
 pub use listener::bind;
 pub(crate) use listener::serve;
+#[doc(hidden)]
 pub use lobby::{Lobby, Seat};
 pub use policy::{AddressPolicy, NetworkError};
 pub(crate) use race::staggered;

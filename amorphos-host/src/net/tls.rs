@@ -69,9 +69,7 @@ impl Tls {
         let Some((acceptor, _)) = &self.server else {
             return Err(io::Error::other("this host has no certificate"));
         };
-        Ok(TlsStream::new(
-            timeout(self.timeout, acceptor.accept(socket)).await??,
-        ))
+        Ok(TlsStream::new(self.in_time(acceptor.accept(socket)).await?))
     }
 
     /// Shakes hands as a client and verifies that the server is `host`, within `handshake-timeout`.
@@ -79,12 +77,23 @@ impl Tls {
         let handshake = async {
             let name = ServerName::try_from(host.host().to_owned()).map_err(io::Error::other)?;
             let connector = TlsConnector::from(self.client.clone());
-            timeout(self.timeout, connector.connect(name, socket)).await?
+            self.in_time(connector.connect(name, socket)).await
         };
         handshake
             .await
             .map(TlsStream::new)
             .map_err(|error| explain(host, &error))
+    }
+
+    async fn in_time<T>(&self, handshake: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let late = |_| {
+            let message = format!(
+                "the limit handshake-timeout of {:?} is reached",
+                self.timeout
+            );
+            io::Error::new(io::ErrorKind::TimedOut, message)
+        };
+        timeout(self.timeout, handshake).await.map_err(late)?
     }
 
     /// Takes up renewed certificate files for as long as it runs.

@@ -118,8 +118,8 @@ impl Courier {
                 Report::Answered(id, answer, room) => {
                     match (self.flying.remove(&id), answer.failure()) {
                         (flight, Some(failure)) if failure.is_retryable() => {
-                            // One handler's fault is no reason to slow the rest.
-                            strained += usize::from(failure.code() != "internal");
+                            // One handler's fault or outage is no reason to slow the rest.
+                            strained += usize::from(failure.code() == "overloaded");
                             if let Some(flight) = flight {
                                 self.verdicts
                                     .retry(id, failure.to_string(), Some(flight.attempts));

@@ -51,7 +51,7 @@ pub enum Status {
 }
 
 /// A host's durable messages.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Outbox(pub(crate) Host);
 
 /// The host-wide part of the outbox; each peer's part is its [`Desk`].

@@ -27,7 +27,8 @@ pub(crate) struct Letter {
 /// Letters that are stored all or not at all, and who waits for that.
 pub(crate) struct Parcel(Vec<Letter>, oneshot::Sender<Result<(), Error>>);
 
-/// A message that is stored when this is awaited.
+/// A message that is stored when this is awaited. One from [`Context::send`](crate::Context::send) is
+/// then added to the handler's commit.
 #[must_use = "a message is stored only when this is awaited"]
 pub struct Sending {
     host: Host,

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos_core::Packet;
+use amorphos_core::{HostName, Packet};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
+use super::gathering::{PLENTY, QUICK_SEND};
 use super::links::Signal;
 use super::queue::Capacity;
 use super::{Kind, LinkId, Outgoing, Peer};
@@ -25,6 +26,17 @@ const GOODBYE: Duration = Duration::from_secs(1);
 const STEADY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
 
+/// How long new links keep below the size of a packet that broke one.
+const OVERSIZE_MEMORY: Duration = Duration::from_secs(600);
+
+/// A size that the peer, or something on the way, is known not to take by one protocol.
+#[derive(Clone, Copy)]
+pub(super) struct Oversize {
+    rank: usize,
+    bytes: usize,
+    since: Instant,
+}
+
 /// Takes on a link that the peer opened.
 pub(crate) fn accept_link(
     host: &Host,
@@ -40,6 +52,17 @@ pub(crate) fn accept_link(
     }
     attach(host, peer, rank, Some(proof), link);
     Ok(())
+}
+
+/// Takes on a link that was dialled as a trial. The peer may use it at once, so dropping it unread
+/// would lose messages.
+pub(crate) fn keep_if_two_way(host: &Host, name: &HostName, rank: usize, link: Box<dyn Link>) {
+    if link.is_two_way()
+        && let Ok(peer) = host.0.peers.enter(host, name)
+        && !peer.is_local
+    {
+        attach(host, &peer, rank, None, link);
+    }
 }
 
 /// Starts driving a link. One that we dialled has no `proof`: its protocol has checked the peer.
@@ -71,6 +94,15 @@ pub(super) fn attach(
         .and_then(|known| known.info().ok());
     let offer = known.and_then(|theirs| gateway.best_offer(&theirs));
     let (most_bytes, messages) = info::packet_limits(offer.as_ref(), &host.limits().packet);
+    let oversize = peer.state.lock().oversize;
+    let (most_bytes, bytes) = oversize
+        .filter(|over| over.rank == rank && over.since.elapsed() < OVERSIZE_MEMORY)
+        .map_or((most_bytes, most_bytes), |over| {
+            (
+                most_bytes.min(over.bytes - 1),
+                most_bytes.min(over.bytes / 2),
+            )
+        });
     let driver = Driver {
         host: host.clone(),
         peer: Arc::clone(peer),
@@ -80,10 +112,9 @@ pub(super) fn attach(
         proof,
         signal,
         most_bytes,
-        capacity: Capacity {
-            bytes: most_bytes,
-            messages,
-        },
+        capacity: Capacity { bytes, messages },
+        largest_packet: 0,
+        is_quick: false,
         paused_until: None,
         has_carried: false,
     };
@@ -99,15 +130,19 @@ struct Driver {
     rank: usize,
     proof: Option<Proof>,
     signal: Arc<Signal>,
-    /// The largest packet that the peer says it takes.
+    /// The largest packet that the peer may take.
     most_bytes: usize,
     /// What we put in a packet, which shrinks when something on the way refuses one.
     capacity: Capacity,
+    largest_packet: usize,
+    /// The last packet was taken within [`QUICK_SEND`].
+    is_quick: bool,
     paused_until: Option<Instant>,
     has_carried: bool,
 }
 
-type Sent = (Vec<Outgoing>, Result<(), Error>);
+/// A packet's messages, and how long the link took over them.
+type Sent = (Vec<Outgoing>, Result<Duration, Error>);
 
 impl Driver {
     async fn run(mut self) {
@@ -135,8 +170,12 @@ impl Driver {
                 let Some(batch) = self.next_batch() else {
                     break;
                 };
+                let packet =
+                    Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
+                self.largest_packet = self.largest_packet.max(packet.as_str().len());
                 sending.push(send(
                     Arc::clone(&self.link),
+                    packet,
                     batch,
                     self.host.limits().write_timeout,
                 ));
@@ -154,10 +193,7 @@ impl Driver {
                     Err(error) => break (Closing::Broken, Some(error)),
                 },
                 () = self.signal.work.notified() => {
-                    // Lets tasks that are ready queue theirs too. A lone message does not wait.
-                    if self.peer.is_busy() {
-                        tokio::task::yield_now().await;
-                    }
+                    self.peer.gather(self.id, &self.signal).await;
                     None
                 }
                 () = async { sleep_until(self.paused_until.unwrap_or_else(Instant::now)).await }, if self.paused_until.is_some() => {
@@ -194,8 +230,12 @@ impl Driver {
 
     /// The next packet's messages, less any that cannot go by this link.
     fn next_batch(&self) -> Option<Vec<Outgoing>> {
+        let mut capacity = self.capacity;
+        if self.is_quick {
+            capacity.messages = capacity.messages.min(PLENTY);
+        }
         loop {
-            let mut batch = self.peer.take_batch(&self.host, self.id, self.capacity);
+            let mut batch = self.peer.take_batch(&self.host, self.id, capacity);
             if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {
                 let limit = self.most_bytes;
                 let message = format!(
@@ -221,6 +261,7 @@ impl Driver {
 
     /// Deals with a packet's outcome. An error means that the link is no more use.
     fn settle(&mut self, (batch, outcome): Sent) -> Result<(), Error> {
+        self.is_quick = outcome.as_ref().is_ok_and(|time| *time < QUICK_SEND);
         let Err(error) = outcome else {
             self.has_carried = true;
             self.host.0.counters.packet_sent(batch.len());
@@ -294,6 +335,13 @@ impl Driver {
         let Some(slot) = state.links.remove(self.id) else {
             return;
         };
+        if self.largest_packet > 0 && error.as_ref().map(Error::kind) == Some(ErrorKind::TooLarge) {
+            state.oversize = Some(Oversize {
+                rank: self.rank,
+                bytes: self.largest_packet,
+                since: Instant::now(),
+            });
+        }
         let lost = error.filter(|_| was_primary);
         if slot.since.elapsed() >= STEADY {
             state.failures = 0;
@@ -305,7 +353,8 @@ impl Driver {
             state.link_wanted = slot.dialled && self.link.is_two_way();
             state.last_error = state.links.is_empty().then(|| error.clone());
             let never_worked = !self.has_carried && slot.last_used > slot.since;
-            state.suspect = (slot.dialled && never_worked).then_some(self.rank);
+            state.suspect =
+                (slot.dialled && never_worked && !error.is_unwelcome()).then_some(self.rank);
         }
         drop(state);
         if let Some(error) = lost {
@@ -318,12 +367,12 @@ impl Driver {
     }
 }
 
-async fn send(link: Arc<dyn Link>, batch: Vec<Outgoing>, limit: Duration) -> Sent {
-    let packet = Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
+async fn send(link: Arc<dyn Link>, packet: Packet, batch: Vec<Outgoing>, limit: Duration) -> Sent {
+    let started = Instant::now();
     let outcome = timeout(limit, link.send(packet)).await.unwrap_or_else(|_| {
         let message =
             format!("the peer took no packet within the limit write-timeout of {limit:?}");
         Err(Error::new(ErrorKind::TimedOut, message).possibly_delivered())
     });
-    (batch, outcome)
+    (batch, outcome.map(|()| started.elapsed()))
 }

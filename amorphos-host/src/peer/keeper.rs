@@ -281,7 +281,9 @@ impl Gateway {
             Ok(outcome) => outcome.map_err(Error::undelivered),
             Err(_) => Err(Error::new(
                 ErrorKind::TimedOut,
-                format!("{peer} did not finish connecting within {limit:?}"),
+                format!(
+                    "{peer} did not finish connecting within {limit:?}, twice the limit handshake-timeout"
+                ),
             )),
         }
     }

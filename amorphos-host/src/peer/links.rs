@@ -28,6 +28,7 @@ pub(super) struct Slot {
 #[derive(Default)]
 pub(super) struct Signal {
     pub(super) work: Notify,
+    pub(super) plenty: Notify,
     pub(super) review: Notify,
 }
 

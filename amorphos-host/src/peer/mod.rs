@@ -1,6 +1,7 @@
 //! Everything that is kept per peer, so that one peer's trouble stays its own.
 
 mod driver;
+mod gathering;
 mod keeper;
 mod links;
 mod queue;
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-pub(crate) use driver::accept_link;
+pub(crate) use driver::{accept_link, keep_if_two_way};
 pub(crate) use keeper::common_protocols;
 pub(crate) use links::LinkId;
 use links::Links;
@@ -53,6 +54,8 @@ struct State {
     failed_at: Option<Instant>,
     /// The rank of a protocol that connects but does not carry packets.
     suspect: Option<usize>,
+    /// The last packet that was too large for a link, and broke it.
+    oversize: Option<driver::Oversize>,
     /// Removed from the table.
     retired: bool,
     /// The courier wants to know when the peer is next heard from.

@@ -106,7 +106,7 @@ impl Peer {
         let mut state = self.state.lock();
         if let Some(slot) = via.and_then(|id| state.links.get(id)) {
             slot.answers.push_back(message);
-            slot.signal.work.notify_one();
+            slot.signal.queued(slot.answers.len());
         } else {
             state.queue.push_back(message);
             state.urgent = true;
@@ -116,14 +116,9 @@ impl Peer {
 
     pub(super) fn wake_sender(&self, state: &State) {
         match state.links.primary() {
-            Some(slot) => slot.signal.work.notify_one(),
+            Some(slot) => slot.signal.queued(state.queue.len()),
             None => self.wake_keeper.notify_one(),
         }
-    }
-
-    /// Whether more messages are likely to be queued by tasks that are ready to run.
-    pub(super) fn is_busy(&self) -> bool {
-        self.running.used() > 1 || self.state.lock().calls.len() > 1
     }
 
     /// What is waiting for `link`, up to a packet. A lone message is taken whatever its size.
@@ -192,9 +187,11 @@ impl Peer {
             if error.kind() == ErrorKind::TooLarge {
                 return !message.shrink(error);
             }
-            // A repeated answer does no harm; a repeated request might.
-            let repeatable =
-                !error.may_have_been_delivered() || matches!(message.kind, Kind::Answer { .. });
+            // A repeated answer does no harm. A repeated request might, and one that the peer itself
+            // has turned away would fare no better.
+            let turned_away = matches!(error.code(), Some("unauthorized" | "forbidden"));
+            let repeatable = matches!(message.kind, Kind::Answer { .. })
+                || !(error.may_have_been_delivered() || turned_away);
             !repeatable || message.tries >= MOST_TRIES
         };
         let failed = batch.extract_if(.., give_up).collect();

@@ -69,6 +69,15 @@ pub struct Addressed<Q, A> {
     types: PhantomData<fn(Q) -> A>,
 }
 
+impl<Q, A> Clone for Addressed<Q, A> {
+    fn clone(&self) -> Self {
+        Self {
+            address: self.address.clone(),
+            types: PhantomData,
+        }
+    }
+}
+
 impl<Q, A> fmt::Debug for Addressed<Q, A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&self.address, f)

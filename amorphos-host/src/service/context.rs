@@ -93,6 +93,9 @@ impl<S> Context<S> {
     }
 
     /// The host's store, for reading what is committed. Reads here take no lock.
+    ///
+    /// This and [`transaction`](Self::transaction) need a protocol with a
+    /// [`schema`](crate::Protocol::schema) or a durable action, which has the store opened at the start.
     pub fn store(&self) -> Result<&Store, Failure> {
         self.host().0.storage.opened().ok_or_else(|| {
             tracing::error!(
@@ -106,7 +109,7 @@ impl<S> Context<S> {
     ///
     /// The first use begins it, which on SQLite takes the one write lock, so do slow work first. A
     /// transaction that sits idle for a few seconds is rolled back. Drop what this returns before
-    /// asking for it again.
+    /// asking for it again. [`Service::durable_action`](crate::Service::durable_action) has an example.
     pub async fn transaction(
         &self,
     ) -> Result<impl DerefMut<Target = Transaction> + Send + '_, Failure> {
@@ -140,5 +143,16 @@ impl<S> Context<S> {
         if let Some(effects) = self.invocation.effects.lock().as_mut() {
             effects.after_commit.push(Box::new(then));
         }
+    }
+}
+
+/// Leaves out the payload, so that it is fit for a log.
+impl<S> std::fmt::Debug for Context<S> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Context")
+            .field("sender", self.sender())
+            .field("id", &self.request().id())
+            .field("to", self.request().to())
+            .finish_non_exhaustive()
     }
 }

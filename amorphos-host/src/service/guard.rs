@@ -1,5 +1,16 @@
 //! Ready-made guards, for [`Protocol::guard`](crate::Protocol::guard) and
 //! [`Service::guard`](crate::Service::guard). Any function of the same shape is a guard too.
+//!
+//! ```
+//! # use amorphos_core::Failure;
+//! # use amorphos_host::{Protocol, guard};
+//! let private = Protocol::new("admin", "1.0.0").guard(guard::local_only());
+//!
+//! let terse = Protocol::new("notes", "1.0.0").guard(|request| match request.payload().as_str().len() {
+//!     0..=1000 => Ok(()),
+//!     _ => Err(Failure::too_large("a note has 1,000 bytes at most")),
+//! });
+//! ```
 
 use std::sync::Arc;
 

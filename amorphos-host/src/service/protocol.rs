@@ -82,7 +82,7 @@ impl Protocol {
     }
 
     /// Publishes another version too. Messages carry no version, so the same handlers serve all.
-    pub fn version(mut self, version: &str) -> Self {
+    pub fn also_version(mut self, version: &str) -> Self {
         self.versions.push(version.to_owned());
         self
     }
@@ -168,6 +168,16 @@ impl Service {
 
 impl<S: Send + Sync + 'static> Service<S> {
     /// A service whose handlers reach `state` through [`Context::state`].
+    ///
+    /// ```
+    /// # use amorphos_host::{Context, Service};
+    /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+    ///
+    /// let door = Service::with_state("door", AtomicU64::new(0))
+    ///     .action("knock", async |cx: Context<AtomicU64>, (): ()| {
+    ///         Ok(serde_json::json!({"before": cx.state().fetch_add(1, Relaxed)}))
+    ///     });
+    /// ```
     pub fn with_state(name: &str, state: S) -> Self {
         let actions = Actions {
             service: name.to_owned(),
@@ -180,7 +190,8 @@ impl<S: Send + Sync + 'static> Service<S> {
         }
     }
 
-    /// Adds an action, handled by an `async fn(Context, Request) -> Result<Answer, Failure>`.
+    /// Adds an action, handled by an `async fn(Context<S>, Q) -> Result<A, Failure>` for any request
+    /// type `Q` and answer type `A`.
     ///
     /// A payload that does not decode is answered with `invalid-payload`, and a panic with
     /// `internal`. The answer must encode as a JSON object, or be `()`. A request that is sent
@@ -204,6 +215,22 @@ impl<S: Send + Sync + 'static> Service<S> {
     /// [`Context::transaction`] and sends through [`Context::send`], and a duplicate gets the stored
     /// answer. So those effects happen exactly once, whatever crashes; any other happens at least
     /// once. A failure that is worth a retry is not stored.
+    ///
+    /// ```
+    /// # use amorphos_core::Failure;
+    /// # use amorphos_host::{Context, Protocol, Service};
+    /// # use amorphos_store::{Schema, sql};
+    /// const TABLES: Schema = Schema::new("poll", &["CREATE TABLE votes (voter TEXT)"]);
+    ///
+    /// async fn vote(cx: Context, (): ()) -> Result<(), Failure> {
+    ///     let insert = sql("INSERT INTO votes VALUES ($1)").bind(cx.sender().host().as_str());
+    ///     cx.transaction().await?.execute(insert).await?;
+    ///     Ok(()) // The row and this answer commit together.
+    /// }
+    ///
+    /// let booth = Service::new("booth").durable_action("vote", vote);
+    /// let poll = Protocol::new("poll", "1.0.0").schema(TABLES).service(booth);
+    /// ```
     pub fn durable_action<Q, A, F>(
         self,
         name: impl ActionName<Q, A>,
@@ -258,5 +285,22 @@ impl<S: Send + Sync + 'static> Service<S> {
             handler,
         });
         self
+    }
+}
+
+impl std::fmt::Debug for Protocol {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Protocol")
+            .field("name", &self.name)
+            .field("versions", &self.versions)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S> std::fmt::Debug for Service<S> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Service")
+            .field("name", &self.actions.service)
+            .finish_non_exhaustive()
     }
 }

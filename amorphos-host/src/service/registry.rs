@@ -116,7 +116,7 @@ impl Registry {
         let name = self.identifier(&protocol.name)?;
         if self.timing.iter().any(|(known, ..)| *known == name) {
             return Err(
-                "it is registered twice; for a second version, use `Protocol::version`".into(),
+                "it is registered twice; for a second version, use `Protocol::also_version`".into(),
             );
         }
         if protocol.timeout.is_zero() || protocol.timeout > clock::YEAR {

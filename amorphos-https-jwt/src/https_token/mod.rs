@@ -153,3 +153,9 @@ impl Login for ByCallback {
             })
     }
 }
+
+impl std::fmt::Debug for HttpsToken {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("HttpsToken").finish_non_exhaustive()
+    }
+}

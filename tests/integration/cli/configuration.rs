@@ -1,5 +1,8 @@
 //! The configuration file and its overrides.
 
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
 use super::as_saved;
 use crate::support::daemon::{Daemon, Site};
 
@@ -207,4 +210,26 @@ async fn every_limit_is_documented_and_can_be_set() {
     let mut host = host(&format!("[limits]\n{}", settings.join("\n")));
     host.start().await;
     host.stop().await;
+}
+
+proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn any_value_is_taken_or_its_place_is_named(
+        (table, key) in prop::sample::select(vec![
+            ("limits", "payload-bytes"), ("limits", "link-idle"), ("limits", "peers"), ("admin", "listen"),
+            ("federation", "deny"), ("federation", "resolve"), ("federation", "allow-networks"),
+        ]),
+        value in "[0-9]{1,21} ?(|s|h|ms|KiB|gb|é)|[\\[\\]{}=,.:*/\"a1 ]{1,12}|\\PC{1,8}",
+    ) {
+        let file = format!("{LEAST}[{table}]\n{key} = {}", serde_json::json!(value));
+        if let Err(error) = amorphos_cli::check_configuration(&file, [].into()) {
+            prop_assert!(error.contains("line 5"), "{error}");
+        }
+        let name = format!("AMORPHOS_{table}_{key}").to_uppercase().replace('-', "_");
+        if let Err(error) = amorphos_cli::check_configuration(LEAST, [(name.clone(), value)].into()) {
+            prop_assert!(error.contains(&name), "{error}");
+        }
+    }
 }

@@ -49,6 +49,26 @@ async fn two_hosts_made_by_init_call_each_other_unedited() {
 }
 
 #[tokio::test]
+async fn what_init_writes_serves_behind_a_proxy_without_a_certificate() {
+    let mut host = Site::new([]).blank();
+    host.run(&["init", "a.example"]).await.ok();
+    let config = host
+        .read("amorphos.toml")
+        .replace("# behind-proxy", "behind-proxy");
+    assert!(config.contains("0.0.0.0:443") && config.contains("\ncert = "));
+    host.write(
+        "amorphos.toml",
+        config.replace("0.0.0.0:443", "127.0.0.1:0"),
+    );
+    host.start().await;
+    host.stop().await;
+
+    // Half a pair is a mistake all the same.
+    host.write("key.pem", "");
+    host.run(&["serve"]).await.fails(&["cert.pem"]);
+}
+
+#[tokio::test]
 async fn init_overwrites_nothing() {
     for file in ["amorphos.toml", "key.pem"] {
         let host = Site::new([]).blank();

@@ -141,6 +141,43 @@ async fn an_overloaded_peer_is_sent_less_at_a_time_and_gets_everything() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_service_that_is_down_does_not_slow_the_others_of_its_host() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let down = Service::new("shop").action("buy", async |_: Context, (): ()| {
+        Err::<(), _>(Failure::unavailable("closed"))
+    });
+    let protocols = [
+        diary.protocol(),
+        Protocol::new("mall", "1.0.0").service(down),
+    ];
+    let b = network.start("b.example", protocols).await.unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    let stuck = (0..2000).map(|_| a.send("b.example/mall/shop/buy", &()));
+    a.outbox().send_all(stuck).await.unwrap();
+    sleep(Duration::from_secs(3)).await;
+    let started = Instant::now();
+    let receipt = a.send(WRITE.at(b.name()), &line(1)).await.unwrap();
+    a.outbox().answer::<Written>(receipt.id()).await.unwrap();
+    assert!(
+        started.elapsed() < Duration::from_secs(1),
+        "{:?}",
+        started.elapsed()
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_letter_keeps_its_failure_past_seven_days() {
+    let (a, _b) = pair(&Network::new(), &Diary::default()).await;
+    let receipt = a.send("b.example/lab/bench/fail", &()).await.unwrap();
+    for _ in 0..2 {
+        let error = a.outbox().answer::<()>(receipt.id()).await.unwrap_err();
+        assert_eq!(error.code(), Some("out-of-stock"));
+        tokio::time::advance(8 * DAY).await;
+        sleep(Duration::from_secs(700)).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn three_days_without_an_answer_make_a_dead_letter() {
     let a = Network::new().start("a.example", []).await.unwrap();
     let (receipt, sent) = (

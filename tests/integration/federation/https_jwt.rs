@@ -80,7 +80,23 @@ async fn a_401_makes_the_sender_log_in_again_once() {
         (ErrorKind::Refused, false)
     );
     assert_eq!(error.to_string(), r"m.example refused: never\ngood");
-    assert!(mock.requests("/their/login").len() < 10);
+    assert_eq!(mock.requests("/their/packets").len(), 2 + 2);
+    assert_eq!(mock.requests("/their/login").len(), 2 + 1);
+}
+
+#[tokio::test]
+async fn a_403_ends_the_request_at_once() {
+    let (_hosts, mock, b, _) = mock_and_host().await;
+    let refusal = json!({"error-code": "forbidden", "error-reason": "not you"});
+    mock.script(move |seen| {
+        (seen.path == "/their/packets").then(|| (StatusCode::FORBIDDEN, Json(refusal.clone())))
+    });
+    let error = b
+        .call::<_, ()>("m.example/lab/bench/echo", &())
+        .await
+        .unwrap_err();
+    assert_eq!(error.code(), Some("forbidden"));
+    assert_eq!(mock.requests("/their/packets").len(), 1);
 }
 
 #[tokio::test]

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use amorphos::connection::{Directory, async_trait};
 use amorphos::testing::Network;
-use amorphos::{Config, ErrorKind, Host, Limits};
+use amorphos::{Config, Error, ErrorKind, Host, HostInfo, HostName, Limits};
 use axum::body::Body;
 use axum::http::Request;
 use futures_util::future::join_all;
@@ -34,7 +35,7 @@ async fn simulated(network: &Network, host: &str, limits: Limits, lab: &Lab) -> 
 }
 
 async fn assert_closed(mut stream: impl AsyncRead + Unpin) {
-    _ = tokio::time::timeout(Duration::from_secs(60), stream.read_to_end(&mut Vec::new()))
+    _ = tokio::time::timeout(Duration::from_secs(25), stream.read_to_end(&mut Vec::new()))
         .await
         .expect("it stays open");
 }
@@ -142,8 +143,110 @@ async fn a_full_queue_refuses_at_once_and_empties_again() {
             .contains("queued-bytes-per-peer of 16777216"),
         "{error}"
     );
-    assert!((14 << 20..=16 << 20).contains(&a.stats().queued_bytes));
+    // A sixteenth is kept for refusals.
+    assert!((15 << 20) - a.stats().queued_bytes < 500_000);
     until("the queue is empty", async || a.stats().queued_bytes == 0).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_queues_take_their_last_byte_and_no_more() {
+    // Of 16,000 for a peer, a sixteenth is kept for refusals; of the total, a quarter as well.
+    for (total, room, limit) in [
+        (1 << 20, 15_000, "queued-bytes-per-peer of 16000"),
+        (16_000, 11_000, "queued-bytes-total of 16000"),
+    ] {
+        let small = limits(|limits| {
+            (limits.queued_bytes_per_peer, limits.queued_bytes_total) = (16_000, total)
+        });
+        let a = simulated(&Network::new(), "a.example", small, &Lab::new()).await;
+        let queue = |bytes| a.notify("b.example/lab/bench/echo", &json!({"t": "x".repeat(bytes)}));
+        queue(1000).unwrap();
+        let used = a.stats().queued_bytes;
+        let fitting = room - used - (used - 1000);
+        let error = queue(fitting + 1).unwrap_err().to_string();
+        assert!(error.contains(limit), "{error}");
+        queue(fitting).unwrap();
+        assert_eq!(a.stats().queued_bytes, room);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn modest_peers_fill_the_running_total_and_no_more() {
+    let (network, lab) = (Network::new(), Lab::new());
+    simulated(
+        &network,
+        "b.example",
+        limits(|limits| limits.running_total = 20),
+        &lab,
+    )
+    .await;
+    let a = network.start("a.example", []).await.unwrap();
+    let c = network.start("c.example", []).await.unwrap();
+    (0..10).for_each(|_| c.notify("b.example/lab/bench/hold", &()).unwrap());
+    (0..9).for_each(|_| a.notify("b.example/lab/bench/hold", &()).unwrap());
+    until("19 are running", async || lab.seen().len() == 19).await;
+    assert_eq!(reason(&a, &json!({})).await, None);
+    a.notify("b.example/lab/bench/hold", &()).unwrap();
+    assert_eq!(
+        reason(&a, &json!({})).await.unwrap(),
+        "overloaded: the limit running-total of 20 is reached"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn host_information_may_take_ten_seconds_and_no_more() {
+    struct Slow(Duration);
+    #[async_trait]
+    impl Directory for Slow {
+        async fn fetch(&self, host: &HostName) -> Result<HostInfo, Error> {
+            tokio::time::sleep(self.0).await;
+            Ok(HostInfo::new(host.clone(), Vec::new(), Vec::new()))
+        }
+    }
+    for (millis, outcome) in [(9_990, Ok(())), (10_010, Err(true))] {
+        let a = amorphos::builder(Config::new(name("a.example")));
+        let a = a
+            .directory(Slow(Duration::from_millis(millis)))
+            .start()
+            .await
+            .unwrap();
+        let found = a.discover(&name("b.example")).await.map(drop);
+        assert_eq!(
+            found.map_err(|error| error.to_string().contains("host-info-timeout of 10s")),
+            outcome
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_slow_handshake_head_or_join_is_served_within_its_time() {
+    let (_hosts, mock, b, _) = mock_and_host().await;
+    assert_eq!(b.limits().handshake_timeout, Duration::from_secs(10));
+    let dawdle = || tokio::time::sleep(Duration::from_secs(6));
+    let handshake = async {
+        let socket = TcpStream::connect(b.local_addr().unwrap()).await.unwrap();
+        dawdle().await;
+        b.tls().connect(b.name(), socket).await.unwrap();
+    };
+    let head = async {
+        let mut stream = mock.dial(&b).await;
+        stream
+            .write_all(b"GET /.amorphos HTTP/1.1\r\nHost: b")
+            .await
+            .unwrap();
+        dawdle().await;
+        stream.write_all(b".example\r\n\r\n").await.unwrap();
+        let mut status = [0; 12];
+        stream.read_exact(&mut status).await.unwrap();
+        assert_eq!(&status, b"HTTP/1.1 200");
+    };
+    let join = async {
+        let mut client = Client::open(&mock, &b).await;
+        dawdle().await;
+        let reply = client.join(&mock, &b, "1", "remotes:m.example").await;
+        assert_eq!(reply[4]["status"], "ok");
+    };
+    tokio::join!(handshake, head, join);
 }
 
 #[tokio::test(start_paused = true)]
@@ -231,7 +334,7 @@ async fn a_handshake_head_body_or_join_that_stalls_is_cut_off() {
         );
         mock.exchange(&b, Request::post("/authenticate"), stalled)
             .await
-            .assert_refused(400, "within 2s");
+            .assert_refused(400, "handshake-timeout of 2s");
     };
     let join = async {
         Client::open(&mock, &b)

@@ -3,14 +3,17 @@
 use std::time::Duration;
 
 use amorphos::connection::PhoenixChannel;
-use amorphos::{Host, HostList, Limits};
+use amorphos::{ErrorKind, Host, HostList, Limits};
 use axum::http::Request;
+use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::protocol::CloseFrame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use crate::support::federation::{Federation, Over};
 use crate::support::lab::Lab;
@@ -457,4 +460,93 @@ async fn pongs_that_are_never_read_do_not_pile_up() {
         .count()
         .await;
     assert!(pongs < PINGS, "{pongs}");
+}
+
+#[tokio::test]
+async fn a_socket_closed_over_a_packet_s_size_is_followed_by_smaller_packets() {
+    let (_hosts, mock, b, _) = mock_and_host().await;
+    mock.offer(&[]);
+    let letter = |bytes| b.send("m.example/lab/bench/echo", &json!({"t": "x".repeat(bytes)}));
+    let letters = [9000].into_iter().chain([1000; 30]).map(letter);
+    let mut client = Client::joined(&mock, &b).await;
+    let receipts = b.outbox().send_all(letters).await.unwrap();
+
+    let behind_a_proxy = async {
+        for _ in 0..20 {
+            while let frame = client.frame().await
+                && frame.to_string().len() <= 8000
+            {
+                for request in frame[4]["messages"].as_array().unwrap() {
+                    client
+                        .send(packet("1", None, mock.answer(request, json!({}))))
+                        .await;
+                }
+            }
+            let close = CloseFrame {
+                code: CloseCode::Size,
+                reason: "too big".into(),
+            };
+            client.0.close(Some(close)).await.unwrap();
+            while let Some(Ok(_)) = client.0.next().await {}
+            client = Client::joined(&mock, &b).await;
+        }
+    };
+    let outbox = b.outbox();
+    let answers = join_all(
+        receipts
+            .iter()
+            .map(|receipt| outbox.answer::<()>(receipt.id())),
+    );
+    let answers = tokio::select! {
+        () = behind_a_proxy => panic!("the packets never got small enough"),
+        answers = answers => answers,
+    };
+    assert_eq!(answers[0].as_ref().unwrap_err().kind(), ErrorKind::TooLarge);
+    assert!(answers[1..].iter().all(Result::is_ok), "{answers:?}");
+}
+
+#[tokio::test]
+async fn joins_sent_ahead_do_not_outlast_the_time_to_join() {
+    let hosts = Federation::new(Over::Any);
+    let mock = Mock::start(&hosts, "m.example").await;
+    let mut limits = Limits::default();
+    limits.handshake_timeout = Duration::from_secs(3);
+    let b = hosts
+        .start_with(hosts.config("b.example").limits(limits), [])
+        .await;
+    let mut header = mock.header();
+    header["kid"] = "unknown".into();
+    // The second look for a key waits its turn of 5 s.
+    let unknown = || mock.sign(&header, &mock.claims(&b));
+    let mut client = Client::open(&mock, &b).await;
+    for assertion in [unknown(), unknown(), mock.assertion(&b)] {
+        client
+            .send(json!(["1", "1", TOPIC, "phx_join", {"assertion": assertion}]))
+            .await;
+    }
+    let close = loop {
+        match client.message().await {
+            Message::Close(close) => break close.unwrap(),
+            reply => assert!(reply.to_string().contains("no key with the kid"), "{reply}"),
+        }
+    };
+    assert!(close.reason.contains("handshake-timeout of 3s"), "{close}");
+}
+
+#[tokio::test]
+async fn the_socket_that_an_inspection_opens_is_read() {
+    let (hosts, lab) = (Federation::new(Over::PhoenixChannel), Lab::new());
+    let a = hosts.start("a.example", [lab.protocol()]).await;
+    let b = hosts.start("b.example", []).await;
+    assert!(
+        a.inspect("b.example")
+            .await
+            .iter()
+            .all(|check| check.outcome.is_ok())
+    );
+    b.call::<_, ()>("a.example/lab/bench/note", &())
+        .await
+        .unwrap();
+    let links = &b.peers()[0].links;
+    assert!(links.len() == 1 && !links[0].dialled, "{links:?}");
 }

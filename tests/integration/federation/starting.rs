@@ -53,7 +53,7 @@ async fn a_bad_name_or_a_duplicate_stops_the_start_and_is_named() {
         ),
         (vec![blog(), blog()], "registered twice"),
         (
-            vec![blog().version("1.0.0")],
+            vec![blog().also_version("1.0.0")],
             "version 1.0.0 is there twice",
         ),
         (
@@ -89,7 +89,7 @@ async fn a_bad_name_or_a_duplicate_stops_the_start_and_is_named() {
 async fn host_information_is_derived_from_what_is_registered() {
     let markdown = Subprotocol::new("markdown", Version::new(1, 2, 0));
     let blog = blog()
-        .version("2.0.0")
+        .also_version("2.0.0")
         .parameter("max-words", 500)
         .subprotocol("content-type", markdown)
         .service(posts());

@@ -128,3 +128,15 @@ fn an_address_has_exactly_four_parts() {
         );
     }
 }
+
+#[test]
+fn an_address_is_text_in_json_unless_it_would_read_back_as_another() {
+    let json = r#""b.example/example/repository/post \"it\"""#;
+    let address: Address = serde_json::from_str(json).unwrap();
+    assert_eq!(address.action(), "post \"it\"");
+    assert_eq!(serde_json::to_string(&address).unwrap(), json);
+    for action in ["", "a/b"] {
+        let odd = Address::new(address.host().clone(), "example", "repository", action);
+        assert!(serde_json::to_string(&odd).is_err());
+    }
+}

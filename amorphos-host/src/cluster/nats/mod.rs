@@ -119,6 +119,8 @@ impl Bus {
     }
 
     pub(super) async fn close(&self) {
+        // Draining only queues a command, so it does not wait for what was published.
+        _ = timeout(PATIENCE, self.client.flush()).await;
         _ = timeout(PATIENCE, self.client.drain()).await;
     }
 }
