@@ -63,7 +63,7 @@ async fn every_command_reaches_another_host(setup: Setup) {
 }
 
 /// `team` at `A`, with ada of `A`, bob of `B` and cy of `C`.
-async fn team<S: amorphos_bridge::Bridge + Clone>(rig: &Rig<S>) -> [Chat; 3] {
+pub(super) async fn team<S: amorphos_bridge::Bridge + Clone>(rig: &Rig<S>) -> [Chat; 3] {
     let mut ada = Chat::new_user(rig, A, "ada").await;
     let mut bob = Chat::new_user(rig, B, "bob").await;
     let mut cy = Chat::new_user(rig, C, "cy").await;

@@ -7,7 +7,9 @@ mod conformance;
 mod federation;
 mod limits;
 mod manual;
+mod removed;
 mod replicas;
+mod ruled_out;
 mod schemas;
 mod service;
 mod tap;
@@ -60,6 +62,24 @@ async fn refusal(from: &Host, to: &str, action: &str, payload: Value) -> String 
 async fn session(from: &Host, to: &str, user: &str) -> Value {
     let login = json!({"username": user, "password": PASSWORD});
     call(from, to, "users/log-in", login).await.unwrap()["session"].take()
+}
+
+/// Runs one round of `host`'s upkeep.
+async fn sweep(host: &Host) {
+    let mut round = json!({});
+    for _ in 0..20 {
+        let swept = call(host, host.name().as_str(), "upkeep/sweep", round).await;
+        round = swept.unwrap();
+        if round["more"] == false {
+            return;
+        }
+    }
+    panic!("the sweep does not end");
+}
+
+async fn remove_account(host: &Host, user: &str) {
+    let store = host.store().await.unwrap();
+    assert!(settings().accounts().remove(&store, user).await.unwrap());
 }
 
 /// Waits until everything that `host` has sent is answered.

@@ -87,7 +87,7 @@ impl Hosted {
         Ok(Group::new(self.name.clone(), members))
     }
 
-    /// Members whose host does not say in time are offline.
+    /// Members whose host does not say in time, or is not allowed, are offline.
     pub(super) async fn members(
         &self,
         cx: &Cx,
@@ -97,7 +97,8 @@ impl Hosted {
         let mut online = HashSet::new();
         if presence != Some(false) {
             online.extend(inbox::online_in(cx, &self.name).await?);
-            let hosts: BTreeSet<_> = names.iter().filter_map(Name::host).collect();
+            let mut hosts: BTreeSet<_> = names.iter().filter_map(Name::host).collect();
+            hosts.retain(|host| cx.state().settings.options.allows(host));
             let request = InGroup::new(full(cx, &self.name));
             let ask = async |host: &HostName| {
                 let call = cx.call(PRESENCE.at(host), &request);
@@ -210,6 +211,7 @@ impl Hosted {
         Ok(())
     }
 
+    /// A host that is ruled out misses the event. Its members stay, since it may be let in again.
     async fn hand_to(
         &self,
         cx: &Cx,
@@ -221,9 +223,11 @@ impl Hosted {
         if host == cx.host().name() {
             return memberships::receive(cx, tx, &self.name, event, ticket).await;
         }
+        if !cx.state().settings.options.allows(host) {
+            return Ok(());
+        }
         let event = event.renamed(|name| full(cx, name));
         let sending = cx.send(DELIVER.at(host), &Delivery { event, ticket });
-        sending.order_key(format!("mira group {}", self.id)).await?;
-        Ok(())
+        remote::unless_ruled_out(sending.order_key(format!("mira group {}", self.id)).await)
     }
 }

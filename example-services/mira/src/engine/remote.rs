@@ -64,17 +64,25 @@ pub(super) async fn send<Q: Serialize>(
     group: &Name,
     action: UserAction<Q, ()>,
     request: Q,
-) -> Result<Receipt, Failure> {
+) -> Result<Receipt, Error> {
     let key = format!("mira member {user},{}", group.local());
     let user = full(cx, user);
     let sending = cx.send(action.at(host), &ForUser { user, request });
-    Ok(sending.order_key(key).await?)
+    sending.order_key(key).await
+}
+
+/// For a letter that we can do without: a host that we do not federate with holds nothing up.
+pub(super) fn unless_ruled_out(sent: Result<Receipt, Error>) -> Result<(), Failure> {
+    match sent {
+        Err(error) if error.kind() != ErrorKind::NotAllowed => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 pub(super) async fn part(cx: &Cx, user: &Name, group: &Name, ticket: i64) -> Result<(), Failure> {
     let request = InGroup::new(group.clone());
     if let Some(host) = group.host() {
-        send(cx, user, host, group, PART, Ticketed { ticket, request }).await?;
+        unless_ruled_out(send(cx, user, host, group, PART, Ticketed { ticket, request }).await)?;
     }
     Ok(())
 }

@@ -9,46 +9,75 @@ use amorphos::store::sql;
 use amorphos::{Action, Failure, Host, Service, guard};
 use serde::{Deserialize, Serialize};
 
-use super::{Cx, DAY, Engine, Local, inbox, memberships, now, parsed, unconfirmed};
+use super::{Cx, DAY, Engine, Local, inbox, memberships, now, unconfirmed};
 use crate::service::{InGroup, PROTOCOL};
 
-const SWEEP: Action<(), Swept> = Action::new(PROTOCOL, "upkeep", "sweep");
+const SWEEP: Action<Round, Round> = Action::new(PROTOCOL, "upkeep", "sweep");
+const CLEAR: Action<Leftover, ()> = Action::new(PROTOCOL, "upkeep", "clear");
 const INTERVAL: Duration = Duration::from_secs(60);
 /// The outbox tries for 3 days on the way to a group's host, and as long on the way back.
 const UNCONFIRMED_LIFETIME: i64 = 6 * DAY;
 
-#[derive(Serialize, Deserialize)]
-struct Swept {
+/// How far a round of sweeps has come.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Round {
+    /// Whether there is more to sweep.
     more: bool,
+    /// Leftovers that could not be cleared. They are passed over until the next round.
+    stuck: u32,
+}
+
+/// One membership of a removed account or, once it has none, the rest of it.
+#[derive(Serialize, Deserialize)]
+struct Leftover {
+    id: i64,
+    name: String,
+    group: Option<String>,
 }
 
 pub(super) fn service(engine: &Engine) -> Service<Engine> {
-    let service = Service::with_state("upkeep", engine.clone());
-    service.guard(guard::local_only()).action(SWEEP, sweep)
+    Service::with_state("upkeep", engine.clone())
+        .guard(guard::local_only())
+        .action(SWEEP, sweep)
+        .action(CLEAR, clear)
 }
 
 pub(crate) async fn keep_up(host: Host) {
     loop {
         tokio::time::sleep(INTERVAL).await;
-        while let Ok(Swept { more: true }) = host.call(SWEEP.at(host.name()), &()).await {}
+        let mut round = Round::default();
+        loop {
+            match host.call(SWEEP.at(host.name()), &round).await {
+                Ok(next) if next.more => round = next,
+                Ok(_) => break,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot sweep Mira's tables");
+                    break;
+                }
+            }
+        }
     }
 }
 
-async fn sweep(cx: Cx, (): ()) -> Result<Swept, Failure> {
+async fn sweep(cx: Cx, Round { mut stuck, .. }: Round) -> Result<Round, Failure> {
     let store = cx.store()?;
     let removed = sql("SELECT u.id, u.name, m.group_name FROM mira_users u \
         LEFT JOIN mira_memberships m ON m.user_id = u.id \
-        WHERE NOT EXISTS (SELECT 1 FROM bridge_accounts a WHERE a.id = u.id) LIMIT 1");
-    if let Some(row) = store.fetch_optional(removed).await? {
-        let (id, name) = (row.get(0)?, parsed(&row, 1)?);
-        match row.get::<Option<String>>(2)? {
-            // One group to a transaction, since each takes that group's turn.
-            Some(group) => {
-                memberships::part(&cx, &Local { id, name }, InGroup::new(group.parse()?)).await?;
-            }
-            None => forget(&cx, id).await?,
+        WHERE NOT EXISTS (SELECT 1 FROM bridge_accounts a WHERE a.id = u.id) \
+        ORDER BY u.id, m.ticket LIMIT 1 OFFSET $1");
+    if let Some(row) = store.fetch_optional(removed.bind(i64::from(stuck))).await? {
+        let leftover = Leftover {
+            id: row.get(0)?,
+            name: row.get(1)?,
+            group: row.get(2)?,
+        };
+        if let Err(error) = cx.call(CLEAR.at(cx.host().name()), &leftover).await {
+            let Leftover { name, group, .. } = leftover;
+            tracing::warn!(%error, name, ?group, "cannot clear away a removed Mira account");
+            stuck += 1;
         }
-        return Ok(Swept { more: true });
+        return Ok(Round { more: true, stuck });
     }
     let expired = [
         sql("DELETE FROM mira_readers WHERE seen_at <= $1").bind(inbox::online_since()),
@@ -59,7 +88,16 @@ async fn sweep(cx: Cx, (): ()) -> Result<Swept, Failure> {
         store.execute(statement).await?;
     }
     let more = unconfirmed::follow_up(&cx).await?;
-    Ok(Swept { more })
+    Ok(Round { more, stuck })
+}
+
+/// An action of its own, so that it takes one group's turn and a failure undoes nothing else.
+async fn clear(cx: Cx, Leftover { id, name, group }: Leftover) -> Result<(), Failure> {
+    let Some(group) = group else {
+        return forget(&cx, id).await;
+    };
+    let name = name.parse()?;
+    memberships::part(&cx, &Local { id, name }, InGroup::new(group.parse()?)).await
 }
 
 async fn forget(cx: &Cx, user: i64) -> Result<(), Failure> {
