@@ -2,9 +2,10 @@
 
 use amorphos::Host;
 use amorphos::store::sql;
+use serde_json::json;
 
 use super::chat::Chat;
-use super::{A, remove_account, settings, sweep};
+use super::{A, PASSWORD, call, remove_account, session, settings, sweep};
 use crate::support::bridge::{Rig, Setup};
 
 /// The users that `host` has rows for.
@@ -39,4 +40,41 @@ async fn the_sweep_passes_over_what_it_cannot_clear() {
 #[ignore = "needs PostgreSQL"]
 async fn the_sweep_passes_over_what_it_cannot_clear_on_postgres() {
     one_damaged_row_holds_up_no_other(Setup::Postgres).await;
+}
+
+async fn invitations_stay_with_their_accounts(setup: Setup) {
+    let rig = Rig::start(setup, settings()).await;
+    Chat::new_user(&rig, A, "ada").await.say("NG club").await;
+    let (a, session) = (rig.host(A), session(rig.host(A), A, "ada").await);
+    let of =
+        |user| json!({"session": session, "group": "club", "user": user, "invitation-only": true});
+    call(a, A, "groups/configure", of("")).await.unwrap();
+    for user in ["bob", "cy"] {
+        rig.add_user(user, PASSWORD).await;
+        call(a, A, "groups/invite", of(user)).await.unwrap();
+        remove_account(a, user).await;
+    }
+
+    // One heir registers and the operator adds the other, both before any sweep.
+    let mut bob = Chat::new_user(&rig, A, "bob").await;
+    bob.refused("JG club", "invitation").await;
+    rig.add_user("cy", PASSWORD).await;
+    let mut cy = Chat::at(&rig, A).await;
+    cy.log_in("cy").await;
+    cy.refused("JG club", "invitation").await;
+
+    call(a, A, "groups/invite", of("bob")).await.unwrap();
+    sweep(a).await;
+    bob.join("club").await;
+}
+
+#[tokio::test]
+async fn an_invitation_is_for_an_account_and_not_for_its_name() {
+    invitations_stay_with_their_accounts(Setup::Engine).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn an_invitation_is_for_an_account_on_postgres() {
+    invitations_stay_with_their_accounts(Setup::Postgres).await;
 }

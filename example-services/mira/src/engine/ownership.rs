@@ -62,11 +62,16 @@ pub(super) async fn configure(cx: &Cx, user: &Local, request: Configure) -> Resu
 
 pub(super) async fn invite(cx: &Cx, user: &Local, request: Invite) -> Result<Invited, Failure> {
     let guest = seen(cx, &request.user);
-    if guest.host().is_none() {
-        users::find(cx, &guest).await?;
-    }
+    let account = match guest.host() {
+        None => Some(users::find(cx, &guest).await?),
+        Some(_) => None,
+    };
     let mut tx = cx.transaction().await?;
     let group = owned(&mut tx, user, &seen(cx, &request.group)).await?;
+    // The row ties the invitation to this account rather than to its name.
+    if let Some(account) = &account {
+        users::enrol(&mut tx, account).await?;
+    }
     let others = sql("SELECT COUNT(*) FROM mira_invitations \
         WHERE group_id = $1 AND name <> $2 AND expires > $3");
     let others = others.bind(group.id).bind(&guest).bind(now());

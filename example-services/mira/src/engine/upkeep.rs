@@ -103,7 +103,9 @@ async fn clear(cx: Cx, Leftover { id, name, group }: Leftover) -> Result<(), Fai
 async fn forget(cx: &Cx, user: i64) -> Result<(), Failure> {
     let mut tx = cx.transaction().await?;
     for statement in [
-        "DELETE FROM mira_invitations WHERE name = (SELECT name FROM mira_users WHERE id = $1)",
+        // Once a later account of that name has a row, the invitations are its own.
+        "DELETE FROM mira_invitations WHERE name = (SELECT name FROM mira_users WHERE id = $1) \
+        AND NOT EXISTS (SELECT 1 FROM mira_users u WHERE u.name = mira_invitations.name AND u.id > $1)",
         "DELETE FROM mira_users WHERE id = $1",
         "DELETE FROM mira_events WHERE user_id = $1",
         "DELETE FROM mira_readers WHERE user_id = $1",

@@ -31,7 +31,16 @@ pub(super) async fn find(cx: &Cx, name: &Name) -> Result<Local, Failure> {
 /// Gives an account its row, if it has none yet.
 pub(super) async fn enrol(tx: &mut Transaction, user: &Local) -> Result<(), Failure> {
     let insert = sql("INSERT INTO mira_users (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-    tx.execute(insert.bind(user.id).bind(&user.name)).await?;
+    match tx.execute(insert.bind(user.id).bind(&user.name)).await? {
+        0 => Ok(()),
+        _ => disinherit(tx, &user.name).await,
+    }
+}
+
+/// Invitations from before an account had its row were for an earlier account of that name.
+async fn disinherit(tx: &mut Transaction, name: &Name) -> Result<(), Failure> {
+    let delete = sql("DELETE FROM mira_invitations WHERE name = $1");
+    tx.execute(delete.bind(name)).await?;
     Ok(())
 }
 
@@ -62,6 +71,7 @@ pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, F
     );
     let insert = insert.bind(id).bind(&username).bind(email);
     tx.execute(insert.bind(first_name).bind(last_name)).await?;
+    disinherit(&mut tx, &username).await?;
     Ok(Registered::new(id, username))
 }
 
