@@ -171,6 +171,19 @@ async fn a_client_can_go_back_over_the_last_100_events_it_has_read() {
 }
 
 #[tokio::test]
+async fn a_client_that_lost_its_first_events_gets_them_again() {
+    let rig = Rig::start(Setup::Engine, settings()).await;
+    Chat::new_user(&rig, A, "bob").await.leave().await;
+    Chat::new_user(&rig, A, "ada").await.say("PM bob hi").await;
+    for _ in 0..2 {
+        let mut bob = Chat::at(&rig, A).await;
+        let login = format!("L bob {PASSWORD} after=0");
+        bob.check(&login, &["LS", "PM ada bob \"hi\" T 1"]).await;
+        bob.leave().await;
+    }
+}
+
+#[tokio::test]
 async fn a_user_s_messages_for_a_dead_host_are_bounded() {
     let mut rig = hosts(Setup::Engine, &[A], settings().waiting_events(3)).await;
     rig.add(B, settings()).await;

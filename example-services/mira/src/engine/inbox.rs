@@ -92,8 +92,8 @@ pub(super) async fn begin_reading(
     wanted: Option<i64>,
 ) -> Result<i64, Failure> {
     let (last_event, last_read) = standing(tx, &Local::of(session)?).await?;
-    // 0 is for a client that wants numbers but has none yet.
-    let known = wanted.filter(|after| (1..=last_event).contains(after));
+    // 0 is taken at its word: what was acknowledged may have been lost with a connection.
+    let known = wanted.filter(|after| (0..=last_event).contains(after));
     let after = known.unwrap_or(last_read);
     tx.execute(note_reader(session, after)).await?;
     Ok(after)

@@ -46,7 +46,7 @@ payloads! {
         username: Name,
         /// The password.
         password: Password;
-        /// The number of the last event that the caller has, if it keeps count.
+        /// The number of the last event that the caller has, if it keeps count: 0 while it has none.
         after: i64
     }
 
