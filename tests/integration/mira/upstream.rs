@@ -64,7 +64,8 @@ impl Stage {
 #[tokio::test]
 async fn a_server_may_write_as_the_protocol_s_text_does() {
     let mut stage = Stage::new(Limits::default()).await;
-    let replies = "T token147 token258\n  M bob Mira “Welcome all” 7898547 surplus\nM broken\nWL 7:Mira, surplus\n";
+    let replies =
+        "T token147 token258\n  M bob Mira “Welcome all” 7898547 surplus\nWL 7:Mira, surplus\n";
     let groups = stage.list(replies).await.unwrap();
     assert_eq!(groups, json!({"groups": [{"id": 7, "group": "Mira"}]}));
     stage.line.trickle("NM eve “Blues Project”\nPI 25\n").await;
@@ -176,5 +177,51 @@ async fn a_refusal_that_quotes_the_password_is_not_passed_on() {
     assert_eq!(
         refusal(stage.rig.host(A), A, "groups/list", forged).await,
         "no-session"
+    );
+}
+
+#[tokio::test]
+async fn a_line_that_cannot_be_read_is_never_lost_in_silence() {
+    let mut stage = Stage::new(Limits::default()).await;
+    stage.list("M broken\nX \"unknown\nWL\n").await.unwrap();
+    let too_long = format!("M {}\n", "x".repeat(400 << 10));
+    stage.line.write(&too_long).await;
+    stage
+        .line
+        .write(b"PM bob ada \"open\nM bob g caf\xE9 1\nPI 1\n")
+        .await;
+    assert_eq!(stage.line.line().await.unwrap(), "PO 1");
+    let fetched = stage
+        .ask("events/fetch", json!({"after": 0}))
+        .await
+        .unwrap();
+    let events = fetched["events"].as_array().unwrap();
+    assert_eq!(events.len(), 4, "{fetched}");
+    for entry in events {
+        let notice = entry["event"]["notice"].as_str().unwrap();
+        assert!(notice.contains("cannot be read"), "{notice}");
+    }
+
+    let posting = stage.ask("messages/post", json!({"group": "g", "text": "hi"}));
+    let refusing = serve(&mut stage.line, "M g \"hi\"", "E M \"open\n");
+    assert_eq!(
+        tokio::join!(posting, refusing).0.unwrap_err().code(),
+        "refused"
+    );
+}
+
+#[tokio::test]
+async fn a_reply_of_one_line_is_bounded_too() {
+    let mut stage = Stage::new(Limits::default()).await;
+    let padded = |bytes: usize| format!("WL{}", " ".repeat(bytes - 2));
+    stage.list(&(padded(400 << 10) + "\n")).await.unwrap();
+    let asking = stage.ask("groups/list", json!({}));
+    let serving = async {
+        stage.line.line().await;
+        stage.line.write(padded((400 << 10) + 1)).await;
+    };
+    assert_eq!(
+        tokio::join!(asking, serving).0.unwrap_err().code(),
+        "too-large"
     );
 }

@@ -1,11 +1,14 @@
 //! One connection to a native server.
 
 use amorphos::{Failure, Host};
-use amorphos_bridge::{Lines, Reader, Upstream, Writer};
+use amorphos_bridge::{BadLine, Lines, Reader, Upstream, Writer};
 
 use crate::codec::{self, Command, Reply};
 use crate::limits::REPLY_BYTES;
 use crate::service::{Event, Text};
+
+/// A line, and what it says.
+pub(super) type Heard = (String, Reply);
 
 pub(super) struct Connection {
     server: Upstream,
@@ -33,18 +36,34 @@ impl Connection {
     }
 
     /// The next line that we understand, and what it says. Cancelling this loses nothing.
-    pub(super) async fn hear(&mut self) -> Result<(String, Reply), Failure> {
+    pub(super) async fn hear(&mut self) -> Result<Heard, Failure> {
+        match self.hear_within_limit().await? {
+            Some(heard) => Ok(heard),
+            None => loss(),
+        }
+    }
+
+    /// The same, but `None` for a line that is too long.
+    async fn hear_within_limit(&mut self) -> Result<Option<Heard>, Failure> {
         loop {
             let line = self.reader.line(&mut self.lines).await;
-            let line = line.ok_or_else(|| self.server.fault("it closed the connection"))?;
-            let parsed = line.map_err(|bad| bad.to_string()).and_then(|line| {
-                let reply = Reply::parse(&line).map_err(|failure| failure.code().to_owned())?;
-                Ok(reply.map(|reply| (line, reply)))
-            });
-            match parsed {
-                Ok(Some(heard)) => return Ok(heard),
+            let line = match line.ok_or_else(|| self.server.fault("it closed the connection"))? {
+                Ok(line) => line,
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot read a line from the Mira upstream");
+                    return (cause != BadLine::TooLong).then(loss).transpose();
+                }
+            };
+            match Reply::parse(&line) {
+                Ok(Some(reply)) => return Ok(Some((line, reply))),
                 Ok(None) => {}
-                Err(cause) => tracing::warn!(cause, "skipped a line from the Mira upstream"),
+                Err(failure) => {
+                    let cause = failure.code();
+                    tracing::warn!(cause, "cannot read a line from the Mira upstream");
+                    if let Some(heard) = stand_in(codec::token(&line))? {
+                        return Ok(Some(heard));
+                    }
+                }
             }
         }
     }
@@ -76,7 +95,7 @@ impl Connection {
             self.send(&[command, &ping].concat()).await?;
             let (mut replies, mut bytes) = (Vec::new(), 0);
             loop {
-                let (line, reply) = self.hear().await?;
+                let (line, reply) = self.hear_within_limit().await?.ok_or_else(too_long)?;
                 let answers = codec::token(&line) == "UT" && codec::token(command) == "UT";
                 match reply {
                     Reply::Pong(id) if id == mark => return Ok(replies),
@@ -88,12 +107,34 @@ impl Connection {
                     }
                 }
                 if bytes > REPLY_BYTES {
-                    return Err(Failure::too_large(format!(
-                        "the upstream server's reply is over {REPLY_BYTES} bytes"
-                    )));
+                    return Err(too_long());
                 }
             }
         };
         server.within(exchange).await
     }
+}
+
+/// What replaces a line that cannot be read, if nobody would otherwise notice its loss.
+fn stand_in(token: &str) -> Result<Option<Heard>, Failure> {
+    Ok(match token {
+        "M" | "PM" | "NM" | "GP" | "UT" | "U" | "G" => Some(loss()?),
+        // Some commands succeed without a reply, so a refusal must stay one.
+        "E" => {
+            let refusal = Reply::Error("?".into(), "the upstream server refused".into());
+            Some((refusal.to_line().trim_end().to_owned(), refusal))
+        }
+        _ => None,
+    })
+}
+
+fn loss() -> Result<Heard, Failure> {
+    let notice = "the upstream server sent a line that cannot be read, perhaps a message";
+    Ok((String::new(), Reply::Event(Event::Notice(notice.parse()?))))
+}
+
+fn too_long() -> Failure {
+    Failure::too_large(format!(
+        "the upstream server's reply is over {REPLY_BYTES} bytes"
+    ))
 }

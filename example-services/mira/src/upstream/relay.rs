@@ -7,6 +7,7 @@ use amorphos_bridge::{Session, Tether, delay_failed_login};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep_until};
 
+use super::connection::Heard;
 use super::{Connection, Proxy, hiding, read_replies};
 use crate::codec::{Command, Reply};
 use crate::limits::{PAGE, PRESENCE, REPLY_BYTES};
@@ -189,7 +190,7 @@ impl Relay {
     }
 
     /// Deals with what the server says between commands.
-    async fn take(&mut self, heard: Result<(String, Reply), Failure>) {
+    async fn take(&mut self, heard: Result<Heard, Failure>) {
         let outcome = match (heard, &mut self.connection) {
             (Ok((_, Reply::Event(event))), _) => return self.backlog.push(event),
             (Ok((_, Reply::Ping(id))), Some(connection)) => connection.pong(id).await,
