@@ -147,6 +147,57 @@ fn a_bad_frame_never_leaves_a_message_with_a_hole() {
 }
 
 #[test]
+fn headers_over_the_limit_discard_their_whole_message_wherever_its_id_is() {
+    let (ids, pad) = ("msg-id::1\nmsg-more::yes", "y".repeat(2 * HEAD_BYTES));
+    for (head, refusal) in [
+        (format!("session-id::s\n{ids}\nx::{pad}"), "413 1"),
+        (format!("session-id::s\nx::{pad}\n{ids}"), "413 -"),
+    ] {
+        for first in [part(1, "a"), part(3, "a")] {
+            let frames = [
+                first,
+                part(2, "other "),
+                format!("MESSAGE|{head}|b\nmsg-id::2\n"),
+                last(1, "c"),
+                last(2, "message"),
+                last(1, "anew"),
+            ];
+            let expected = [refusal, "other message", "anew"];
+            assert_eq!(gist(read(&frames.concat())), expected);
+
+            let (mut trickled, mut framed) = (Vec::new(), Vec::new());
+            let [mut tcp, mut websocket] = [(); 2].map(|()| Stream::new(Limits::default()));
+            for frame in frames.map(|frame| wire(&frame)) {
+                for piece in frame.chunks(7) {
+                    tcp.0.feed(piece);
+                    trickled.extend(drain(&mut tcp.0, tcp.1));
+                }
+                websocket.0.feed_frame(&frame);
+                framed.extend(drain(&mut websocket.0, websocket.1));
+            }
+            assert_eq!([gist(trickled), gist(framed)], [expected; 2]);
+        }
+    }
+}
+
+#[test]
+fn a_last_frame_with_headers_over_the_limit_ends_its_message() {
+    let pad = "y".repeat(HEAD_BYTES);
+    let bad = format!("MESSAGE|session-id::s\nmsg-id::1\nx::{pad}|b|\0");
+    let text = part(1, "a") + &bad + &last(1, "anew");
+    assert_eq!(gist(read(&text)), ["413 1", "anew"]);
+}
+
+#[test]
+fn headers_that_come_too_late_discard_their_whole_message() {
+    let mut stream = Stream::new(Limits::default());
+    stream.feed("MESSAGE|session-id::s\nmsg-id::1\nmsg-m");
+    assert_eq!(gist(stream.wait(Duration::from_secs(30))), ["408 1"]);
+    let rest = format!("ore::yes|a{}{}", last(1, "tail"), last(1, "anew"));
+    assert_eq!(gist(stream.feed(&rest)), ["anew"]);
+}
+
+#[test]
 fn three_commands_end_at_the_next_frame_the_end_of_the_stream_or_silence() {
     for command in [
         Command::Connected,
@@ -238,7 +289,7 @@ fn headers_and_ids_are_bounded() {
         gist(read(&format!("MESSAGE|{head}{pad}|a|\0{}", last(2, "b"))))
     };
     assert_eq!(padded(HEAD_BYTES), ["a", "b"]);
-    assert_eq!(padded(HEAD_BYTES + 1), ["413 -", "b"]);
+    assert_eq!(padded(HEAD_BYTES + 1), ["413 1", "b"]);
     assert_eq!(gist(read(&last("i".repeat(ID_BYTES), "a"))), ["a"]);
     assert_eq!(gist(read(&last("i".repeat(ID_BYTES + 1), "a"))), ["400 -"]);
 }

@@ -55,7 +55,7 @@ async fn a_websocket_message_holds_one_frame_of_256_kib() {
     let (_rig, mut ada, mut bob) = pair(settings()).await;
     bob.say("msg-id::1", "x|\0MESSAGE|session-id::$\nmsg-id::2|y")
         .await;
-    bob.expect("", "400").await;
+    bob.expect("1", "400").await;
     let headers = "msg-id::3\nto::ada";
     let room = (256 << 10)
         - bob

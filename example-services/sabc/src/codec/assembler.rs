@@ -182,6 +182,17 @@ impl Assembler {
         Some(Err(Key::blame(current.key.as_ref(), fault)))
     }
 
+    /// Discards the whole message of a frame that the scanner has refused and skipped.
+    pub(super) fn spoil(&mut self, frame: &Frame, terminated: bool) {
+        let Some(key) = Key::of(frame) else { return };
+        self.half_sent
+            .retain(|draft| draft.key.as_ref() != Some(&key));
+        self.discarding.retain(|known| *known != key);
+        if frame.says_yes(header::MSG_MORE) && !terminated {
+            self.discard(Some(key));
+        }
+    }
+
     fn discard(&mut self, key: Option<Key>) {
         self.discarding.extend(key);
         if self.discarding.len() > REMEMBERED {

@@ -111,6 +111,10 @@ impl Decoder {
                 Token::Text(text) => self.assembler.count(text.len(), &text),
                 Token::End(terminator) => self.assembler.end(terminator),
                 Token::Junk(fault) => Some(Err(fault)),
+                Token::Skipped(frame, terminated) => {
+                    self.assembler.spoil(&frame, terminated);
+                    None
+                }
             };
             if outcome.is_some() {
                 return outcome;
@@ -132,8 +136,7 @@ impl Decoder {
         let is_due = |began| began + age <= now;
         let fault = Fault::new(408, format!("the message was not finished within {age:?}"));
         if self.head_began.take_if(|began| is_due(*began)).is_some() {
-            self.scanner.skip();
-            return Some(Err(fault));
+            return Some(Err(self.scanner.refuse_head(fault)));
         }
         self.assembler.abandon(is_due, fault)
     }

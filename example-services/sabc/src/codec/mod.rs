@@ -11,6 +11,7 @@ mod fault;
 mod frame;
 mod head;
 mod scanner;
+mod sieve;
 
 pub use decoder::{Decoder, Limits, SILENCE};
 pub use delimiter::Delimiter;

@@ -4,7 +4,8 @@ use std::slice;
 
 use super::boundary::{self, Found, Match};
 use super::head::{HEAD_BYTES, Head};
-use super::{Command, Delimiter, Fault};
+use super::sieve::Sieve;
+use super::{Command, Delimiter, Fault, Frame};
 
 pub(super) enum Token {
     Head(Head),
@@ -13,6 +14,8 @@ pub(super) enum Token {
     End(Option<usize>),
     /// Bytes that make no head, and are skipped up to the next boundary.
     Junk(Fault),
+    /// The end of a frame whose head was junk: its ids and `msg-more`, and whether it was terminated.
+    Skipped(Frame, bool),
 }
 
 #[derive(Clone, Copy)]
@@ -36,6 +39,8 @@ pub(super) struct Scanner {
     buffer: Vec<u8>,
     read: usize,
     state: State,
+    /// Sees what is skipped of a frame whose head was given up on.
+    sieve: Option<Sieve>,
     /// The frame in the buffer has all its bytes.
     closed: bool,
     /// The transport marks frames, so no text is the start of another.
@@ -54,6 +59,7 @@ impl Scanner {
             buffer: Vec::new(),
             read: 0,
             state: State::Between,
+            sieve: None,
             closed: false,
             framed: false,
         }
@@ -75,9 +81,17 @@ impl Scanner {
         self.closed = true;
     }
 
-    /// Gives up on the current frame.
-    pub(super) fn skip(&mut self) {
-        self.state = State::Skip;
+    /// Gives up on the head that is being read, and has `fault` name its message if it can.
+    pub(super) fn refuse_head(&mut self, fault: Fault) -> Fault {
+        let State::Head(command, _) = std::mem::replace(&mut self.state, State::Skip) else {
+            return fault;
+        };
+        self.sieve = Some(Sieve::new(command, &self.delimiter));
+        // No further, so that the fault does not depend on how the bytes were split.
+        let visible = self.rest().len().min(HEAD_BYTES);
+        let mut glance = Sieve::new(command, &self.delimiter);
+        glance.feed(&self.rest()[..visible]);
+        glance.blame(fault)
     }
 
     pub(super) fn is_in_head(&self) -> bool {
@@ -159,7 +173,7 @@ impl Scanner {
         self.state = State::Head(command, size);
         if self.framed && self.has_bytes_after_terminator() {
             let reason = "a WebSocket message must hold exactly one frame";
-            return self.junk(State::Skip, Fault::malformed(reason));
+            return Some(Token::Junk(self.refuse_head(Fault::malformed(reason))));
         }
         None
     }
@@ -189,7 +203,7 @@ impl Scanner {
             },
             None if window.len() == HEAD_BYTES + width => {
                 let reason = format!("the headers of a frame have more than {HEAD_BYTES} bytes");
-                return self.junk(State::Skip, Fault::new(413, reason));
+                return Some(Token::Junk(self.refuse_head(Fault::new(413, reason))));
             }
             None if !self.closed => return None,
             None => {
@@ -244,28 +258,34 @@ impl Scanner {
     }
 
     fn resynchronise(&mut self) -> Option<Token> {
-        if self.framed {
-            (self.read, self.state) = (self.buffer.len(), State::Between);
-        } else if let State::SkipWord = self.state {
-            let word = self
-                .rest()
-                .iter()
-                .take_while(|byte| byte.is_ascii_alphanumeric());
+        let rest = &self.buffer[self.read..];
+        if matches!(self.state, State::SkipWord) && !self.framed {
+            let word = rest.iter().take_while(|byte| byte.is_ascii_alphanumeric());
             self.read += word.count();
             if !self.rest().is_empty() {
                 self.state = State::Skip;
             }
-        } else {
-            let (text, found) = boundary::find(self.rest(), &self.accepted);
-            self.read += text;
-            match found {
-                Found::Terminator(size) => {
-                    (self.read, self.state) = (self.read + size, State::Between)
-                }
-                Found::NextFrame => self.state = State::Between,
-                Found::Nothing => {}
-            }
+            return None;
         }
-        None
+        let (text, found) = match self.framed {
+            false => boundary::find(rest, &self.accepted),
+            true => match self.delimiter.find_terminator(rest) {
+                Some((at, _)) => (at, Found::Terminator(rest.len() - at)),
+                None => (rest.len(), Found::NextFrame),
+            },
+        };
+        if let Some(sieve) = &mut self.sieve {
+            sieve.feed(&rest[..text]);
+        }
+        self.read += text;
+        let terminator = match found {
+            Found::Terminator(size) => Some(size),
+            Found::NextFrame => None,
+            Found::Nothing => return None,
+        };
+        self.read += terminator.unwrap_or(0);
+        self.state = State::Between;
+        let frame = self.sieve.take()?.finish();
+        Some(Token::Skipped(frame, terminator.is_some()))
     }
 }
