@@ -181,6 +181,17 @@ impl Sessions {
         Ok(self.unexpired(store, query, id).await?.pop())
     }
 
+    /// Every session.
+    pub async fn all(&self, store: &Store) -> Result<Vec<Session>, Failure> {
+        let query = sql(
+            "SELECT id, host, name, account, replica, expires FROM bridge_sessions \
+            WHERE protocol = $1 AND expires > $2",
+        );
+        let query = query.bind(self.protocol).bind(millis(SystemTime::now()));
+        let rows = store.fetch_all(query).await?;
+        rows.iter().map(Session::read).collect()
+    }
+
     /// The sessions of `user`, oldest first.
     pub async fn of_user(&self, store: &Store, user: &str) -> Result<Vec<Session>, Failure> {
         let query = sql(

@@ -31,6 +31,7 @@ mod listener;
 pub mod service;
 mod settings;
 mod upstream;
+mod watch;
 
 pub use async_trait::async_trait;
 pub use engine::{Exchange, Handler, Relay};

@@ -154,7 +154,7 @@ impl Bridge for Settings {
             let host = listeners.host();
             let invalid = |problem| StartError::Config(format!("[{NAME}] {problem}"));
             settings.check(host).map_err(invalid)?;
-            server.start(host);
+            server.start(host).await;
             inboxes.start(host);
             listener::serve(&listeners, &settings, inboxes)
         });

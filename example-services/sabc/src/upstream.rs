@@ -8,11 +8,12 @@ use amorphos_bridge::{
     Reader, Session, Sessions, Tether, Tethers, Upstream, Writer, delay_failed_login,
 };
 use serde::{Deserialize, Serialize};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, oneshot};
 
 use crate::codec::{Command, Decoder, Delimiter, Frame, HEAD_BYTES, Limits, header};
 use crate::frames::Frames;
 use crate::service::{Accepted, Connect, Connected, Cx, NAME, Push, failures, push_to};
+use crate::watch::Watch;
 use crate::{Message, Settings};
 
 const CLIENT_ID_BYTES: usize = 256;
@@ -28,6 +29,8 @@ pub(crate) struct Proxy {
     sessions: Sessions,
     /// The answer is not `()`, which between replicas would read as no answer at all.
     tethers: Tethers<Order, Accepted>,
+    /// How to tell each link that its session has ended.
+    watch: Watch<oneshot::Sender<()>>,
     delimiter: Option<Delimiter>,
     limits: Limits,
 }
@@ -37,17 +40,27 @@ impl Proxy {
         let mut limits = settings.frame_limits();
         // What we let a client send must not be cut for the headers that the upstream adds to it.
         limits.message_bytes = limits.message_bytes.saturating_add(HEAD_BYTES);
+        let sessions = Sessions::new(NAME, &settings.options.limits);
         Self {
             upstream,
-            sessions: Sessions::new(NAME, &settings.options.limits),
+            watch: Watch::new(sessions.clone()),
+            sessions,
             tethers: Tethers::new(NAME),
             delimiter: settings.delimiter_to_upstream(),
             limits,
         }
     }
 
-    pub(crate) fn start(&self, host: &Host) {
+    pub(crate) fn start(self: &Arc<Self>, host: &Host) {
         self.tethers.start(host);
+        let (proxy, own) = (Arc::clone(self), host.clone());
+        host.spawn(async move {
+            loop {
+                for link in proxy.watch.next_ended(&own).await {
+                    _ = link.send(());
+                }
+            }
+        });
     }
 
     fn encode(&self, frame: &Frame) -> Result<Vec<u8>, Failure> {
@@ -175,8 +188,9 @@ impl Link {
     /// Reads and writes side by side, since either may have to wait for the other.
     async fn run(self, mut frames: Frames<Reader>, mut tether: Tether<Order, Accepted>) {
         let farewell = |command| Frame::new(command).with(header::SESSION_ID, &self.native_id);
-        let reading = self.read(&mut frames);
-        tokio::pin!(reading);
+        let (tell, ended) = oneshot::channel();
+        self.proxy.watch.add(self.session.id(), tell);
+        let mut reading = Box::pin(self.read(&mut frames));
         let writing = async {
             loop {
                 match tether.next().await? {
@@ -195,9 +209,13 @@ impl Link {
         let leaving = tokio::select! {
             () = &mut reading => None,
             leaving = writing => leaving,
+            _ = ended => None,
         };
         drop(tether);
+        self.proxy.watch.remove(self.session.id());
         let Some((abrupt, reply)) = leaving else {
+            // It may hold the writer.
+            drop(reading);
             _ = self.push(Push::end(self.session.id())).await;
             _ = self.forget().await;
             _ = self.write(&farewell(Command::Disconnecting)).await;

@@ -3,6 +3,7 @@
 mod client;
 mod codec;
 mod conformance;
+mod ended;
 mod federation;
 mod handler;
 mod limits;

@@ -7,7 +7,7 @@ use amorphos_sabc::Settings;
 
 use super::client::{Client, Over};
 use super::{Rig, settings};
-use crate::support::bridge::{FRONT, Scripted, Setup, UPSTREAM};
+use crate::support::bridge::{FRONT, Scripted, Setup, UPSTREAM, skip};
 
 struct Script(Rig, Scripted, &'static [u8]);
 
@@ -110,6 +110,20 @@ async fn the_servers_expiry_holds_when_it_is_sooner() {
     assert!(expiry - slack < told && told < expiry + slack);
     drop(ada);
     server.expect("", "DISCONNECT").await;
+}
+
+#[tokio::test]
+async fn one_session_too_many_frees_the_connection_of_the_oldest() {
+    let mut limits = Limits::default();
+    limits.sessions_per_user = 1;
+    let script = Script::new(settings().limits(limits), "\n¶".as_bytes()).await;
+    let (mut oldest, mut its_server) = script.admit("CONNECTED|session-id::$|\0").await;
+    let (mut newest, mut server) = script.admit("CONNECTED|session-id::$|\0").await;
+    skip(Duration::from_secs(5)).await;
+    oldest.expect_end().await;
+    its_server.expect_end().await;
+    newest.say("msg-id::1", "Hola").await;
+    server.expect("", "Hola").await;
 }
 
 #[tokio::test]

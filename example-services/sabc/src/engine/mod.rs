@@ -14,7 +14,8 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use crate::codec::{check_header, header};
-use crate::service::{Connect, Connected, Cx, NAME, failures};
+use crate::service::{Connect, Connected, Cx, NAME, PUSH, Push, failures};
+use crate::watch::Watch;
 use crate::{Message, Settings};
 use awaited::Party;
 pub(crate) use awaited::SCHEMA;
@@ -32,6 +33,8 @@ pub(crate) struct Engine {
     response_timeout: Duration,
     /// Says that a session has ended, whose askers should hear of it now.
     sweep: Notify,
+    /// The sessions that this replica opened, or found when it started.
+    watch: Watch<Session>,
 }
 
 /// An id must be fit to stand in `to` and `from`, where `@` brings in a host.
@@ -47,9 +50,11 @@ pub(crate) fn check_client_id(id: &str) -> Result<(), Failure> {
 
 impl Engine {
     pub(crate) fn new(settings: &Settings) -> Self {
+        let sessions = Sessions::new(NAME, &settings.options.limits);
         Self {
             accounts: settings.accounts(),
-            sessions: Sessions::new(NAME, &settings.options.limits),
+            watch: Watch::new(sessions.clone()),
+            sessions,
             handler: Arc::clone(&settings.handler),
             anonymous: settings.anonymous,
             body_bytes: settings.max_message_size,
@@ -58,7 +63,9 @@ impl Engine {
         }
     }
 
-    pub(crate) fn start(self: &Arc<Self>, host: &Host) {
+    pub(crate) async fn start(self: &Arc<Self>, host: &Host) {
+        let has_resumed = self.resume_watch(host).await.is_ok();
+        host.spawn(Arc::clone(self).dismiss_ended(host.clone(), has_resumed));
         let (engine, own) = (Arc::clone(self), host.clone());
         host.spawn(async move {
             let period = SWEEP_PERIOD.min(engine.response_timeout);
@@ -71,7 +78,32 @@ impl Engine {
         });
     }
 
-    pub(crate) async fn connect(&self, cx: &Cx, login: Connect) -> Result<Connected, Failure> {
+    /// Tells the clients of sessions that end in the store, and whoever awaits their responses.
+    async fn dismiss_ended(self: Arc<Self>, host: Host, mut has_resumed: bool) {
+        loop {
+            for session in self.watch.next_ended(&host).await {
+                match self.end(&host, session.id()).await {
+                    Ok(()) => _ = host.notify(PUSH.at(session.host()), &Push::end(session.id())),
+                    Err(_) => self.watch.add(session.id(), session.clone()),
+                }
+            }
+            has_resumed = has_resumed || self.resume_watch(&host).await.is_ok();
+        }
+    }
+
+    /// Clients of other hosts' listeners stay connected while this one restarts.
+    async fn resume_watch(&self, host: &Host) -> Result<(), Failure> {
+        for session in self.sessions.all(&host.store().await?).await? {
+            self.watch.add(session.id(), session.clone());
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn connect(
+        self: &Arc<Self>,
+        cx: &Cx,
+        login: Connect,
+    ) -> Result<Connected, Failure> {
         let (store, id) = (cx.store()?, &login.client_id);
         check_client_id(id)?;
         let (token, session) = if self.anonymous && self.accounts.find(store, id).await?.is_none() {
@@ -82,7 +114,10 @@ impl Engine {
             let account = account.ok_or_else(failures::login_failed)?;
             self.sessions.open(cx, &account).await?
         };
-        Ok(Connected::new(token, session.id(), session.expires()))
+        let connected = Connected::new(token, session.id(), session.expires());
+        let engine = Arc::clone(self);
+        cx.after_commit(move || engine.watch.add(session.id(), session.clone()));
+        Ok(connected)
     }
 
     /// Whether the session is an anonymous one whose id has since become an account's.
@@ -133,8 +168,8 @@ impl Engine {
     ) -> Result<(), Failure> {
         self.close(&mut *cx.transaction().await?, session.id())
             .await?;
-        let engine = Arc::clone(self);
-        cx.after_commit(move || engine.sweep.notify_one());
+        let (engine, id) = (Arc::clone(self), session.id().to_owned());
+        cx.after_commit(move || engine.closed(&id));
         Ok(())
     }
 
@@ -143,8 +178,14 @@ impl Engine {
         let mut tx = host.store().await?.begin().await?;
         self.close(&mut tx, session).await?;
         tx.commit().await?;
-        self.sweep.notify_one();
+        self.closed(session);
         Ok(())
+    }
+
+    /// What follows the commit of [`close`](Self::close).
+    fn closed(&self, session: &str) {
+        self.watch.remove(session);
+        self.sweep.notify_one();
     }
 
     async fn close(&self, tx: &mut Transaction, session: &str) -> Result<(), Failure> {

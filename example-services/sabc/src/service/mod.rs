@@ -68,9 +68,9 @@ impl Server {
         }
     }
 
-    pub(crate) fn start(&self, host: &Host) {
+    pub(crate) async fn start(&self, host: &Host) {
         match self {
-            Self::Engine(engine) => engine.start(host),
+            Self::Engine(engine) => engine.start(host).await,
             Self::Upstream(proxy) => proxy.start(host),
         }
     }
