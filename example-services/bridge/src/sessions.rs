@@ -60,6 +60,13 @@ impl Session {
         UNIX_EPOCH + Duration::from_millis(self.expires.unsigned_abs())
     }
 
+    /// Ends it, apart from any transaction.
+    pub(crate) async fn end(&self, store: &Store) -> Result<(), Failure> {
+        let delete = sql("DELETE FROM bridge_sessions WHERE id = $1");
+        store.execute(delete.bind(&self.id)).await?;
+        Ok(())
+    }
+
     fn read(row: &Row) -> Result<Self, Failure> {
         Ok(Self {
             id: row.get(0)?,

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::Session;
 
 const MOST_WAITING: usize = 64;
-/// A replica that has not acknowledged a request by then is taken to be gone.
+/// A replica that has not acknowledged a request by then loses the session.
 const ACKNOWLEDGEMENT: Duration = Duration::from_secs(5);
 const ANSWER: Duration = Duration::from_secs(60);
 
@@ -140,7 +140,8 @@ where
     }
 
     /// Hands `request` to the session's [`Tether`] and waits for its answer. `None` means that the
-    /// tether is gone, or its replica is: the user has to log in again.
+    /// tether is gone and the request was not run: the user has to log in again. If its replica says
+    /// nothing, this ends the session and fails with `unavailable`.
     pub async fn ask(
         &self,
         host: &Host,
@@ -164,7 +165,13 @@ where
         let note = match timeout(ACKNOWLEDGEMENT, notes.recv()).await {
             Ok(Some(Note::Taken(_))) => timeout(ANSWER, notes.recv()).await.ok().flatten(),
             Ok(note) => note,
-            Err(_) => return Ok(replicas.check().map(|()| None)?),
+            Err(_) => {
+                replicas.check()?;
+                // A replica that is only slow may yet run the request. One that is dead would
+                // otherwise hold up every later request of the session too.
+                session.end(&host.store().await?).await?;
+                None
+            }
         };
         match note {
             Some(Note::Answer(_, answer)) => answer

@@ -3,7 +3,9 @@
 use amorphos::Host;
 use amorphos::cluster::Nats;
 use amorphos_bridge::{Bridge, Clients, Limits, Session, Sessions, Tethers};
-use amorphos_exon::{ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewItem, Settings};
+use amorphos_exon::{
+    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewComment, NewItem, Settings,
+};
 
 use crate::support::bridge::{ANY_PORT, FRONT, Rig, Setup, UPSTREAM};
 use crate::support::federation::name;
@@ -44,7 +46,8 @@ async fn an_upstream_session_works_at_every_replica_until_its_own_stops() {
     let login = first
         .call(AUTHENTICATE.at(&at), &Login::new("ada", "correct horse"))
         .await;
-    let new = NewItem::new("Engine", "").session(login.unwrap().session.unwrap());
+    let token = login.unwrap().session.unwrap();
+    let new = NewItem::new("Engine", "").session(&token);
     assert_eq!(
         second.call(ADD_ITEM.at(&at), &new).await.unwrap().id(),
         Some(1)
@@ -55,7 +58,16 @@ async fn an_upstream_session_works_at_every_replica_until_its_own_stops() {
         .unwrap();
     assert_eq!(found.item().unwrap().author, "ada");
 
+    // Its silence could be slowness, so the comment must not be run here as well.
     first.abort().await;
+    let comment = NewComment::new(1, "Loud.").session(&token);
+    let unsure = second
+        .call(ADD_COMMENT.at(&at), &comment)
+        .await
+        .unwrap_err();
+    assert_eq!(unsure.failure().unwrap().code(), "unavailable");
+    let found = second.call(GET_ITEM.at(&at), &ItemId::new(1)).await;
+    assert_eq!(found.unwrap().item().unwrap().comments, "");
     let ended = second.call(ADD_ITEM.at(&at), &new).await.unwrap_err();
     assert_eq!(ended.failure().unwrap().code(), "invalid-session");
 }
