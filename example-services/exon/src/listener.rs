@@ -53,6 +53,10 @@ impl Client<'_> {
             self.login = None;
             return self.log_in(login).await;
         }
+        // The service would say the same, and store that. Its guard can only give failures.
+        if let (Command::Del(id), None) = (&command, &self.login) {
+            return Ok(Document::not_logged_in(Data::Text(id.to_string())));
+        }
         let outcome = self.call(command.clone()).await;
         let lapsed = match &outcome {
             Ok(document) => document.is_not_logged_in(),

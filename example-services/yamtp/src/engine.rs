@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use amorphos::{Context, Failure};
 use amorphos_bridge::Accounts;
 
+use crate::page::Handler;
 use crate::service::{NAME, unauthorized};
 use crate::{Method, Outcome, Page, PageCall, Request, codec, records};
 
@@ -29,12 +30,8 @@ impl Engine {
         }
     }
 
-    pub(crate) async fn run(
-        &self,
-        context: Context,
-        method: Method,
-        mut request: Request,
-    ) -> Result<Outcome, Failure> {
+    /// The request's handler, after every check that needs no store.
+    pub(crate) fn route(&self, method: Method, request: &Request) -> Result<&Handler, Failure> {
         let path = &request.page;
         let page = self
             .pages
@@ -47,6 +44,19 @@ impl Engine {
                 format!("{path} takes only {}", taken.join(", ")),
             )
         })?;
+        match method.writes() && request.credentials.is_none() {
+            true => Err(unauthorized()),
+            false => Ok(handler),
+        }
+    }
+
+    pub(crate) async fn run(
+        &self,
+        context: Context,
+        method: Method,
+        mut request: Request,
+    ) -> Result<Outcome, Failure> {
+        let handler = self.route(method, &request)?;
         let user = match request.credentials.take() {
             Some(given) => {
                 let account = self
@@ -55,7 +65,6 @@ impl Engine {
                     .await?;
                 Some(account.ok_or_else(unauthorized)?.name().to_owned())
             }
-            None if method.writes() => return Err(unauthorized()),
             None => None,
         };
         // Also where it was not used to log in, since a page's answer may be stored.

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::{Method, Outcome, Request};
 
 type Handling = Pin<Box<dyn Future<Output = Result<Outcome, Failure>> + Send>>;
-type Handler = Arc<dyn Fn(PageCall) -> Handling + Send + Sync>;
+pub(crate) type Handler = Arc<dyn Fn(PageCall) -> Handling + Send + Sync>;
 
 /// A page: a handler for each method that it takes. Any other method gets 405.
 ///

@@ -188,3 +188,13 @@ async fn a_login_that_is_printed_shows_no_token() {
         "{shown}"
     );
 }
+
+#[tokio::test]
+async fn a_deletion_without_a_login_stores_nothing() {
+    let rig = Rig::start(Setup::Engine, Settings::default()).await;
+    assert_eq!(
+        ask(&mut rig.client().await, "del 1").await,
+        not_logged_in("1")
+    );
+    assert_eq!(rig.stored_answers(FRONT).await, 0);
+}

@@ -268,6 +268,7 @@ async fn registration_is_closed_by_default() {
     let mut ada = Chat::at(&rig, A).await;
     ada.refused("NU ada a@mail.example pw Ada", "closed").await;
     ada.refused("L ada pw", "wrong").await;
+    assert_eq!(rig.stored_answers(A).await, 0);
 }
 
 #[tokio::test]

@@ -210,6 +210,15 @@ impl<B: Bridge + Clone> Rig<B> {
             .unwrap();
     }
 
+    /// How many answers of durable actions `host` keeps.
+    pub(crate) async fn stored_answers(&self, host: &str) -> i64 {
+        let store = self.host(host).store().await.unwrap();
+        let count = store.fetch_one(amorphos::store::sql(
+            "SELECT COUNT(*) FROM amorphos_answers",
+        ));
+        count.await.unwrap().get(0).unwrap()
+    }
+
     pub(crate) async fn crash(&self, host: &str) {
         self.host(host).abort().await;
     }

@@ -225,3 +225,22 @@ async fn post_is_durable_where_a_page_may_write_and_stores_no_password() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_write_that_is_refused_before_any_password_is_checked_stores_nothing() {
+    let rig = Rig::start(Setup::Engine, Settings::default()).await;
+    let c = &mut rig.tls_client().await;
+    for method in ["PUT", "UPDATE", "DELETE"] {
+        let anonymous = envelope(method, record("k", 1));
+        let guess = as_user(anonymous.clone(), "nobody", "guess");
+        for (page, request, status) in [
+            (RECORDS, &anonymous, 401),
+            (ECHO, &anonymous, 405),
+            ("/none.yamtp", &anonymous, 404),
+            ("/none.yamtp", &guess, 404),
+        ] {
+            assert_eq!(ask(c, page, request.clone()).await.status(), status);
+        }
+    }
+    assert_eq!(rig.stored_answers(FRONT).await, 0);
+}

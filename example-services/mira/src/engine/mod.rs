@@ -28,8 +28,8 @@ use amorphos::store::{Row, Schema};
 use amorphos::{Context, Failure, Protocol};
 use amorphos_bridge::{Accounts, Bridge, Session, Sessions};
 
-use crate::Settings;
 use crate::service::{self, *};
+use crate::{Registration, Settings};
 pub(crate) use upkeep::keep_up;
 pub(crate) use users::check_user_name;
 pub(crate) use utilities::Utilities;
@@ -94,6 +94,10 @@ macro_rules! for_user {
 impl Backend for Engine {
     fn sessions(&self) -> &Sessions {
         &self.sessions
+    }
+
+    fn takes_registrations(&self) -> bool {
+        self.settings.registration == Registration::Open
     }
 
     async fn register(cx: Cx, request: Register) -> Result<Registered, Failure> {

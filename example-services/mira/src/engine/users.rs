@@ -5,7 +5,6 @@ use amorphos::store::{Transaction, sql};
 use amorphos_bridge::{Account, Session};
 
 use super::{Cx, Local, inbox, seen};
-use crate::Registration;
 use crate::limits::FIELD_BYTES;
 use crate::service::{LogIn, LoggedIn, Name, Register, Registered, Text};
 
@@ -46,9 +45,6 @@ async fn disinherit(tx: &mut Transaction, name: &Name) -> Result<(), Failure> {
 
 pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, Failure> {
     let engine = cx.state();
-    if engine.settings.registration != Registration::Open {
-        return Err(Failure::forbidden("registration is closed"));
-    }
     let (username, email) = (seen(cx, &request.username), request.email.as_str());
     let first_name = request.first_name.as_str();
     let last_name = request.last_name.as_ref().map(Text::as_str);

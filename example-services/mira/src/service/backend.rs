@@ -1,15 +1,26 @@
 //! The users' actions, offered in the same way by the built-in engine and by an upstream.
 
-use amorphos::{Context, Failure, Protocol, Service};
+use amorphos::{Context, Failure, Protocol, Request, Service};
 use amorphos_bridge::{Options, Session, Sessions};
 
 use super::*;
+
+/// A guard, since the handler's refusal would be stored, and anyone may ask.
+fn registration_guard(is_open: bool) -> impl Fn(&Request) -> Result<(), Failure> {
+    move |request| match is_open || !request.to().action().eq_ignore_ascii_case("register") {
+        true => Ok(()),
+        false => Err(Failure::forbidden("registration is closed")),
+    }
+}
 
 /// Lists the actions that need a session once, as the methods of [`Backend`] and as services.
 macro_rules! session_actions {
     ($($service:ident: [$($kind:ident $action:ident => $method:ident($request:ty) -> $answer:ty,)*])*) => {
         pub(crate) trait Backend: Clone + Send + Sync + 'static {
             fn sessions(&self) -> &Sessions;
+
+            /// Whether [`register`](Self::register) is to be called at all.
+            fn takes_registrations(&self) -> bool;
 
             fn register(cx: Context<Self>, request: Register)
                 -> impl Future<Output = Result<Registered, Failure>> + Send;
@@ -28,11 +39,13 @@ macro_rules! session_actions {
                     let session = cx.state().sessions().find(&cx, &asked.session).await?;
                     B::$method(&cx, &session.ok_or_else(no_session)?, asked.request).await
                 });)*
+                service = service.guard(options.guard());
                 if stringify!($service) == "users" {
+                    service = service.guard(registration_guard(backend.takes_registrations()));
                     // A durable `log-in` would store the session's token.
                     service = service.durable_action(REGISTER, B::register).action(LOG_IN, B::log_in);
                 }
-                let protocol = protocol.service(service.guard(options.guard()));
+                let protocol = protocol.service(service);
             )*
             protocol
         }

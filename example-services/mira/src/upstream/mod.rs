@@ -94,6 +94,11 @@ impl Backend for Proxy {
         &self.sessions
     }
 
+    /// The upstream decides.
+    fn takes_registrations(&self) -> bool {
+        true
+    }
+
     async fn register(cx: Cx, request: Register) -> Result<Registered, Failure> {
         let (server, password) = (&cx.state().server, request.password.clone());
         let mut connection = Connection::open(server, cx.host()).await?;
