@@ -106,9 +106,10 @@ impl Visit {
         }
     }
 
-    /// Notes that the client has proved itself, and touches. It leaves the lobby if there is a place
-    /// under the limit `connections`.
-    pub fn admit(&self) {
+    /// Notes that the client has proved itself, and touches. Says whether it has a place under the
+    /// limit `connections`, and so has left the lobby.
+    #[must_use = "a client without a place is to be refused and closed"]
+    pub fn admit(&self) -> bool {
         self.waive_login();
         self.touch();
         let mut standing = self.standing.lock();
@@ -118,6 +119,7 @@ impl Visit {
             (standing.place, standing.seat) = (Some(place), None);
             self.admitted.cancel();
         }
+        standing.place.is_some()
     }
 
     /// Whether the listener is stopping.

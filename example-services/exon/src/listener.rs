@@ -10,6 +10,11 @@ use crate::{
     NewComment, NewItem,
 };
 
+/// For a client past the limit `connections`.
+pub(crate) fn refusal() -> Vec<u8> {
+    codec::write_reply(&Document::too_many_connections())
+}
+
 pub(crate) async fn converse(stream: Stream, visit: Visit) {
     visit.waive_login();
     let (mut reader, mut writer) = stream.split();
@@ -25,13 +30,14 @@ pub(crate) async fn converse(stream: Stream, visit: Visit) {
             Input::Blank => continue,
             Input::Quit => break,
             Input::Malformed => Document::protocol_error(),
-            Input::Command(command) => {
-                visit.admit();
-                client
-                    .run(command)
-                    .await
-                    .unwrap_or_else(|error| explain(&error))
+            Input::Command(_) if !visit.admit() => {
+                _ = writer.send(refusal()).await;
+                break;
             }
+            Input::Command(command) => client
+                .run(command)
+                .await
+                .unwrap_or_else(|error| explain(&error)),
         };
         if writer.send(codec::write_reply(&document)).await.is_err() {
             return;

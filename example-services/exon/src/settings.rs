@@ -1,8 +1,8 @@
 use amorphos::Protocol;
 use amorphos_bridge::{Bridge, Launcher};
 
+use crate::listener;
 use crate::service::{self, Items, NAME};
-use crate::{Document, codec, listener};
 
 amorphos_bridge::settings! {
     /// The table `[exon]`. Start it through [`Bridge`].
@@ -29,8 +29,7 @@ impl Bridge for Settings {
         let protocol = items.serve(self.caller()).guard(self.options.guard());
         let launcher = Launcher::new(NAME, &self.options, async move |listeners| {
             items.start(listeners.host());
-            let refusal = codec::write_reply(&Document::too_many_connections());
-            listeners.serve(listen, refusal, listener::converse)
+            listeners.serve(listen, listener::refusal(), listener::converse)
         });
         (protocol, launcher)
     }

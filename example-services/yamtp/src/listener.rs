@@ -19,11 +19,11 @@ const SURPLUS_SILENCE: Duration = Duration::from_secs(1);
 /// Once the responses to an array pass this, the rest of it is refused.
 const BATCH_BYTES: usize = 512 << 10;
 
-/// Written before any request is read, so in the form that more clients understand.
-pub(crate) fn refusal() -> Vec<u8> {
+/// For a client past the limit `connections`.
+pub(crate) fn refusal(form: Form) -> Vec<u8> {
     let (status, content) =
         Envelope::default().respond(Err(Refusal::new(503, "the limit connections is reached")));
-    codec::write_response(Form::Http, status, &content, true)
+    codec::write_response(form, status, &content, true)
 }
 
 pub(crate) async fn converse(stream: Stream, visit: Visit, head_timeout: Duration) {
@@ -35,12 +35,12 @@ pub(crate) async fn converse(stream: Stream, visit: Visit, head_timeout: Duratio
     {
         let (response, close) = match event {
             Event::Continue => (codec::CONTINUE.to_vec(), false),
+            Event::Request {
+                form, frame: Ok(_), ..
+            } if !visit.admit() => (refusal(form), true),
             Event::Request { form, close, frame } => {
                 let (status, content) = match frame {
-                    Ok(frame) => {
-                        visit.admit();
-                        answer(&visit, frame).await
-                    }
+                    Ok(frame) => answer(&visit, frame).await,
                     Err(refusal) => Envelope::default().respond(Err(refusal)),
                 };
                 visit.waive_login();

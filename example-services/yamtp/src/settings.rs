@@ -90,7 +90,9 @@ impl Bridge for Settings {
             (self.check(), options.listen, options.limits.login_timeout);
         let launcher = Launcher::new(NAME, &options, async move |listeners| {
             checked.map_err(|problem| StartError::Config(format!("[{NAME}] {problem}")))?;
-            listeners.serve(listen, listener::refusal(), move |stream, visit| {
+            // Written before any request is read, so in the form that more clients understand.
+            let refusal = listener::refusal(codec::Form::Http);
+            listeners.serve(listen, refusal, move |stream, visit| {
                 listener::converse(stream, visit, head_timeout)
             })
         });

@@ -26,7 +26,7 @@ async fn converse(stream: Stream, visit: Visit) {
             }
         };
         match &*line {
-            "login" => visit.admit(),
+            "login" => assert!(visit.admit()),
             "flood" => {
                 for _ in 0..100_000 {
                     if writer.send(vec![b'x'; 1 << 16]).await.is_err() {
@@ -78,6 +78,22 @@ async fn a_client_past_the_limit_is_refused_until_another_leaves() {
     assert_eq!(third.line().await, None);
     drop(first);
     wait::until("there is room", async || has_room(&listeners).await).await;
+}
+
+#[tokio::test]
+async fn a_client_that_was_in_the_lobby_is_refused_once_the_places_are_taken() {
+    let settings = Settings::default().limits(limits(|l| l.connections = 1));
+    let rig = Rig::start(Setup::Engine, settings).await;
+    let (early, first) = (&mut rig.client().await, &mut rig.client().await);
+    ask(early, "?").await;
+    assert_eq!(ask(first, "id 1").await, not_found());
+    let refusal = ask(early, "id 1").await;
+    assert_eq!(
+        refusal["message"],
+        "Too many connections, please try again later"
+    );
+    assert_eq!(early.line().await, None);
+    assert_eq!(ask(first, "id 1").await, not_found());
 }
 
 #[tokio::test]

@@ -277,9 +277,13 @@ async fn latecomers_and_clients_that_never_log_in_are_told_why() {
     let rig = Rig::start(Setup::Engine, settings().limits(limits)).await;
     let mut silent = Chat::at(&rig, A).await;
     silent.check("", &[]).await;
+    let mut slow = Chat::at(&rig, A).await;
+    slow.check("", &[]).await;
     let ada = Chat::new_user(&rig, A, "ada").await;
     let full = "E * \"the server has reached its limit of connections\"";
     Chat::at(&rig, A).await.hears(&[full]).await;
+    assert_eq!(slow.0.ask(&format!("L ada {PASSWORD}")).await, full);
+    assert_eq!(slow.0.line().await, None);
     ada.leave().await;
     skip(HOUR).await;
     let late = "E * \"no login within the limit login-timeout\"";

@@ -195,6 +195,24 @@ async fn disconnect_does_not_wait_for_ever_for_a_response() {
 }
 
 #[tokio::test]
+async fn disconnect_may_wait_for_longer_than_the_idle_timeout() {
+    let hour = Duration::from_secs(3600);
+    let patient = limited(|limits| limits.idle_timeout = hour).disconnect_timeout(9 * hour);
+    let (_rig, mut ada, mut bob) = pair(patient).await;
+    ada.say("msg-id::1\nto::bob", "Lunch?").await;
+    ada.write("DISCONNECT|session-id::$|\0").await;
+    let question = bob.expect("", "Lunch?").await;
+    // Several leaps, since nothing shows when the DISCONNECT has been read.
+    for _ in 0..4 {
+        bob.ping().await;
+        skip(hour).await;
+    }
+    bob.reply(&question, "Yes").await;
+    ada.expect("1", "Yes").await;
+    ada.expect_end().await;
+}
+
+#[tokio::test]
 async fn the_end_of_input_completes_an_unterminated_frame_and_the_session() {
     let rig = Rig::start(Setup::Engine, settings()).await;
     let mut client = rig.client().await;
@@ -240,6 +258,20 @@ async fn a_client_that_only_listens_stays_until_its_session_expires() {
 async fn a_client_past_the_limit_on_connections_gets_an_error() {
     let (rig, mut ada, _bob) = pair(limited(|limits| limits.connections = 2)).await;
     Client::open(&rig, Over::Tcp).await.expect("", "503").await;
+    ada.ping().await;
+}
+
+#[tokio::test]
+async fn a_client_that_connects_once_the_places_are_taken_gets_an_error_and_no_session() {
+    let rig = Rig::start(Setup::Engine, limited(|limits| limits.connections = 1)).await;
+    let mut slow = Client::open(&rig, Over::WebSocket).await;
+    let mut ada = Client::join(&rig, Over::Tcp, "ada").await;
+    slow.write("CONNECT|client-id::bob|\0").await;
+    slow.expect("", "503").await;
+    assert!(slow.next().await.is_none());
+    let store = rig.host(FRONT).store().await.unwrap();
+    let sessions = store.fetch_all(sql("SELECT id FROM bridge_sessions")).await;
+    assert_eq!(sessions.unwrap().len(), 1);
     ada.ping().await;
 }
 

@@ -229,3 +229,15 @@ async fn a_request_that_stalls_is_refused_and_closed() {
         assert_eq!(c.line().await, None);
     }
 }
+
+#[tokio::test]
+async fn a_first_request_once_the_places_are_taken_is_refused_in_its_own_form() {
+    let mut limits = amorphos_bridge::Limits::default();
+    limits.connections = 1;
+    let rig = Rig::start(Setup::Engine, Settings::default().limits(limits)).await;
+    let (slow, first) = (&mut rig.tls_client().await, &mut rig.tls_client().await);
+    assert!(ask(first, ECHO, envelope("POST", "hi")).await.passes());
+    let refusal = ask(slow, ECHO, envelope("POST", "hi")).await;
+    assert_eq!(refusal.head[0], "YAMTP/0.0.03 503 Service Unavailable");
+    assert_eq!(slow.line().await, None);
+}

@@ -7,7 +7,7 @@ use amorphos_bridge::{Clients, Ending, Reader, Stream, Visit, Writer};
 use tokio::time::{Instant, sleep_until};
 
 use super::login::{Home, Login};
-use super::{commands, notice};
+use super::{FULL, commands, notice};
 use crate::codec::{self, Command, NO_COMMAND, Reply};
 use crate::limits::{NAME_BYTES, POLL};
 use crate::service::{NO_SESSION, REGISTER};
@@ -129,7 +129,10 @@ impl Conversation {
             (Command::LogIn(request), None) => {
                 let login = Login::open(home, &self.clients, request).await?;
                 let login = self.login.insert(login);
-                self.visit.admit();
+                if !self.visit.admit() {
+                    write(&mut self.writer, &notice(FULL)).await?;
+                    return Err(Stop::Hangup);
+                }
                 self.next_fetch = Instant::now();
                 commands::welcome(login, &mut self.writer).await
             }

@@ -14,15 +14,16 @@ use crate::codec::{NO_COMMAND, Reply};
 use crate::service::{WAKE, Wake};
 use conversation::Conversation;
 
+const FULL: &str = "the server has reached its limit of connections";
+
 pub(crate) fn start(
     listeners: &Listeners,
     options: &Options,
     clients: Clients<()>,
 ) -> Result<(), StartError> {
     clients.start(listeners.host());
-    let refusal = notice("the server has reached its limit of connections");
     let quiet = options.limits.idle_timeout / 3;
-    listeners.serve(options.listen, refusal, move |stream, visit| {
+    listeners.serve(options.listen, notice(FULL), move |stream, visit| {
         Conversation::hold(stream, visit, clients.clone(), quiet)
     })
 }

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use amorphos_bridge::Ending;
 use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Conversation, call, next_push};
 use crate::codec::{Command, Frame, header};
+use crate::listener::FULL;
 use crate::service::{DISCONNECT, Disconnect};
 
 /// Why a conversation is over.
@@ -22,6 +24,17 @@ pub(super) enum End {
 }
 
 impl Conversation {
+    /// Ends a session that has just opened, since the listener has filled up meanwhile.
+    pub(super) async fn turn_away(&mut self, token: String) -> Result<(), End> {
+        let abrupt = Disconnect {
+            session: token,
+            abrupt: true,
+        };
+        _ = call(&self.visit, DISCONNECT, &abrupt).await;
+        self.refuse(503, None, FULL).await?;
+        Err(End::Dismissed)
+    }
+
     /// Gives what is in flight `grace` to arrive, and has the server side end the session.
     async fn wind_down(&mut self, token: &str, grace: Duration) -> Result<(), End> {
         self.visit.touch();
@@ -34,7 +47,10 @@ impl Conversation {
             tokio::select! {
                 push = next_push(&mut self.session) => self.pass_on(push?).await?,
                 () = sleep_until(deadline) => break,
-                _ = self.visit.ending() => break,
+                ending = self.visit.ending() => match ending {
+                    Ending::Idle => self.visit.touch(),
+                    _ => break,
+                },
             }
         }
         let disconnect = call(&self.visit, DISCONNECT, &Disconnect::new(token));

@@ -169,6 +169,10 @@ impl Conversation {
                 return self.send(&Message::refusal(&failure, None)).await;
             }
         };
+        if !self.visit.admit() {
+            drop(expected);
+            return self.turn_away(connected.session).await;
+        }
         let inbox = inboxes.open(
             &connected.session_id,
             self.frames.decoder.delimiter().clone(),
@@ -192,7 +196,6 @@ impl Conversation {
             inbox,
             in_flight: 0,
         });
-        self.visit.admit();
         self.write_frame(&welcome).await
     }
 
