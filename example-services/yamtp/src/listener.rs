@@ -8,14 +8,9 @@ use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 
 use crate::Outcome;
-use crate::codec::{self, Envelope, Event, Form, Frame, Phase, Refusal, RequestDecoder};
+use crate::codec::{self, Envelope, Event, Form, Frame, Patience, Refusal, RequestDecoder};
 use crate::service::action;
 
-/// Content that stops short is refused within 5 s.
-const CONTENT_SILENCE: Duration = Duration::from_secs(4);
-const CONTENT_TIMEOUT: Duration = Duration::from_secs(30);
-/// The wait for a byte that would show unfinished JSON to be cut by its `Content-Length`.
-const SURPLUS_SILENCE: Duration = Duration::from_secs(1);
 /// Once the responses to an array pass this, the rest of it is refused.
 const BATCH_BYTES: usize = 512 << 10;
 
@@ -64,25 +59,16 @@ async fn read(
     decoder: &mut RequestDecoder,
     head_timeout: Duration,
 ) -> Option<Event> {
-    let (mut phase, mut since) = (Phase::Idle, Instant::now());
+    let mut patience = Patience::new(head_timeout, Instant::now().into_std());
     loop {
         if let Some(event) = decoder.next_event() {
             return Some(event);
         }
-        let now = Instant::now();
-        if phase != decoder.phase() {
-            (phase, since) = (decoder.phase(), now);
-        }
-        let deadline = match phase {
-            Phase::Idle => {
-                decoder.push(reader.chunk().await?);
-                continue;
-            }
-            Phase::Head => since + head_timeout,
-            Phase::Content => (since + CONTENT_TIMEOUT).min(now + CONTENT_SILENCE),
-            Phase::Surplus => since + SURPLUS_SILENCE,
+        let Some(deadline) = patience.deadline(decoder.phase(), Instant::now().into_std()) else {
+            decoder.push(reader.chunk().await?);
+            continue;
         };
-        match timeout_at(deadline, reader.chunk()).await {
+        match timeout_at(deadline.into(), reader.chunk()).await {
             Ok(Some(bytes)) => decoder.push(bytes),
             Ok(None) | Err(_) => return decoder.give_up(),
         }

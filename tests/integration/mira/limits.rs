@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::chat::Chat;
-use super::{A, B, PASSWORD, call, flushed, hosts, refusal, session, settings};
+use super::{A, B, PASSWORD, call, flushed, hosts, refusal, session, settings, sweep};
 use crate::support::bridge::{Rig, Setup, in_every_setup, skip};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -38,10 +38,13 @@ async fn lines_texts_and_names(setup: Setup) {
         .await;
     let created = ada.say(&format!("UT Files g CREATE {}", x(255))).await;
     assert!(created[0].contains("CREATED"));
-    ada.refused(&format!("NU bob b@c pw {}", x(256)), "255 bytes")
-        .await;
-    ada.check(&format!("NU bob b@c pw {}", x(255)), &["UA 2 bob"])
-        .await;
+    let register = |[email, first, last]: [usize; 3]| {
+        format!("NU bob @{} pw {} {}", x(email - 1), x(first), x(last))
+    };
+    for sizes in [[256, 255, 255], [255, 256, 255], [255, 255, 256]] {
+        ada.refused(&register(sizes), "255 bytes").await;
+    }
+    ada.check(&register([255; 3]), &["UA 2 bob"]).await;
 
     // More than a page of the texts that are longest as lines and as JSON.
     let text = "\\\"".repeat(4096);
@@ -201,6 +204,24 @@ async fn a_user_s_messages_for_a_dead_host_are_bounded() {
     assert_eq!(ada.lines(2).await[1], "M ada g@b.example \"2\" T");
     ada.0.send("M g@b.example 5").await;
     ada.hears(&["M ada g@b.example \"5\" T"]).await;
+}
+
+#[tokio::test]
+async fn a_message_that_never_comes_back_counts_for_six_days() {
+    let mut rig = hosts(Setup::Engine, &[A], settings().waiting_events(1)).await;
+    rig.add(B, settings()).await;
+    Chat::new_user(&rig, B, "bob").await.say("NG g").await;
+    let mut ada = Chat::new_user(&rig, A, "ada").await;
+    ada.join("g@b.example").await;
+    rig.crash(B).await;
+    ada.check("M g@b.example 1", &[]).await;
+    let older = "UPDATE mira_unconfirmed SET sent_at = sent_at - $1";
+    age(&rig, older, 6 * 86400 - 600).await;
+    sweep(rig.host(A)).await;
+    ada.refused("M g@b.example 2", "waiting-events").await;
+    age(&rig, older, 600).await;
+    sweep(rig.host(A)).await;
+    ada.check("M g@b.example 2", &[]).await;
 }
 
 #[tokio::test]

@@ -72,6 +72,19 @@ async fn a_websocket_message_holds_one_frame_of_256_kib() {
 }
 
 #[tokio::test]
+async fn a_websocket_message_may_have_four_times_a_larger_max_message_size() {
+    let (_rig, mut ada, mut bob) = pair(settings().max_message_size(100_000)).await;
+    let headers = "msg-id::1\nto::ada\nsend-only::yes";
+    let empty = bob.spell(&format!("MESSAGE|session-id::$\n{headers}||\0"));
+    let room = 400_000 - empty.len();
+    bob.say(headers, &"x".repeat(room)).await;
+    assert_eq!(ada.read().await.header("truncated"), "yes");
+    bob.say(headers, &"x".repeat(room + 1)).await;
+    bob.expect("", "413").await;
+    bob.expect_end().await;
+}
+
+#[tokio::test]
 async fn half_sent_messages_are_bounded_in_number_and_age() {
     let rig = Rig::start(Setup::Engine, settings()).await;
     for over in BOTH {
@@ -301,7 +314,7 @@ async fn settings_are_checked() {
     };
     let day = Duration::from_secs(24 * 3600);
     let most = settings().max_message_size(512 << 10).response_timeout(day);
-    assert_eq!(launch(most).await, None);
+    assert_eq!(launch(most.disconnect_timeout(day)).await, None);
     for (settings, culprit) in [
         (settings().delimiter("::"), "delimiter"),
         (settings().max_message_size(0), "max-message-size"),
@@ -312,6 +325,10 @@ async fn settings_are_checked() {
         (
             settings().response_timeout(day + Duration::from_secs(1)),
             "response-timeout",
+        ),
+        (
+            settings().disconnect_timeout(day + Duration::from_secs(1)),
+            "disconnect-timeout",
         ),
     ] {
         assert!(launch(settings).await.unwrap().contains(culprit));

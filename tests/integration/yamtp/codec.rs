@@ -153,3 +153,14 @@ fn json_that_its_length_cuts_at_a_line_break_is_told_from_unfinished_json() {
         assert_eq!((frame.unwrap_err().status, close), expected, "{surplus:?}");
     }
 }
+
+#[test]
+fn a_mime_type_has_255_bytes() {
+    let refusal = |bytes: usize| {
+        let mime = format!("text/{}", "x".repeat(bytes - "text/".len()));
+        let request = with(envelope("POST", "hi"), "headers.mime", mime);
+        let (_, read) = codec::read_request(Method::Post, ECHO, request);
+        read.err().map(|refusal| refusal.status)
+    };
+    assert_eq!([refusal(255), refusal(256)], [None, Some(400)]);
+}

@@ -2,6 +2,7 @@
 
 mod codec;
 mod conformance;
+mod patience;
 mod refusals;
 mod service;
 mod upstream;
