@@ -61,13 +61,15 @@ impl Accounts {
     }
 
     /// Also has new names pass `rule`, for a protocol that cannot carry every name.
+    #[doc(hidden)]
     #[must_use]
     pub fn name_rule(mut self, rule: fn(&str) -> Result<(), Failure>) -> Self {
         self.name_rule = rule;
         self
     }
 
-    /// Adds an account. A name in use fails with the code `name-taken`.
+    /// Adds an account. A name in use fails with the code `name-taken`. A password has 1 to 1,024
+    /// bytes and no control characters.
     pub async fn add(&self, store: &Store, name: &str, password: &str) -> Result<Account, Failure> {
         let hashed = self.hash(password).await?;
         let mut tx = store.begin().await?;
@@ -76,14 +78,15 @@ impl Accounts {
         Ok(account)
     }
 
-    /// The slow half of [`add`](Self::add), to do before a transaction begins. A password has 1 to
-    /// 1,024 bytes and no control characters.
+    /// The slow half of [`add`](Self::add), to do before a transaction begins.
+    #[doc(hidden)]
     pub async fn hash(&self, password: &str) -> Result<Hashed, Failure> {
         check_text("password", password, PASSWORD_BYTES)?;
         self.hasher.hash(password).await
     }
 
     /// The other half, within `tx`. A `name-taken` leaves `tx` usable.
+    #[doc(hidden)]
     pub async fn insert(
         &self,
         tx: &mut Transaction,

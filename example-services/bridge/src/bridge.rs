@@ -4,7 +4,7 @@ use amorphos::{Host, Protocol, StartError};
 
 use crate::{Accounts, Listeners, Options};
 
-/// Settings that hold the shared [`Options`]. [`settings!`](crate::settings) implements it.
+/// Settings that hold the shared [`Options`]. Those of every bridge do.
 pub trait Configured {
     /// The keys that all bridges have.
     fn options(&self) -> &Options;
@@ -14,6 +14,8 @@ pub trait Configured {
 }
 
 /// A bridge, as its settings describe it. It can be used as `dyn Bridge`.
+///
+/// Only this project's bridges can make a [`Launcher`], so another implementation wraps one of them.
 pub trait Bridge: Configured + Send + Sync {
     /// Its protocol's identifier, which also names its table in the configuration file.
     fn name(&self) -> &'static str;
@@ -44,6 +46,7 @@ pub struct Launcher {
 
 impl Launcher {
     /// For [`Bridge::prepare`]. `start` calls [`Listeners::serve`] and spawns background work.
+    #[doc(hidden)]
     pub fn new<F>(
         name: &'static str,
         options: &Options,

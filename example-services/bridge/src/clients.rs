@@ -90,7 +90,6 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
     }
 
     /// Whether this replica has a connection under `key`.
-    #[doc(hidden)]
     pub fn is_here(&self, key: &str) -> bool {
         self.0.queues.lock().contains_key(key)
     }

@@ -17,13 +17,15 @@
 //! # Ok(()) }
 //! ```
 //!
-//! | to write a bridge's | see |
+//! | to | see |
 //! | --- | --- |
-//! | settings | [`settings!`], [`Options`], [`Limits`], [`Bridge`] |
-//! | listener | [`Listeners`], [`Visit`], [`Stream`], [`Lines`] |
-//! | logins | [`Accounts`], [`Sessions`], [`SCHEMA`], [`refuse_secrets`] |
-//! | upstream client | [`Upstream`], [`Tethers`] |
-//! | pushes to native clients | [`Clients`], [`Options::push_guard`] |
+//! | configure a bridge | [`Configured`], [`Options`], [`Limits`], [`LiveAllow`] |
+//! | start and stop it | [`Bridge`], [`Launcher`], [`Listeners`] |
+//! | manage its users | [`Accounts`], [`SCHEMA`] |
+//!
+//! The crate also holds the parts that the four bridges are made of. Those are hidden from this
+//! documentation. Hidden items, here and in the bridges' crates, are not part of the API, and may
+//! change in any release.
 
 mod accounts;
 mod backoff;
@@ -43,25 +45,26 @@ mod visit;
 use amorphos::store::Schema;
 
 pub use accounts::{Account, Accounts};
-#[doc(hidden)]
-pub use backoff::Backoff;
-pub use backoff::delay_failed_login;
 pub use bridge::{Bridge, Configured, Launcher};
-pub use clients::{Client, Clients};
 pub use limits::Limits;
-pub use lines::{BadLine, Lines};
 pub use listeners::Listeners;
-#[doc(hidden)]
-pub use options::host_and_port;
 pub use options::{LiveAllow, Options};
-pub use password::{Hashed, refuse_secrets};
-pub use sessions::{Session, Sessions};
-pub use stream::{Reader, Stream, Writer};
-pub use tethers::{Reply, Tether, Tethers};
-pub use upstream::Upstream;
-pub use visit::{Ending, Visit};
 
-/// The tables of [`Accounts`] and [`Sessions`]. Every bridge's protocol registers it.
+#[doc(hidden)]
+pub use {
+    backoff::{Backoff, delay_failed_login},
+    clients::{Client, Clients},
+    lines::{BadLine, Lines},
+    options::host_and_port,
+    password::{Hashed, refuse_secrets},
+    sessions::{Session, Sessions},
+    stream::{Reader, Stream, Writer},
+    tethers::{Reply, Tether, Tethers},
+    upstream::Upstream,
+    visit::{Ending, Visit},
+};
+
+/// The tables of [`Accounts`] and their sessions. Every bridge's protocol registers it.
 pub const SCHEMA: Schema = Schema::new(
     "bridge",
     &["CREATE TABLE bridge_accounts (

@@ -47,6 +47,7 @@ impl Listeners {
     }
 
     /// The host that they run on.
+    #[doc(hidden)]
     pub fn host(&self) -> &Host {
         &self.0.host
     }
@@ -58,6 +59,7 @@ impl Listeners {
 
     /// Listens on `address`, if there is one, and runs `converse` for each client. A client past the
     /// limit `connections` is sent `refusal` instead.
+    #[doc(hidden)]
     pub fn serve<F>(
         &self,
         address: Option<SocketAddr>,

@@ -42,6 +42,7 @@ impl LiveAllow {
 
 impl Options {
     /// The host whose service the listener on `host` uses.
+    #[doc(hidden)]
     pub fn home<'a>(&'a self, host: &'a Host) -> &'a HostName {
         self.home.as_ref().unwrap_or(host.name())
     }
@@ -54,6 +55,7 @@ impl Options {
     }
 
     /// Whether `allow`, or what has replaced it, covers `host`.
+    #[doc(hidden)]
     pub fn allows(&self, host: &HostName) -> bool {
         match &self.live_allow {
             Some(live) => live.0.read().contains(host),
@@ -62,20 +64,12 @@ impl Options {
     }
 
     /// Lets in this host and those of `allow`.
+    #[doc(hidden)]
     pub fn guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
         let (options, unlisted) = (self.clone(), guard::allow(HostList::none()));
         move |request| match options.allows(request.sender().host()) {
             true => Ok(()),
             false => unlisted(request),
-        }
-    }
-
-    /// For a service that takes pushes: lets in `home` as well.
-    pub fn push_guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
-        let (home, others) = (self.home.clone(), self.guard());
-        move |request| match home.as_ref() == Some(request.sender().host()) {
-            true => Ok(()),
-            false => others(request),
         }
     }
 }
@@ -111,6 +105,7 @@ pub fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<HostNa
 /// let settings = Settings::default().listen(([127, 0, 0, 1], 7070).into()).tls(true);
 /// assert_eq!((settings.options.tls, settings.max_selector), (Some(true), 255));
 /// ```
+#[doc(hidden)]
 #[macro_export]
 macro_rules! settings {
     (

@@ -1,10 +1,9 @@
 use std::time::Duration;
 
 use amorphos::testing::Network;
-use amorphos::{Context, Protocol, Service};
 use amorphos_bridge::{Bridge, Configured};
 use amorphos_exon::Settings;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::limits;
 use crate::support::federation::name;
@@ -73,24 +72,4 @@ async fn a_limit_of_zero_is_refused_at_launch() {
         error.starts_with("[exon] the limit lobby must be"),
         "{error}"
     );
-}
-
-#[tokio::test]
-async fn pushes_are_taken_from_home_though_it_is_not_allowed() {
-    let settings = Settings::default().home(name("b.example"));
-    let service = |name| Service::new(name).action("take", async |_: Context, (): ()| Ok(()));
-    let protocol = Protocol::new("lab", "1.0.0")
-        .service(service("pushes").guard(settings.options().push_guard()))
-        .service(service("calls").guard(settings.options().guard()));
-    let network = Network::new();
-    network.start("a.example", [protocol]).await.unwrap();
-    for (host, expected) in [("b.example", [true, false]), ("c.example", [false, false])] {
-        let host = network.start(host, []).await.unwrap();
-        let taken = async |service| {
-            host.call::<_, Value>(format!("a.example/lab/{service}/take"), &())
-                .await
-                .is_ok()
-        };
-        assert_eq!([taken("pushes").await, taken("calls").await], expected);
-    }
 }

@@ -38,7 +38,7 @@ pub(crate) fn wakeups(options: &Options, clients: &Clients<()>) -> Service<Clien
         }
         Ok(())
     };
-    // Not `push_guard`: the hosts of `allow` hold none of this listener's sessions.
+    // Not for the hosts of `allow`, which hold none of this listener's sessions.
     let service = Service::with_state("clients", clients.clone()).guard(move |request| {
         let (sender, own) = (request.sender().host(), request.to().host());
         match sender == own || Some(sender) == home.as_ref() {

@@ -37,7 +37,7 @@ payloads! {
 
     /// The request of [`WAKE`].
     Wake [new hidden] {
-        /// The sessions' [ids](amorphos_bridge::Session::id_of), which are not their tokens.
+        /// The sessions' ids: each the SHA-256 of a token, as unpadded base64url.
         sessions: Vec<String>;
     }
 
