@@ -3,7 +3,7 @@
 use amorphos::store::{Schema, sql};
 use amorphos::{ErrorKind, Failure};
 use amorphos_bridge::Bridge;
-use amorphos_mira::service::{Event, FETCH, InSession, LOG_IN, LogIn, Position, TELL, Tell};
+use amorphos_mira::service::{Event, FETCH, InSession, LOG_IN, LogIn, Position, TELL, Tell, Text};
 use amorphos_mira::{Settings, Usage, Utility};
 use serde_json::{Value, json};
 
@@ -83,14 +83,17 @@ impl Utility for Tally {
         ))
     }
 
-    async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<String>>, Failure> {
+    async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<Text>>, Failure> {
         let (tx, group) = (usage.transaction, usage.group_id);
         tx.execute(sql("INSERT INTO tally VALUES ($1)").bind(group))
             .await?;
         let count = sql("SELECT COUNT(*) FROM tally WHERE group_id = $1").bind(group);
         let count: i64 = tx.fetch_one(count).await?.get(0)?;
         match usage.arguments {
-            [] => Ok(vec![vec![count.to_string()], vec![usage.user.to_string()]]),
+            [] => Ok(vec![
+                vec![count.to_string().parse()?],
+                vec![usage.user.to_string().parse()?],
+            ]),
             _ => Err(Failure::new("no", "two\nlines")),
         }
     }

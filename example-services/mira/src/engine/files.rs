@@ -28,10 +28,16 @@ impl Utility for Files {
         Some(SCHEMA)
     }
 
-    async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<String>>, Failure> {
+    async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<Text>>, Failure> {
         let (tx, group) = (usage.transaction, usage.group_id);
         let words: Vec<_> = usage.arguments.iter().map(Text::as_str).collect();
-        let done = |verb: &str, file: &str| vec![verb.into(), file.into(), now().to_string()];
+        let done = |verb: &str, file: &str| -> Result<Vec<Text>, Failure> {
+            Ok(vec![
+                verb.parse()?,
+                file.parse()?,
+                now().to_string().parse()?,
+            ])
+        };
         let reply = match words[..] {
             ["CREATE", file, ..] => {
                 if !(1..=FIELD_BYTES).contains(&file.len()) {
@@ -45,19 +51,19 @@ impl Utility for Files {
                 if tx.execute(insert.bind(group).bind(file)).await? == 0 {
                     return Err(Failure::new("name-taken", "there is such a file already"));
                 }
-                done("CREATED", file)
+                done("CREATED", file)?
             }
             ["DELETE", file, ..] => {
                 let delete = sql("DELETE FROM mira_files WHERE group_id = $1 AND name = $2");
                 if tx.execute(delete.bind(group).bind(file)).await? == 0 {
                     return Err(Failure::new("no-such-file", "there is no such file"));
                 }
-                done("DELETED", file)
+                done("DELETED", file)?
             }
             ["LIST", ..] => {
                 let list = sql("SELECT name FROM mira_files WHERE group_id = $1 ORDER BY id");
                 let names = first_column(&tx.fetch_all(list.bind(group)).await?)?;
-                [vec!["LIST".to_owned()], names].concat()
+                [vec!["LIST".parse()?], names].concat()
             }
             _ => {
                 let problem = "Files takes CREATE name, DELETE name or LIST";

@@ -12,13 +12,14 @@ use super::{Cx, Local, memberships, remote, seen};
 use crate::service::federation::{LIST_UTILITIES, RUN_UTILITY};
 use crate::service::{InGroup, Name, Text, UtilityMessage, UtilityReplies, Workplace};
 
-type Replies = Result<Vec<Vec<String>>, Failure>;
+type Replies = Result<Vec<Vec<Text>>, Failure>;
 
 /// A tool that the members of a group use with `UT name group …`. It runs at the group's host, for
 /// members of any host, and for one member of a group at a time.
 ///
 /// ```
 /// use amorphos::Failure;
+/// use amorphos_mira::service::Text;
 /// use amorphos_mira::{Settings, Usage, Utility};
 ///
 /// struct Count;
@@ -28,8 +29,9 @@ type Replies = Result<Vec<Vec<String>>, Failure>;
 ///         "Count"
 ///     }
 ///
-///     async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<String>>, Failure> {
-///         Ok(vec![vec!["WORDS".into(), usage.arguments.len().to_string()]])
+///     async fn run(&self, usage: Usage<'_>) -> Result<Vec<Vec<Text>>, Failure> {
+///         let count = usage.arguments.len().to_string();
+///         Ok(vec![vec!["WORDS".parse()?, count.parse()?]])
 ///     }
 /// }
 ///
@@ -46,11 +48,9 @@ pub trait Utility: Send + Sync + 'static {
     }
 
     /// Gives the words of each reply to the member. A failure is an `E`, and undoes what was written.
-    /// Each word must be a valid [`Text`]. A transaction is open, so do nothing slow.
-    fn run(
-        &self,
-        usage: Usage<'_>,
-    ) -> impl Future<Output = Result<Vec<Vec<String>>, Failure>> + Send;
+    /// A transaction is open, so do nothing slow.
+    fn run(&self, usage: Usage<'_>)
+    -> impl Future<Output = Result<Vec<Vec<Text>>, Failure>> + Send;
 }
 
 /// One use of a [`Utility`].
@@ -172,7 +172,5 @@ pub(super) async fn run_here(
         arguments: &message.arguments,
         transaction: &mut tx,
     });
-    let words = |reply: Vec<String>| reply.into_iter().map(Text::try_from).collect();
-    let replies: Result<_, _> = running.await?.into_iter().map(words).collect();
-    replies.map(UtilityReplies::new)
+    running.await.map(UtilityReplies::new)
 }
