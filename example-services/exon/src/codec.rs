@@ -6,7 +6,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use crate::{Data, Document, Login, Status};
+use crate::service::{Data, Document, Login, Status};
 
 /// The longest command, without its line ending.
 pub const LINE_BYTES: usize = 64 << 10;

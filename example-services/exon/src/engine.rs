@@ -5,9 +5,8 @@ use amorphos::store::{Schema, sql};
 use amorphos_bridge::Accounts;
 
 use crate::codec::Command;
-use crate::document::ANONYMOUS;
-use crate::service::{Cx, NAME};
-use crate::{Data, Document, Item, Login};
+use crate::service::document::ANONYMOUS;
+use crate::service::{Cx, Data, Document, Item, Login, NAME};
 
 /// All comments of one item. Even if JSON escapes every byte, the item fits in a payload.
 const COMMENTS_BYTES: usize = 64 << 10;

@@ -3,7 +3,8 @@
 //!
 //! ```
 //! use amorphos_bridge::Bridge;
-//! use amorphos_exon::{ADD_ITEM, GET_ITEM, ItemId, NewItem, Settings};
+//! use amorphos_exon::service::{ADD_ITEM, GET_ITEM, ItemId, NewItem};
+//! use amorphos_exon::Settings;
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -21,15 +22,10 @@
 
 #[doc(hidden)]
 pub mod codec;
-mod document;
 mod engine;
 mod listener;
-mod requests;
-mod service;
+pub mod service;
 mod settings;
 mod upstream;
 
-pub use document::{Data, Document, Item, Status};
-pub use requests::{ItemId, Login, NewComment, NewItem};
-pub use service::{ADD_COMMENT, ADD_ITEM, AUTHENTICATE, DELETE_ITEM, GET_ITEM};
 pub use settings::Settings;

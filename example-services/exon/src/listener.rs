@@ -4,10 +4,9 @@ use amorphos::{Error, Failure};
 use amorphos_bridge::{Stream, Visit};
 
 use crate::codec::{self, Command, Input};
-use crate::service::INVALID_SESSION;
-use crate::{
-    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, DELETE_ITEM, Data, Document, GET_ITEM, ItemId, Login,
-    NewComment, NewItem,
+use crate::service::{
+    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, DELETE_ITEM, Data, Document, GET_ITEM, INVALID_SESSION,
+    ItemId, Login, NewComment, NewItem,
 };
 
 /// For a client past the limit `connections`.

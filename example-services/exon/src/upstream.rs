@@ -9,8 +9,7 @@ use amorphos_bridge::{
 use tokio::time::timeout;
 
 use crate::codec::{self, Command};
-use crate::service::{Cx, INVALID_SESSION, NAME};
-use crate::{Document, Login};
+use crate::service::{Cx, Document, INVALID_SESSION, Login, NAME};
 
 /// Exon has no logout, so a session that is not in use gives up its connection after this long.
 const REST_AFTER: Duration = Duration::from_secs(10);

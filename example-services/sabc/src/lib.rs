@@ -35,5 +35,5 @@ mod watch;
 
 pub use async_trait::async_trait;
 pub use engine::{Exchange, Handler, Relay};
-pub use service::message::Message;
+pub use service::Message;
 pub use settings::Settings;

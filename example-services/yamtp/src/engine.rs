@@ -6,8 +6,8 @@ use amorphos::{Context, Failure};
 use amorphos_bridge::Accounts;
 
 use crate::page::Handler;
-use crate::service::{NAME, unauthorized};
-use crate::{Method, Outcome, Page, PageCall, Request, codec, records};
+use crate::service::{NAME, Request, unauthorized};
+use crate::{Method, Outcome, Page, PageCall, codec, records};
 
 pub(crate) struct Engine {
     pages: BTreeMap<String, Page>,

@@ -3,7 +3,8 @@
 //!
 //! ```
 //! use amorphos_bridge::Bridge;
-//! use amorphos_yamtp::{Method, Outcome, POST, Page, PageCall, Request, Settings};
+//! use amorphos_yamtp::service::{POST, Request};
+//! use amorphos_yamtp::{Method, Outcome, Page, PageCall, Settings};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -27,11 +28,10 @@ mod listener;
 mod message;
 mod page;
 mod records;
-mod service;
+pub mod service;
 mod settings;
 mod upstream;
 
-pub use message::{Credentials, Method, Outcome, Request};
+pub use message::{Method, Outcome};
 pub use page::{Page, PageCall};
-pub use service::{DELETE, GET, POST, PUT, UPDATE};
 pub use settings::Settings;

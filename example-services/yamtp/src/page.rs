@@ -7,7 +7,8 @@ use amorphos::{Context, Failure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{Method, Outcome, Request};
+use crate::service::Request;
+use crate::{Method, Outcome};
 
 type Handling = Pin<Box<dyn Future<Output = Result<Outcome, Failure>> + Send>>;
 pub(crate) type Handler = Arc<dyn Fn(PageCall) -> Handling + Send + Sync>;

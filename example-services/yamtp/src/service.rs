@@ -1,4 +1,4 @@
-//! The service `pages`: its actions, and the checks that hold for both the engine and an upstream.
+//! The actions of `yamtp/pages`, and their payloads. See `spec/yamtp.md`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +8,9 @@ use amorphos_bridge::refuse_secrets;
 
 use crate::engine::Engine;
 use crate::upstream::Relay;
-use crate::{Method, Outcome, Request, codec, records};
+use crate::{Method, codec, records};
+
+pub use crate::message::{Credentials, Outcome, Request};
 
 pub(crate) const NAME: &str = "yamtp";
 

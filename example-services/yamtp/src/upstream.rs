@@ -4,8 +4,8 @@ use amorphos::{Failure, Host};
 use amorphos_bridge::{Upstream, delay_failed_login};
 
 use crate::codec::{self, Form, ResponseDecoder};
-use crate::service::unauthorized;
-use crate::{Method, Outcome, Request};
+use crate::service::{Request, unauthorized};
+use crate::{Method, Outcome};
 
 pub(crate) struct Relay {
     upstream: Upstream,

@@ -3,8 +3,9 @@
 use amorphos::Host;
 use amorphos::cluster::Nats;
 use amorphos_bridge::{Bridge, Clients, Limits, Session, Sessions, Tethers};
-use amorphos_exon::{
-    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewComment, NewItem, Settings,
+use amorphos_exon::Settings;
+use amorphos_exon::service::{
+    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewComment, NewItem,
 };
 
 use crate::support::bridge::{ANY_PORT, FRONT, Rig, Setup, UPSTREAM};

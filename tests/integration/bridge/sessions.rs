@@ -3,7 +3,8 @@ use std::time::{Duration, SystemTime};
 use amorphos::store::sql;
 use amorphos::{Error, HostList};
 use amorphos_bridge::{Bridge, Limits, Session, Sessions};
-use amorphos_exon::{AUTHENTICATE, Login, Settings};
+use amorphos_exon::Settings;
+use amorphos_exon::service::{AUTHENTICATE, Login};
 
 use super::limits;
 use crate::exon::rig;

@@ -1,6 +1,6 @@
 use amorphos_bridge::Lines;
-use amorphos_exon::Login;
 use amorphos_exon::codec::{self, Command, Input};
+use amorphos_exon::service::Login;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;

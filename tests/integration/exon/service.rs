@@ -2,7 +2,9 @@
 
 use amorphos::{Error, HostList};
 use amorphos_bridge::Bridge;
-use amorphos_exon::{ADD_ITEM, AUTHENTICATE, DELETE_ITEM, GET_ITEM, ItemId, Login, NewItem};
+use amorphos_exon::service::{
+    ADD_ITEM, AUTHENTICATE, DELETE_ITEM, GET_ITEM, ItemId, Login, NewItem,
+};
 
 use super::*;
 use crate::support::bridge::{FRONT, HOME, OTHER, in_every_setup};
@@ -160,7 +162,7 @@ async fn traffic_matches_the_schema() {
     for _ in 0..2 {
         call(
             "add-comment",
-            json!(amorphos_exon::NewComment::new(1, "Loud.")),
+            json!(amorphos_exon::service::NewComment::new(1, "Loud.")),
         )
         .await;
         call("get-item", json!({"id": "1"})).await;

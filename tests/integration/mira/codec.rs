@@ -45,7 +45,7 @@ fn command() -> impl Strategy<Value = Command> {
         let password = || x.as_str().parse().unwrap();
         match kind {
             0 => Command::NewUser(Register::new(a, y.clone(), password(), y)),
-            1 => Command::LogIn(LogIn::new(a, password())),
+            1 => Command::LogIn(Login::new(a, password())),
             2 => Command::Message(Post::new(a, x)),
             3 => Command::PrivateMessage(Tell::new(a, x)),
             4 => Command::Utility(UtilityMessage::new(a, b, vec![x, y])),

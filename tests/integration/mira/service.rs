@@ -3,7 +3,7 @@
 use amorphos::store::{Schema, sql};
 use amorphos::{ErrorKind, Failure};
 use amorphos_bridge::Bridge;
-use amorphos_mira::service::{Event, FETCH, InSession, LOG_IN, LogIn, Position, TELL, Tell, Text};
+use amorphos_mira::service::{Event, FETCH, InSession, LOG_IN, Login, Position, TELL, Tell, Text};
 use amorphos_mira::{Settings, Usage, Utility};
 use serde_json::{Value, json};
 
@@ -18,7 +18,7 @@ async fn a_caller_s_text_stays_text_and_its_password_is_not_kept(setup: Setup) {
     let rig = Rig::start(setup, settings()).await;
     let mut ada = Chat::new_user(&rig, A, "ada").await;
     let (c, to) = (rig.caller(C).await, rig.service());
-    let login = LogIn::new("ada".parse().unwrap(), PASSWORD.parse().unwrap());
+    let login = Login::new("ada".parse().unwrap(), PASSWORD.parse().unwrap());
     assert!(!format!("{login:?}").contains(PASSWORD));
     let token = c.call(LOG_IN.at(&name(to)), &login).await.unwrap().session;
 

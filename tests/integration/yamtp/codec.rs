@@ -1,7 +1,8 @@
 use std::net::Ipv4Addr;
 
+use amorphos_yamtp::Method;
 use amorphos_yamtp::codec::{self, Event, Form, RequestDecoder, Response, ResponseDecoder};
-use amorphos_yamtp::{Method, Request};
+use amorphos_yamtp::service::Request;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};

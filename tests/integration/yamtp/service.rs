@@ -2,7 +2,8 @@
 
 use amorphos::{Failure, HostList};
 use amorphos_bridge::Bridge;
-use amorphos_yamtp::{Method, Outcome, POST, PUT, Page, PageCall, Request};
+use amorphos_yamtp::service::{POST, PUT, Request};
+use amorphos_yamtp::{Method, Outcome, Page, PageCall};
 
 use super::*;
 use crate::support::bridge::{ANY_PORT, OTHER};

@@ -5,7 +5,7 @@ use amorphos::Failure;
 use super::query::{self, GroupField, UserField};
 use super::words::{Line, Parameters, token};
 use crate::service::{
-    Create, GroupFilter, Join, LogIn, Name, Post, Register, Tell, Text, UserFilter, UtilityMessage,
+    Create, GroupFilter, Join, Login, Name, Post, Register, Tell, Text, UserFilter, UtilityMessage,
 };
 
 /// The surplus parameter of `L` by which a client that counts its events resumes.
@@ -14,7 +14,7 @@ const AFTER: &str = "after=";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     NewUser(Register),
-    LogIn(LogIn),
+    LogIn(Login),
     LogOut,
     NewGroup(Create),
     Join(Join),
@@ -43,7 +43,7 @@ impl Command {
                 first_name: next.required("first name")?,
                 last_name: next.optional()?,
             }),
-            "L" => Self::LogIn(LogIn {
+            "L" => Self::LogIn(Login {
                 username: next.required("user name")?,
                 password: next.required("password")?,
                 after: (next.rest()).find_map(|word| word.strip_prefix(AFTER)?.parse().ok()),

@@ -104,7 +104,7 @@ impl Backend for Engine {
         users::register(&cx, request).await
     }
 
-    async fn log_in(cx: Cx, request: LogIn) -> Result<LoggedIn, Failure> {
+    async fn log_in(cx: Cx, request: Login) -> Result<LoggedIn, Failure> {
         users::log_in(&cx, request).await
     }
 

@@ -6,7 +6,7 @@ use amorphos_bridge::{Account, Session};
 
 use super::{Cx, Local, inbox, seen};
 use crate::limits::FIELD_BYTES;
-use crate::service::{LogIn, LoggedIn, Name, Register, Registered, Text};
+use crate::service::{LoggedIn, Login, Name, Register, Registered, Text};
 
 pub(crate) fn check_user_name(name: &str) -> Result<(), Failure> {
     match name.contains(['@', ' ']) {
@@ -71,7 +71,7 @@ pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, F
     Ok(Registered::new(id, username))
 }
 
-pub(super) async fn log_in(cx: &Cx, request: LogIn) -> Result<LoggedIn, Failure> {
+pub(super) async fn log_in(cx: &Cx, request: Login) -> Result<LoggedIn, Failure> {
     let (engine, name) = (cx.state(), seen(cx, &request.username).to_string());
     let password = request.password.reveal();
     let account = engine.accounts.verify(cx.store()?, &name, password).await?;

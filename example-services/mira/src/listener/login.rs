@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use crate::codec::Reply;
 use crate::service::{
-    ACKNOWLEDGE, FETCH, InSession, LOG_IN, LOG_OUT, LogIn, Position, SessionAction,
+    self, ACKNOWLEDGE, FETCH, InSession, LOG_IN, LOG_OUT, Position, SessionAction,
 };
 
 /// The host whose service the listener uses.
@@ -68,7 +68,7 @@ impl Login {
     pub(super) async fn open(
         home: Home,
         clients: &Clients<()>,
-        request: LogIn,
+        request: service::Login,
     ) -> Result<Self, Failure> {
         let numbered = request.after.is_some();
         let answer = home.call(LOG_IN, request).await?;

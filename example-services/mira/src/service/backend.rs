@@ -25,7 +25,7 @@ macro_rules! session_actions {
             fn register(cx: Context<Self>, request: Register)
                 -> impl Future<Output = Result<Registered, Failure>> + Send;
 
-            fn log_in(cx: Context<Self>, request: LogIn)
+            fn log_in(cx: Context<Self>, request: Login)
                 -> impl Future<Output = Result<LoggedIn, Failure>> + Send;
 
             $($(fn $method(cx: &Context<Self>, session: &Session, request: $request)

@@ -1,11 +1,11 @@
 //! The actions of the protocol `mira`, and their payloads. See `spec/mira.md`.
 //!
 //! ```no_run
-//! use amorphos_mira::service::{InSession, LOG_IN, LogIn, POST, Post};
+//! use amorphos_mira::service::{InSession, LOG_IN, Login, POST, Post};
 //!
 //! # async fn example(host: amorphos::Host) -> Result<(), Box<dyn std::error::Error>> {
 //! let home = "b.example".parse()?;
-//! let login = LogIn::new("ada".parse()?, "correct horse".parse()?);
+//! let login = Login::new("ada".parse()?, "correct horse".parse()?);
 //! let session = host.call(LOG_IN.at(&home), &login).await?.session;
 //!
 //! let post = Post::new("team".parse()?, "The build is green.".parse()?);

@@ -10,7 +10,7 @@ use super::{Name, PROTOCOL, Password, SessionAction, Text};
 /// Makes an account, where registration is open.
 pub const REGISTER: Action<Register, Registered> = Action::new(PROTOCOL, "users", "register");
 /// Opens a session for the calling host.
-pub const LOG_IN: Action<LogIn, LoggedIn> = Action::new(PROTOCOL, "users", "log-in");
+pub const LOG_IN: Action<Login, LoggedIn> = Action::new(PROTOCOL, "users", "log-in");
 /// Ends the session.
 pub const LOG_OUT: SessionAction<(), ()> = Action::new(PROTOCOL, "users", "log-out");
 /// Searches the users.
@@ -41,7 +41,7 @@ payloads! {
     }
 
     /// The request of [`LOG_IN`].
-    LogIn {
+    Login {
         /// The user's name.
         username: Name,
         /// The password.

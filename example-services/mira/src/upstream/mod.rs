@@ -108,7 +108,7 @@ impl Backend for Proxy {
         pick!(cx, replies, Reply::UserAccepted(user) => user)
     }
 
-    async fn log_in(cx: Cx, request: LogIn) -> Result<LoggedIn, Failure> {
+    async fn log_in(cx: Cx, request: Login) -> Result<LoggedIn, Failure> {
         // A native server keeps its own count, so ours goes on from wherever the caller's is.
         let after = request.after.unwrap_or(0).clamp(0, i64::MAX / 2);
         let (proxy, user) = (cx.state(), request.username.to_string());

@@ -11,7 +11,7 @@ use super::connection::Heard;
 use super::{Connection, Proxy, hiding, read_replies};
 use crate::codec::{Command, Reply};
 use crate::limits::{PAGE, PRESENCE, REPLY_BYTES};
-use crate::service::{Event, LogIn, Numbered, WAKE, Wake, no_session};
+use crate::service::{Event, Login, Numbered, WAKE, Wake, no_session};
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Order {
@@ -32,7 +32,7 @@ pub(super) struct Relay {
     proxy: Proxy,
     host: Host,
     /// Kept in memory only, to log in again when the server is back.
-    login: LogIn,
+    login: Login,
     connection: Option<Connection>,
     backlog: Backlog,
 }
@@ -88,7 +88,7 @@ impl Backlog {
 }
 
 impl Relay {
-    pub(super) fn new(proxy: Proxy, host: Host, login: LogIn, after: i64) -> Self {
+    pub(super) fn new(proxy: Proxy, host: Host, login: Login, after: i64) -> Self {
         Self {
             backlog: Backlog {
                 events: VecDeque::new(),
@@ -96,7 +96,7 @@ impl Relay {
                 bytes: 0,
                 most_bytes: proxy.queued_bytes,
             },
-            login: LogIn::new(login.username, login.password),
+            login: Login::new(login.username, login.password),
             connection: None,
             proxy,
             host,

@@ -1,8 +1,7 @@
 //! The actions of `sabc/sessions`, and their payloads. See `spec/sabc.md`.
 //!
 //! ```no_run
-//! use amorphos_sabc::Message;
-//! use amorphos_sabc::service::{CONNECT, Connect, MESSAGE, Submission};
+//! use amorphos_sabc::service::{CONNECT, Connect, MESSAGE, Message, Submission};
 //!
 //! # async fn example(host: amorphos::Host, home: &amorphos::HostName) -> Result<(), amorphos::Error> {
 //! let login = Connect::new("ada", Some("correct horse"));
@@ -13,7 +12,7 @@
 //! ```
 
 pub(crate) mod failures;
-pub(crate) mod message;
+mod message;
 mod payloads;
 
 use std::sync::Arc;
@@ -22,10 +21,11 @@ use std::time::Duration;
 use amorphos::{Action, Context, Failure, Host, Protocol, Request, Retransmission, Service};
 use amorphos_bridge::{Session, Sessions, Upstream, refuse_secrets};
 
+use crate::Settings;
 use crate::engine::{self, Engine};
 use crate::listener::Inboxes;
 use crate::upstream::Proxy;
-use crate::{Message, Settings};
+pub use message::Message;
 #[doc(hidden)]
 pub use payloads::Relayed;
 pub use payloads::{Accepted, Connect, Connected, Disconnect, Push, Submission};

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use super::Refusal;
 use super::content::{self, Encoding};
-use crate::{Credentials, Method, Outcome, Request};
+use crate::service::{Credentials, Request};
+use crate::{Method, Outcome};
 
 const PAGE_BYTES: usize = 1024;
 const CALLBACK_BYTES: usize = 256;

@@ -8,7 +8,8 @@ use serde_json::Value;
 use super::content::essence;
 use super::head::{Buffer, Head};
 use super::{Form, Refusal, envelope};
-use crate::{Method, Request};
+use crate::Method;
+use crate::service::Request;
 
 /// The longest content of a request.
 pub const CONTENT_BYTES: usize = 256 << 10;

@@ -1,4 +1,7 @@
-//! The service `items`: its actions, and the checks that hold for both the engine and an upstream.
+//! The actions of `exon/items`, and their payloads. See `spec/exon.md`.
+
+pub(crate) mod document;
+mod requests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,10 +9,12 @@ use std::time::Duration;
 use amorphos::{Action, Context, Failure, Host, Protocol, Retransmission, Service};
 use amorphos_bridge::{Sessions, Upstream, refuse_secrets};
 
+use crate::Settings;
 use crate::codec::{self, Command};
 use crate::engine::{self, Engine};
 use crate::upstream::Relay;
-use crate::{Data, Document, ItemId, Login, NewComment, NewItem, Settings};
+pub use document::{Data, Document, Item, Status};
+pub use requests::{ItemId, Login, NewComment, NewItem};
 
 pub(crate) const NAME: &str = "exon";
 pub(crate) const INVALID_SESSION: &str = "invalid-session";

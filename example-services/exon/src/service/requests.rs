@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::id;
 
-/// The request of [`GET_ITEM`](crate::GET_ITEM) and [`DELETE_ITEM`](crate::DELETE_ITEM).
+/// The request of [`GET_ITEM`](super::GET_ITEM) and [`DELETE_ITEM`](super::DELETE_ITEM).
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ItemId {
@@ -23,7 +23,7 @@ impl ItemId {
     }
 }
 
-/// The request of [`ADD_ITEM`](crate::ADD_ITEM).
+/// The request of [`ADD_ITEM`](super::ADD_ITEM).
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NewItem {
@@ -47,7 +47,7 @@ impl NewItem {
     }
 }
 
-/// The request of [`ADD_COMMENT`](crate::ADD_COMMENT).
+/// The request of [`ADD_COMMENT`](super::ADD_COMMENT).
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NewComment {
@@ -100,7 +100,7 @@ with_sessions! {
     NewComment { id, comments }
 }
 
-/// The request of [`AUTHENTICATE`](crate::AUTHENTICATE).
+/// The request of [`AUTHENTICATE`](super::AUTHENTICATE).
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Login {
