@@ -1,3 +1,4 @@
+use std::fmt;
 use std::pin::Pin;
 
 use amorphos::{Host, Protocol, StartError};
@@ -74,5 +75,14 @@ impl Launcher {
             return Err(error);
         }
         Ok(listeners)
+    }
+}
+
+impl fmt::Debug for Launcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Launcher")
+            .field("name", &self.name)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
     }
 }

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -167,5 +168,14 @@ impl Shared {
             write_timeout: self.options.limits.write_timeout,
             _place: None,
         })
+    }
+}
+
+impl fmt::Debug for Listeners {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Listeners")
+            .field("name", &self.0.name)
+            .field("addresses", &self.addresses())
+            .finish_non_exhaustive()
     }
 }

@@ -89,3 +89,13 @@ impl PageCall {
         &self.context
     }
 }
+
+/// Leaves out the message.
+impl fmt::Debug for PageCall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PageCall")
+            .field("page", &self.request.page)
+            .field("user", &self.user)
+            .finish_non_exhaustive()
+    }
+}

@@ -28,6 +28,7 @@ async fn a_caller_s_text_stays_text_and_its_password_is_not_kept(setup: Setup) {
     c.outbox().answer::<Value>(receipt.id()).await.unwrap();
     ada.hears(&[r#"PM ada ada "a\" 1 \“b\\" T"#]).await;
     let position = InSession::new(&token, Position::new(0));
+    assert_eq!(format!("{position:?}"), "InSession { .. }");
     let events = c.call(FETCH.at(&name(to)), &position).await.unwrap().events;
     assert!(matches!(&events[0].event, Event::PrivateMessage(got) if got.text == tell.text));
     for (action, mut request) in [

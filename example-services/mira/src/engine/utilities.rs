@@ -1,5 +1,6 @@
 //! Utilities: tools that every group has, reached with `UT`.
 
+use std::fmt;
 use std::sync::Arc;
 
 use amorphos::Failure;
@@ -173,4 +174,15 @@ pub(super) async fn run_here(
         transaction: &mut tx,
     });
     running.await.map(UtilityReplies::new)
+}
+
+/// Leaves out the arguments.
+impl fmt::Debug for Usage<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Usage")
+            .field("user", self.user)
+            .field("group", self.group)
+            .field("group_id", &self.group_id)
+            .finish_non_exhaustive()
+    }
 }

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::assembler::{Assembler, Outcome};
@@ -139,5 +140,12 @@ impl Decoder {
             return Some(Err(self.scanner.refuse_head(fault)));
         }
         self.assembler.abandon(is_due, fault)
+    }
+}
+
+/// Leaves out the bytes, which may hold a passcode.
+impl fmt::Debug for Decoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Decoder").finish_non_exhaustive()
     }
 }

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::sync::Arc;
 
 use amorphos::{Failure, Host};
@@ -120,5 +121,14 @@ impl Exchange {
     pub async fn disconnect(&self) -> Result<(), Failure> {
         self.engine.end(&self.host, self.session.id()).await?;
         push_to(&self.host, &self.session, &Push::end(self.session.id())).await
+    }
+}
+
+impl fmt::Debug for Exchange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Exchange")
+            .field("client_id", &self.client_id())
+            .field("is_anonymous", &self.is_anonymous())
+            .finish_non_exhaustive()
     }
 }
