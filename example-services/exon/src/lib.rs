@@ -2,9 +2,8 @@
 //! listener for its native clients. See `docs/exon.md` and `spec/exon.md`.
 //!
 //! ```
-//! use amorphos_bridge::Bridge;
 //! use amorphos_exon::service::{ADD_ITEM, GET_ITEM, ItemId, NewItem};
-//! use amorphos_exon::Settings;
+//! use amorphos_exon::{Bridge, Settings};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -28,4 +27,7 @@ pub mod service;
 mod settings;
 mod upstream;
 
+pub use amorphos_bridge::{
+    Account, Accounts, Bridge, Configured, Launcher, Limits, Listeners, LiveAllow, Options,
+};
 pub use settings::Settings;

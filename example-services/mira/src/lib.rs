@@ -3,8 +3,7 @@
 //!
 //! ```no_run
 //! use amorphos::HostList;
-//! use amorphos_bridge::Bridge;
-//! use amorphos_mira::{Registration, Settings};
+//! use amorphos_mira::{Bridge, Registration, Settings};
 //!
 //! # async fn example(config: amorphos::Config) -> Result<(), Box<dyn std::error::Error>> {
 //! let (protocol, launcher) = Settings::default()
@@ -33,5 +32,8 @@ pub mod service;
 mod settings;
 mod upstream;
 
+pub use amorphos_bridge::{
+    Account, Accounts, Bridge, Configured, Launcher, Limits, Listeners, LiveAllow, Options,
+};
 pub use engine::{Usage, Utility};
 pub use settings::{Registration, Settings};

@@ -2,8 +2,7 @@
 //! See `docs/sabc.md` and `spec/sabc.md`.
 //!
 //! ```no_run
-//! use amorphos_bridge::Bridge;
-//! use amorphos_sabc::Settings;
+//! use amorphos_sabc::{Bridge, Settings};
 //!
 //! # async fn example(config: amorphos::Config) -> Result<(), Box<dyn std::error::Error>> {
 //! let settings = Settings::default()
@@ -33,6 +32,9 @@ mod settings;
 mod upstream;
 mod watch;
 
+pub use amorphos_bridge::{
+    Account, Accounts, Bridge, Configured, Launcher, Limits, Listeners, LiveAllow, Options,
+};
 pub use async_trait::async_trait;
 pub use engine::{Exchange, Handler, Relay};
 pub use service::Message;

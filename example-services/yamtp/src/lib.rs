@@ -2,9 +2,8 @@
 //! for its native clients and for `curl`. See `docs/yamtp.md` and `spec/yamtp.md`.
 //!
 //! ```
-//! use amorphos_bridge::Bridge;
 //! use amorphos_yamtp::service::{POST, Request};
-//! use amorphos_yamtp::{Method, Outcome, Page, PageCall, Settings};
+//! use amorphos_yamtp::{Bridge, Method, Outcome, Page, PageCall, Settings};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -32,6 +31,9 @@ pub mod service;
 mod settings;
 mod upstream;
 
+pub use amorphos_bridge::{
+    Account, Accounts, Bridge, Configured, Launcher, Limits, Listeners, LiveAllow, Options,
+};
 pub use message::{Method, Outcome};
 pub use page::{Page, PageCall};
 pub use settings::Settings;
