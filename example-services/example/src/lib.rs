@@ -96,12 +96,31 @@ pub struct Listing {
     pub texts: Vec<String>,
 }
 
-/// `{"status": "ok"}`
+impl Listing {
+    /// A page of `texts`, out of `total`.
+    pub fn new(total: u64, texts: Vec<String>) -> Self {
+        Self {
+            status: "ok".into(),
+            total,
+            texts,
+        }
+    }
+}
+
+/// `{"status": "ok"}`, which is its default.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Done {
     /// `ok`.
     pub status: String,
+}
+
+impl Default for Done {
+    fn default() -> Self {
+        Self {
+            status: "ok".into(),
+        }
+    }
 }
 
 /// The protocol. Its repository is open to every host unless you add a [`Protocol::guard`].
@@ -149,9 +168,7 @@ async fn post(cx: Context, post: Post) -> Result<Done, Failure> {
         .bind(bytes as i64)
         .bind(post.text);
     cx.transaction().await?.execute(insert).await?;
-    Ok(Done {
-        status: "ok".into(),
-    })
+    Ok(Done::default())
 }
 
 async fn list(cx: Context, page: Page) -> Result<Listing, Failure> {
@@ -176,11 +193,7 @@ async fn list(cx: Context, page: Page) -> Result<Listing, Failure> {
         .fetch_one(sql("SELECT COUNT(*) FROM example_texts"))
         .await?
         .get(0)?;
-    Ok(Listing {
-        status: "ok".into(),
-        total: total.unsigned_abs(),
-        texts,
-    })
+    Ok(Listing::new(total.unsigned_abs(), texts))
 }
 
 async fn submit(cx: Context, submission: Submission) -> Result<Done, Failure> {

@@ -22,6 +22,16 @@ pub struct Health {
     pub uptime_seconds: Option<u64>,
 }
 
+impl Health {
+    /// The answer of a host that is well, and has run for `uptime` if it says.
+    pub fn new(uptime: Option<Duration>) -> Self {
+        Self {
+            status: "ok".into(),
+            uptime_seconds: uptime.as_ref().map(Duration::as_secs),
+        }
+    }
+}
+
 /// The protocol, open to every host that this one federates with.
 pub fn protocol() -> Protocol {
     let monitor = Service::with_state("monitor", Instant::now())
@@ -43,8 +53,5 @@ async fn health(cx: Context<Instant>, (): ()) -> Result<Health, Failure> {
         .check_ready()
         .await
         .map_err(|_| Failure::unavailable("something that this host needs is down"))?;
-    Ok(Health {
-        status: "ok".into(),
-        uptime_seconds: Some(cx.state().elapsed().as_secs()),
-    })
+    Ok(Health::new(Some(cx.state().elapsed())))
 }
