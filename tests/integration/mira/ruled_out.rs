@@ -30,7 +30,8 @@ async fn users_and_removed_accounts_leave_a_group_whose_host_is_denied() {
     let rig = hosts(Setup::Engine, &[A, B, C], settings()).await;
     let [_ada, mut bob, _cy] = team(&rig).await;
     deny(rig.host(B), A);
-    bob.refused("M team@a.example hi", "a.example").await;
+    bob.refused("M team@a.example hi", "does not federate")
+        .await;
     bob.check("PG team@a.example", &["GP bob team@a.example"])
         .await;
     bob.check("LW", &["WL"]).await;

@@ -16,7 +16,8 @@ pub(super) async fn post(cx: &Cx, user: &Local, post: Post) -> Result<(), Failur
     };
     unconfirmed::make_room(cx, user).await?;
     let post = Post::new(group.clone(), text.clone());
-    let letter = remote::send(cx, &user.name, host, &group, federation::POST, post).await?;
+    let letter = remote::send(cx, &user.name, host, &group, federation::POST, post).await;
+    let letter = letter.map_err(|error| remote::failure(host, &error))?;
     let mut tx = cx.transaction().await?;
     unconfirmed::note(&mut tx, user, Target::Group(&group), &text, &letter).await
 }
