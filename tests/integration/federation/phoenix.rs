@@ -465,7 +465,7 @@ async fn pongs_that_are_never_read_do_not_pile_up() {
 #[tokio::test]
 async fn a_socket_closed_over_a_packet_s_size_is_followed_by_smaller_packets() {
     let (_hosts, mock, b, _) = mock_and_host().await;
-    mock.offer(&[]);
+    mock.offer(&["phoenix-channel"]);
     let letter = |bytes| b.send("m.example/lab/bench/echo", &json!({"t": "x".repeat(bytes)}));
     let letters = [9000].into_iter().chain([1000; 30]).map(letter);
     let mut client = Client::joined(&mock, &b).await;
