@@ -7,10 +7,12 @@ use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page};
 
 use crate::durable::{post, until_answered};
 use crate::hosts;
-use crate::load::verdict;
+use crate::load::{median, verdict};
 use crate::process::{figures, kib};
 
 const BATCH: usize = 1000;
+/// Fewer than elsewhere, since each takes minutes.
+const ROUNDS: usize = 3;
 
 /// Prints the MiB that the backlog added at its peak, and the messages per second as it drained.
 pub(crate) async fn measure(count: usize) {
@@ -63,8 +65,12 @@ pub(crate) async fn measure(count: usize) {
 }
 
 pub(crate) fn compare() {
-    let ([_, small], [added, large]) =
-        (figures("backlog-of=100000"), figures("backlog-of=1000000"));
+    let (mut small, mut large) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        small.push(figures("backlog-of=100000"));
+        large.push(figures("backlog-of=1000000"));
+    }
+    let [[_, small], [added, large]] = [small, large].map(|runs| median(runs, |[_, rate]| *rate));
     println!("a backlog of 100,000 drains at {small:.0}/s, and one of 1,000,000 at {large:.0}/s");
     verdict("MiB added by a backlog of 1,000,000", added, ..64.0);
     verdict("its rate over that of 100,000", large / small, 0.8..);

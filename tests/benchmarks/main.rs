@@ -32,7 +32,8 @@ fn main() {
     }
     let runtime = tokio::runtime::Runtime::new().unwrap();
     for word in words {
-        let plot = plot.clone();
+        let (plot, before) = (plot.clone(), process::ticks());
+        let is_whole_part = !word.contains('=');
         // On a worker, as an application's own tasks would be.
         let part = runtime.spawn(async move {
             match word.split('=').collect::<Vec<_>>()[..] {
@@ -53,5 +54,10 @@ fn main() {
             }
         });
         runtime.block_on(part).unwrap();
+        if is_whole_part {
+            let after = process::ticks();
+            let stolen = 100.0 * (after.stolen - before.stolen) / (after.all - before.all);
+            println!("(a hypervisor withheld {stolen:.0} % of the processors' time)\n");
+        }
     }
 }

@@ -43,3 +43,20 @@ pub(crate) fn busy_micros() -> f64 {
     each.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1000.0)
         .sum()
 }
+
+/// The whole machine's processor time since it started.
+pub(crate) struct Ticks {
+    pub(crate) all: f64,
+    /// What a virtual machine wanted and did not get. Figures taken meanwhile are unsteady.
+    pub(crate) stolen: f64,
+}
+
+pub(crate) fn ticks() -> Ticks {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let columns = stat.split_whitespace().skip(1).take(8);
+    let columns: Vec<f64> = columns.map(|ticks| ticks.parse().unwrap()).collect();
+    Ticks {
+        all: columns.iter().sum(),
+        stolen: columns[7],
+    }
+}
