@@ -22,11 +22,9 @@ pub use failure::Failure;
 pub use host_info::{ConnectionInfo, HostInfo, HostInfoError, ProtocolInfo, Subprotocol};
 pub use host_list::HostList;
 pub use host_name::{HostName, NameError};
-
 pub use message::{Request, Sender};
 pub use packet::{DropReason, Packet, PacketLimits};
 pub use payload::Payload;
-
 pub use semver::Version;
 pub use version::compatible;
 

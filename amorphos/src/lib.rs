@@ -53,13 +53,13 @@ pub use amorphos_core::{
     Address, Failure, HostInfo, HostList, HostName, NameError, Payload, Request, Sender,
     Subprotocol, Version,
 };
-#[doc(hidden)]
-pub use amorphos_host::move_to_postgres;
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, guard, inspect,
     net, outbox, stats,
 };
+#[doc(hidden)]
+pub use amorphos_host::{move_to_postgres, opaque_debug};
 pub use amorphos_store as store;
 
 /// The parts of host information and packets that most applications never name.

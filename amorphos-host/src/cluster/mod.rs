@@ -6,7 +6,6 @@
 mod nats;
 
 use std::collections::HashMap;
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
@@ -61,13 +60,6 @@ impl Nats {
     pub fn credentials_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.credentials = Some(path.into());
         self
-    }
-}
-
-/// Shows nothing, since the URL may hold a password.
-impl fmt::Debug for Nats {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Nats").finish_non_exhaustive()
     }
 }
 

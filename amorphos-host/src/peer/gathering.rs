@@ -8,7 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::links::Signal;
-use super::{LinkId, Peer};
+use super::{LinkId, Peer, State};
 
 /// The messages that make a packet worth sending while more are coming.
 pub(super) const PLENTY: usize = 64;
@@ -19,8 +19,12 @@ impl Peer {
     /// Lets tasks that are ready queue their messages too. A lone message does not wait.
     pub(super) async fn gather(&self, link: LinkId, signal: &Signal) {
         let plenty = signal.plenty.notified();
-        let more_to_come = self.running.used() > 1 || self.state.lock().calls.len() > 1;
-        if more_to_come && self.waiting_for(link) < PLENTY {
+        let worth_waiting = {
+            let mut state = self.state.lock();
+            let more_to_come = self.running.used() > 1 || state.calls.len() > 1;
+            more_to_come && state.waiting_for(link) < PLENTY
+        };
+        if worth_waiting {
             tokio::select! {
                 biased;
                 () = plenty => {}
@@ -31,7 +35,7 @@ impl Peer {
 
     /// Has the reader of `link` let the answers to one packet leave before it reads the next.
     pub(crate) async fn make_way(&self, link: LinkId) {
-        if self.waiting_for(link) < PLENTY / 2 {
+        if self.state.lock().waiting_for(link) < PLENTY / 2 {
             return;
         }
         // Unlike `yield_now`, this leaves the reader where an idle thread can take it at once.
@@ -45,12 +49,13 @@ impl Peer {
         })
         .await;
     }
+}
 
-    fn waiting_for(&self, link: LinkId) -> usize {
-        let mut state = self.state.lock();
-        let answers = state.links.get(link).map_or(0, |slot| slot.answers.len());
-        match state.links.is_primary(link) {
-            true => answers + state.queue.len(),
+impl State {
+    fn waiting_for(&mut self, link: LinkId) -> usize {
+        let answers = self.links.get(link).map_or(0, |slot| slot.answers.len());
+        match self.links.is_primary(link) {
+            true => answers + self.queue.len(),
             false => answers,
         }
     }

@@ -154,8 +154,4 @@ impl Login for ByCallback {
     }
 }
 
-impl std::fmt::Debug for HttpsToken {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("HttpsToken").finish_non_exhaustive()
-    }
-}
+amorphos_host::opaque_debug!(HttpsToken);

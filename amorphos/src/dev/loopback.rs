@@ -80,8 +80,4 @@ impl Loopback {
     }
 }
 
-impl std::fmt::Debug for Loopback {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Loopback").finish_non_exhaustive()
-    }
-}
+crate::opaque_debug!(Loopback);

@@ -209,8 +209,4 @@ impl Default for Network {
     }
 }
 
-impl std::fmt::Debug for Network {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Network").finish_non_exhaustive()
-    }
-}
+crate::opaque_debug!(Network);

@@ -89,18 +89,8 @@ CREATE INDEX bridge_sessions_by_host ON bridge_sessions (protocol, host);
 CREATE INDEX bridge_sessions_by_expiry ON bridge_sessions (protocol, expires)"],
 );
 
-/// Implements `Debug` with only the name, for types that hold connections, secrets or payloads.
-macro_rules! opaque_debug {
-    ($($name:ident $(<$($parameter:ident),*>)?),*) => {$(
-        impl$(<$($parameter),*>)? std::fmt::Debug for $name$(<$($parameter),*>)? {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.debug_struct(stringify!($name)).finish_non_exhaustive()
-            }
-        }
-    )*};
-}
-
-opaque_debug! {
+// These hold connections, secrets or payloads.
+amorphos::opaque_debug! {
     Client<T>, Clients<T>, Hashed, Reader, Reply<A>, Stream, Tether<Q, A>, Tethers<Q, A>, Upstream,
     Visit, Writer
 }

@@ -13,13 +13,13 @@ pub(super) type Outcome = Option<Result<Frame, Fault>>;
 
 /// What the frames of one message share. A response may have the same id as a message.
 #[derive(Clone, PartialEq)]
-enum Key {
+pub(super) enum Key {
     Message(String),
     Response(String),
 }
 
 impl Key {
-    fn of(frame: &Frame) -> Option<Self> {
+    pub(super) fn of(frame: &Frame) -> Option<Self> {
         let id = |name| frame.header(name).map(str::to_owned);
         (id(header::REF_MSG_ID).map(Self::Response))
             .or_else(|| id(header::MSG_ID).map(Self::Message))
@@ -27,7 +27,7 @@ impl Key {
     }
 
     /// A fault names only an id that its reader chose.
-    fn blame(key: Option<&Self>, fault: Fault) -> Fault {
+    pub(super) fn blame(key: Option<&Self>, fault: Fault) -> Fault {
         match key {
             Some(Self::Message(id)) => fault.about(Some(id)),
             _ => fault,

@@ -1,4 +1,3 @@
-use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::assembler::{Assembler, Outcome};
@@ -143,9 +142,5 @@ impl Decoder {
     }
 }
 
-/// Leaves out the bytes, which may hold a passcode.
-impl fmt::Debug for Decoder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Decoder").finish_non_exhaustive()
-    }
-}
+// Leaves out the bytes, which may hold a passcode.
+amorphos::opaque_debug!(Decoder);

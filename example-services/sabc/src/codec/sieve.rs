@@ -1,5 +1,6 @@
 //! Picks out of a head that is being skipped the headers that say which message it is part of.
 
+use super::assembler::Key;
 use super::head::{Head, ID_BYTES, header};
 use super::{Command, Delimiter, Fault, Frame};
 
@@ -73,10 +74,7 @@ impl Sieve {
 
     /// Has `fault` name the message, if the whole lines so far do and it is not a response.
     pub(super) fn blame(&self, fault: Fault) -> Fault {
-        let frame = self.frame();
-        let is_original =
-            frame.command == Command::Message && frame.header(header::REF_MSG_ID).is_none();
-        fault.about(frame.header(header::MSG_ID).filter(|_| is_original))
+        Key::blame(Key::of(&self.frame()).as_ref(), fault)
     }
 
     /// The frame with only those headers, once it has ended.

@@ -139,6 +139,13 @@ impl Disconnect {
             abrupt: false,
         }
     }
+
+    pub(crate) fn abrupt(session: String) -> Self {
+        Self {
+            session,
+            abrupt: true,
+        }
+    }
 }
 
 /// The request of [`PUSH`](super::PUSH).

@@ -26,11 +26,7 @@ pub(super) enum End {
 impl Conversation {
     /// Ends a session that has just opened, since the listener has filled up meanwhile.
     pub(super) async fn turn_away(&mut self, token: String) -> Result<(), End> {
-        let abrupt = Disconnect {
-            session: token,
-            abrupt: true,
-        };
-        _ = call(&self.visit, DISCONNECT, &abrupt).await;
+        _ = call(&self.visit, DISCONNECT, &Disconnect::abrupt(token)).await;
         self.refuse(503, None, FULL).await?;
         Err(End::Dismissed)
     }
@@ -78,10 +74,7 @@ impl Conversation {
         }
         let native_id = self.session.take().map(|session| session.native_id);
         let farewell = Frame::new(Command::Disconnecting).with_some(header::SESSION_ID, native_id);
-        let abrupt = Disconnect {
-            session: token,
-            abrupt: true,
-        };
+        let abrupt = Disconnect::abrupt(token);
         let disconnect =
             (!matches!(end, End::Asked)).then(|| call(&self.visit, DISCONNECT, &abrupt));
         let closing = async {
