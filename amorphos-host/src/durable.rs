@@ -166,17 +166,20 @@ async fn find(
     sender: &HostName,
     ids: Vec<String>,
 ) -> Result<HashMap<String, Payload>, Failure> {
-    let query = sql("SELECT id, payload FROM amorphos_answers WHERE sender = $1 AND id = ANY($2)");
+    // One look-up for each id. For `id = ANY(…)`, PostgreSQL may walk all of a sender's answers if
+    // it believes that there are few.
+    let query = sql(
+        "SELECT k.value, (SELECT payload FROM amorphos_answers WHERE sender = $1 AND id = k.value) \
+        FROM (SELECT unnest($2) AS value) AS k",
+    );
     let rows = store
         .fetch_all(query.bind(sender.as_str()).bind(ids))
         .await?;
-    let read = |row: &amorphos_store::Row| {
-        Ok((
-            row.get(0)?,
-            row.get::<String>(1)?
-                .parse()
-                .map_err(|_| Failure::internal())?,
-        ))
-    };
-    rows.iter().map(read).collect()
+    let mut found = HashMap::new();
+    for row in rows {
+        if let Some(json) = row.get::<Option<String>>(1)? {
+            found.insert(row.get(0)?, json.parse().map_err(|_| Failure::internal())?);
+        }
+    }
+    Ok(found)
 }
