@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use super::pace::Pace;
 use super::table::{Claimed, Mailbag};
 use super::verdicts::{Settled, Verdicts};
-use super::{Report, SETTLED_TOPIC, poll_interval};
+use super::{Report, poll_interval, tell_settled};
 use crate::call::dispatch;
 use crate::peer::{Kind, Peer};
 use crate::{Error, ErrorKind, Host, clock};
@@ -28,6 +28,8 @@ const RECHECK: Duration = Duration::from_millis(100);
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
 struct Flight {
+    /// The peer's queue sends the letter only while this is held.
+    _id: Arc<str>,
     sent: Instant,
     leased: Instant,
     deadline: Instant,
@@ -142,7 +144,7 @@ impl Courier {
                         self.fall_short(id, error.to_string(), now);
                     }
                 }
-                Report::Gone(ids) => {
+                Report::Gone(ids, _noted) => {
                     let known = ids.iter().filter(|id| self.flying.remove(*id).is_some());
                     ended += known.count();
                     self.due = Some(now);
@@ -277,21 +279,19 @@ impl Courier {
                 .mailroom
                 .tell(id, self.verdicts.answers.get(id).map(|(answer, _)| answer));
         }
-        if host.replicas().is_clustered() && ids.clone().next().is_some() {
-            let note = ids.fold(name.to_string(), |note, id| note + " " + id);
-            let replicas = host.replicas().clone();
-            // If this is lost, the others find out when they renew their leases.
-            host.spawn(async move { _ = replicas.tell_others(SETTLED_TOPIC, note.into()).await });
-        }
+        tell_settled(host, name, ids);
     }
 
     fn launch(&mut self, Claimed { request, attempts }: Claimed, leased: Instant) {
         let (id, sent) = (CompactString::from(request.id()), Instant::now());
         let deadline = sent + self.host.0.registry.timing(request.to().protocol()).0;
         let bytes = request.payload().as_str().len();
+        let held = Arc::from(request.id());
+        let kind = Kind::Letter(Arc::downgrade(&held));
         self.flying.insert(
             id.clone(),
             Flight {
+                _id: held,
                 sent,
                 leased,
                 deadline,
@@ -299,13 +299,7 @@ impl Courier {
                 bytes,
             },
         );
-        if let Err(error) = dispatch(
-            &self.host,
-            &self.peer,
-            request,
-            Kind::Letter(id.clone()),
-            deadline,
-        ) {
+        if let Err(error) = dispatch(&self.host, &self.peer, request, kind, deadline) {
             self.undelivered(id, &error, sent);
         }
     }

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use amorphos_core::{HostName, Payload};
 use compact_str::CompactString;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use super::courier;
 use crate::meter::Charge;
@@ -19,8 +19,9 @@ pub(crate) enum Report {
     Answered(CompactString, Payload, Charge),
     Undelivered(CompactString, Error),
     LinkLost(Error),
-    /// Settled by another replica, or dropped by the operator.
-    Gone(Vec<CompactString>),
+    /// Settled by another replica, or dropped by the operator. The sender is dropped once they will
+    /// no longer be handed to a link.
+    Gone(Vec<CompactString>, Option<oneshot::Sender<()>>),
     /// The operator wants a retry now.
     Hurry,
 }

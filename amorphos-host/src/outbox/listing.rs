@@ -5,8 +5,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use amorphos_core::{Address, HostName};
 use amorphos_store::{Row, Store, Transaction, sql};
+use tokio::sync::oneshot;
 
-use super::{Outbox, Report, table};
+use super::{Outbox, Report, table, tell_settled};
 use crate::{Error, clock};
 
 const PAGE: usize = 500;
@@ -189,7 +190,8 @@ impl Outbox {
         self.change(filter, Change::Retry).await
     }
 
-    /// Deletes messages for good, and returns how many. One that is in flight may still arrive.
+    /// Deletes messages for good, and returns how many. Those that have not left by then never do.
+    /// One that a link has already taken, or that another replica is just sending, may still arrive.
     pub async fn discard(&self, filter: &Filter) -> Result<u64, Error> {
         self.change(filter, Change::Discard).await
     }
@@ -248,12 +250,19 @@ impl Outbox {
         transaction.commit().await?;
 
         ids.iter().for_each(|id| host.0.mailroom.tell(id, None));
-        if let Ok(peer) = host.0.peers.enter(host, name) {
-            let report = match change {
-                Change::Retry => Report::Hurry,
-                Change::Discard => Report::Gone(ids.into_iter().map(Into::into).collect()),
-            };
-            report.file(host, &peer);
+        let peer = host.0.peers.enter(host, name);
+        match (change, peer) {
+            (Change::Retry, Ok(peer)) => Report::Hurry.file(host, &peer),
+            (Change::Retry, Err(_)) => {}
+            (Change::Discard, peer) => {
+                tell_settled(host, name, &ids);
+                if let Ok(peer) = peer {
+                    let (note, noted) = oneshot::channel();
+                    let ids = ids.into_iter().map(Into::into).collect();
+                    Report::Gone(ids, Some(note)).file(host, &peer);
+                    host.0.lifecycle.until_stopped(noted).await;
+                }
+            }
         }
         Ok(changed)
     }

@@ -12,7 +12,7 @@ mod verdicts;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use amorphos_core::Payload;
+use amorphos_core::{HostName, Payload};
 use amorphos_store::{Store, sql};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -213,7 +213,18 @@ pub(crate) async fn watch(host: Host) {
     }
 }
 
-/// Hears from other replicas what they have settled: a peer's name and ids, parted by spaces.
+/// Tells the other replicas which letters have ended: a peer's name and ids, parted by spaces.
+fn tell_settled<'a>(host: &Host, peer: &HostName, ids: impl IntoIterator<Item = &'a String>) {
+    let mut ids = ids.into_iter().peekable();
+    if host.replicas().is_clustered() && ids.peek().is_some() {
+        let note = ids.fold(peer.to_string(), |note, id| note + " " + id);
+        let replicas = host.replicas().clone();
+        // If this is lost, the others find out when they renew their leases.
+        host.spawn(async move { _ = replicas.tell_others(SETTLED_TOPIC, note.into()).await });
+    }
+}
+
+/// Hears what [`tell_settled`] says at other replicas.
 pub(crate) async fn take_settled(host: Host, mut notes: Subscription) {
     while let Some(note) = notes.next().await {
         let mut words = str::from_utf8(&note).unwrap_or_default().split(' ');
@@ -224,7 +235,7 @@ pub(crate) async fn take_settled(host: Host, mut notes: Subscription) {
         ids.iter()
             .for_each(|id: &compact_str::CompactString| host.0.mailroom.tell(id, None));
         if let Some(peer) = peer {
-            Report::Gone(ids).file(&host, &peer);
+            Report::Gone(ids, None).file(&host, &peer);
         }
     }
 }

@@ -1,7 +1,6 @@
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use amorphos_core::{DropReason, Failure, Packet};
-use compact_str::CompactString;
 use tokio::time::Instant;
 
 use super::{LinkId, Peer, State};
@@ -25,8 +24,9 @@ pub(crate) enum Kind {
     /// A request whose caller waits under this number.
     Call(u64),
     Notice,
-    /// A request from the outbox, with its id.
-    Letter(CompactString),
+    /// A request from the outbox, with its id. That is gone once the courier has stopped waiting for
+    /// this attempt, and the request is then not sent.
+    Letter(Weak<str>),
     Answer {
         payload_bytes: usize,
     },
@@ -73,8 +73,9 @@ pub(super) struct Capacity {
 
 impl State {
     fn is_wanted(&self, message: &Outgoing, now: Instant) -> bool {
-        match message.kind {
-            Kind::Call(number) => self.calls.contains_key(&number),
+        match &message.kind {
+            Kind::Call(number) => self.calls.contains_key(number),
+            Kind::Letter(id) if id.strong_count() == 0 => false,
             _ => now < message.deadline,
         }
     }
@@ -231,7 +232,11 @@ impl Peer {
         for message in messages {
             match message.kind {
                 Kind::Call(number) => _ = self.end_call(number, Err(error.clone())),
-                Kind::Letter(id) => Report::Undelivered(id, error.clone()).file(host, self),
+                Kind::Letter(id) => {
+                    if let Some(id) = id.upgrade() {
+                        Report::Undelivered((*id).into(), error.clone()).file(host, self);
+                    }
+                }
                 Kind::Notice | Kind::Answer { .. } => {
                     host.0
                         .counters

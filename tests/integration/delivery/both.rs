@@ -312,11 +312,6 @@ async fn the_operator_lists_retries_and_drops(world: World) {
         outbox.discard(&Filter::all().id(&first.id)).await.unwrap(),
         1
     );
-    // It may have been in flight. Once the next has failed, nothing before that still is.
-    until("the next has been tried", async || {
-        waiting(&a).await[1].last_error.is_some()
-    })
-    .await;
     let b = world.start("b.example").await;
     outbox
         .retry(&Filter::all().host(name("b.example")))

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amorphos::outbox::Status;
+use amorphos::outbox::{Filter, Status};
 use amorphos::store::sql;
 use amorphos::testing::{Faults, Network};
 use amorphos::wire::DropReason;
@@ -381,4 +381,26 @@ async fn an_answer_to_an_id_longer_than_ours_is_dropped_at_once() {
         a.stats().dropped,
         [(DropReason::UnexpectedAnswer, 1)].into()
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_dropped_while_it_waits_for_a_link_never_leaves() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    let send = async |text| a.send(WRITE.at(b.name()), &line(text)).await.unwrap();
+    send("first").await;
+    drained(&a).await;
+
+    network.cut(a.name(), b.name());
+    sleep(Duration::from_millis(1)).await;
+    let (dropped, kept) = (send("dropped").await, send("kept").await);
+    // Shorter than the pause before the next dial.
+    sleep(Duration::from_millis(1)).await;
+    assert!(a.peers()[0].queued_bytes > 0);
+    let filter = Filter::all().id(dropped.id());
+    assert_eq!(a.outbox().discard(&filter).await.unwrap(), 1);
+
+    network.mend(a.name(), b.name());
+    a.outbox().answer::<Written>(kept.id()).await.unwrap();
+    assert_eq!(texts(&b).await, ["first", "kept"]);
 }
