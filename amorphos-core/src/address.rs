@@ -48,6 +48,15 @@ impl Address {
     pub fn action(&self) -> &str {
         &self.action
     }
+
+    pub(crate) fn parts(&self) -> [&str; 4] {
+        [
+            self.host.as_str(),
+            &self.protocol,
+            &self.service,
+            &self.action,
+        ]
+    }
 }
 
 impl FromStr for Address {
@@ -80,12 +89,7 @@ impl fmt::Display for Address {
 /// As the text `host/protocol/service/action`.
 impl Serialize for Address {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let parts = [
-            self.host.as_str(),
-            self.protocol(),
-            self.service(),
-            self.action(),
-        ];
+        let parts = self.parts();
         if parts
             .iter()
             .any(|part| part.is_empty() || part.contains('/'))

@@ -3,7 +3,6 @@
 //! It knows one layout: our order of keys, no white space, and no escapes outside the payload. At
 //! anything else it gives up, and the general reader decides.
 
-use compact_str::CompactString;
 use serde_json::value::RawValue;
 
 use crate::packet::{CLOSE, OPEN, WireMessage, WireSender};
@@ -12,7 +11,7 @@ use crate::packet::{CLOSE, OPEN, WireMessage, WireSender};
 pub(crate) fn read<'a, T>(
     packet: &'a str,
     limit: usize,
-    judge: impl Fn(WireMessage<'a>) -> T,
+    judge: impl Fn(WireMessage<'a, &'a str>) -> T,
 ) -> Option<Vec<T>> {
     let mut rest = Rest(packet.strip_prefix(OPEN)?);
     let mut read = Vec::with_capacity(limit.min(packet.len() / 256 + 1));
@@ -37,14 +36,14 @@ impl<'a> Rest<'a> {
 
     /// The string after `key`, which includes the opening quote.
     #[inline(always)]
-    fn text(&mut self, key: &str) -> Option<CompactString> {
+    fn text(&mut self, key: &str) -> Option<&'a str> {
         let rest = self.0.strip_prefix(key)?;
-        let (text, rest) = rest.split_at(rest.bytes().position(needs_escape)?);
+        let (text, rest) = rest.split_at(first_escape(rest)?);
         self.0 = rest.strip_prefix('"')?;
-        Some(text.into())
+        Some(text)
     }
 
-    fn message(&mut self) -> Option<WireMessage<'a>> {
+    fn message(&mut self) -> Option<WireMessage<'a, &'a str>> {
         let sender = WireSender {
             host: self.text(r#"{"sender":{"host":""#)?,
             protocol: self.text(r#","protocol":""#)?,
@@ -72,7 +71,26 @@ impl<'a> Rest<'a> {
     }
 }
 
-/// Whether `byte` cannot stand for itself in a JSON string.
-pub(crate) fn needs_escape(byte: u8) -> bool {
-    byte < 0x20 || byte == b'"' || byte == b'\\'
+/// Where `text` first has a byte that cannot stand for itself in a JSON string.
+#[inline(always)]
+pub(crate) fn first_escape(text: &str) -> Option<usize> {
+    const ONES: u64 = u64::MAX / 255;
+    // Eight bytes at a time. A borrow can mark a byte wrongly, but only after one marked rightly.
+    let below = |word: u64, bound: u8| word.wrapping_sub(ONES * u64::from(bound)) & !word;
+    let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
+    let (words, tail) = text.as_bytes().as_chunks::<8>();
+    for (index, word) in words
+        .iter()
+        .map(|word| u64::from_le_bytes(*word))
+        .enumerate()
+    {
+        let marks = (below(word, 0x20) | equal(word, b'"') | equal(word, b'\\')) & (ONES << 7);
+        if marks != 0 {
+            return Some(index * 8 + marks.trailing_zeros() as usize / 8);
+        }
+    }
+    let in_tail = tail
+        .iter()
+        .position(|byte| matches!(byte, ..0x20 | b'"' | b'\\'));
+    in_tail.map(|at| words.len() * 8 + at)
 }

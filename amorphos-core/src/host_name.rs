@@ -1,9 +1,9 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
-use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smol_str::SmolStr;
 
 const HTTPS_PORT: u16 = 443;
 
@@ -38,7 +38,10 @@ impl NameError {
 /// # Ok::<(), amorphos_core::NameError>(())
 /// ```
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct HostName(Arc<str>);
+pub struct HostName(
+    // Every message has two. Most fit inline, so threads share no count of references.
+    SmolStr,
+);
 
 impl HostName {
     /// The canonical form.

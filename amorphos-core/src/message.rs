@@ -36,6 +36,10 @@ impl Sender {
     pub fn service(&self) -> &str {
         &self.service
     }
+
+    fn parts(&self) -> [&str; 3] {
+        [self.host.as_str(), &self.protocol, &self.service]
+    }
 }
 
 /// A request message. See "Messages" in `spec/core.md`.
@@ -78,27 +82,24 @@ impl Request {
         &self.payload
     }
 
-    /// The answer to this request, with an `id` of the answering host's.
+    /// The answer to this request as it stands in a packet, with an `id` of the answering host's.
     #[doc(hidden)]
-    pub fn answer(&self, id: &str, payload: Payload) -> Answer {
-        let (from, back) = (&self.to, &self.sender);
-        Answer {
-            sender: Sender::new(from.host.clone(), &from.protocol, &from.service),
-            id: id.into(),
-            reply_to: self.id.clone(),
-            to: Address::new(
-                back.host.clone(),
-                &back.protocol,
-                &back.service,
-                &from.action,
-            ),
-            payload,
-        }
+    pub fn answer(&self, id: &str, payload: &Payload) -> String {
+        let (from, back) = (self.to.parts(), self.sender.parts());
+        let [host, protocol, service] = back;
+        let to = [host, protocol, service, from[3]];
+        encode([from[0], from[1], from[2]], id, Some(&self.id), to, payload)
     }
 
     /// The message as it stands in a packet.
     pub fn to_json(&self) -> String {
-        encode(&self.sender, &self.id, None, &self.to, &self.payload)
+        encode(
+            self.sender.parts(),
+            &self.id,
+            None,
+            self.to.parts(),
+            &self.payload,
+        )
     }
 }
 
@@ -131,34 +132,34 @@ impl Answer {
     /// The message as it stands in a packet.
     pub fn to_json(&self) -> String {
         encode(
-            &self.sender,
+            self.sender.parts(),
             &self.id,
             Some(&self.reply_to),
-            &self.to,
+            self.to.parts(),
             &self.payload,
         )
     }
 }
 
 fn encode(
-    sender: &Sender,
+    sender: [&str; 3],
     id: &str,
     reply_to: Option<&str>,
-    to: &Address,
+    [host, protocol, service, action]: [&str; 4],
     payload: &Payload,
 ) -> String {
     let mut json = String::with_capacity(payload.as_str().len() + 320);
-    push_field(&mut json, r#"{"sender":{"host":"#, sender.host.as_str());
-    push_field(&mut json, r#","protocol":"#, sender.protocol());
-    push_field(&mut json, r#","service":"#, sender.service());
+    push_field(&mut json, r#"{"sender":{"host":"#, sender[0]);
+    push_field(&mut json, r#","protocol":"#, sender[1]);
+    push_field(&mut json, r#","service":"#, sender[2]);
     push_field(&mut json, r#"},"id":"#, id);
     if let Some(reply_to) = reply_to {
         push_field(&mut json, r#","reply-to":"#, reply_to);
     }
-    push_field(&mut json, r#","host":"#, to.host.as_str());
-    push_field(&mut json, r#","protocol":"#, to.protocol());
-    push_field(&mut json, r#","service":"#, to.service());
-    push_field(&mut json, r#","action":"#, to.action());
+    push_field(&mut json, r#","host":"#, host);
+    push_field(&mut json, r#","protocol":"#, protocol);
+    push_field(&mut json, r#","service":"#, service);
+    push_field(&mut json, r#","action":"#, action);
     json.push_str(r#","payload":"#);
     json.push_str(payload.as_str());
     json.push('}');
@@ -169,7 +170,7 @@ fn encode(
 #[inline(always)]
 fn push_field(json: &mut String, key: &str, value: &str) {
     json.push_str(key);
-    if value.bytes().any(crate::compact::needs_escape) {
+    if crate::compact::first_escape(value).is_some() {
         json.push_str(&serde_json::Value::from(value).to_string());
     } else {
         json.push('"');

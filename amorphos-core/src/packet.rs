@@ -193,10 +193,11 @@ impl Packet {
         if !json.trim_ascii_start().starts_with('{') {
             return Err(PacketError::Malformed("expected a JSON object".into()));
         }
-        let judge = |message: WireMessage<'_>| message.judge(from, to, limits);
+        let judge = |message: WireMessage<'_, &str>| message.judge(from, to, limits);
         if let Some(read) = crate::compact::read(json, limits.packet_messages, judge) {
             return Ok(read);
         }
+        let judge = |message: WireMessage<'_, CompactString>| message.judge(from, to, limits);
         // One pass does for a sound packet. Any other is cut into messages first.
         match messages(json, limits.packet_messages, judge) {
             Err(PacketError::Malformed(_)) => {
@@ -287,52 +288,50 @@ impl<'de, T: Deserialize<'de>, F: Fn(T) -> Received> serde::de::DeserializeSeed<
 }
 
 #[derive(Deserialize)]
-pub(crate) struct WireSender {
-    pub(crate) host: CompactString,
-    pub(crate) protocol: CompactString,
-    pub(crate) service: CompactString,
+pub(crate) struct WireSender<S> {
+    pub(crate) host: S,
+    pub(crate) protocol: S,
+    pub(crate) service: S,
 }
 
 /// A request or an answer. A missing destination reads as empty, which routing then reports.
 #[derive(Deserialize)]
-pub(crate) struct WireMessage<'a> {
-    pub(crate) sender: WireSender,
-    pub(crate) id: CompactString,
+pub(crate) struct WireMessage<'a, S> {
+    pub(crate) sender: WireSender<S>,
+    pub(crate) id: S,
     #[serde(rename = "reply-to")]
-    pub(crate) reply_to: Option<CompactString>,
+    pub(crate) reply_to: Option<S>,
     #[serde(rename = "reply_to")]
-    pub(crate) reply_to_underscored: Option<CompactString>,
-    pub(crate) host: CompactString,
-    pub(crate) protocol: Option<CompactString>,
-    pub(crate) service: Option<CompactString>,
-    pub(crate) action: Option<CompactString>,
+    pub(crate) reply_to_underscored: Option<S>,
+    pub(crate) host: S,
+    pub(crate) protocol: Option<S>,
+    pub(crate) service: Option<S>,
+    pub(crate) action: Option<S>,
     #[serde(borrow)]
     pub(crate) payload: Option<&'a RawValue>,
 }
 
-impl WireMessage<'_> {
+impl<S: AsRef<str> + Into<CompactString> + Default> WireMessage<'_, S> {
     fn judge(self, from: &HostName, us: &HostName, limits: &PacketLimits) -> Received {
-        if !from.is_spelt(&self.sender.host) {
+        if !from.is_spelt(self.sender.host.as_ref()) {
             return Received::Dropped(DropReason::ForgedSender);
         }
-        if !us.is_spelt(&self.host) {
+        if !us.is_spelt(self.host.as_ref()) {
             return Received::Dropped(DropReason::WrongHost);
         }
-        let WireSender {
-            protocol, service, ..
-        } = self.sender;
+
         let sender = Sender {
             host: from.clone(),
-            protocol,
-            service,
+            protocol: self.sender.protocol.into(),
+            service: self.sender.service.into(),
         };
         let to = Address {
             host: us.clone(),
-            protocol: self.protocol.unwrap_or_default(),
-            service: self.service.unwrap_or_default(),
-            action: self.action.unwrap_or_default(),
+            protocol: self.protocol.unwrap_or_default().into(),
+            service: self.service.unwrap_or_default().into(),
+            action: self.action.unwrap_or_default().into(),
         };
-        let id = self.id;
+        let id = self.id.into();
         let payload = match self.payload {
             Some(raw) => Payload::from_json(raw.get()),
             None => Err(Failure::invalid_payload("the message has no payload")),
@@ -347,7 +346,7 @@ impl WireMessage<'_> {
             return Received::Answer(Answer {
                 sender,
                 id,
-                reply_to,
+                reply_to: reply_to.into(),
                 to,
                 payload,
             });

@@ -110,7 +110,7 @@ impl Builder {
             local_addr: listener
                 .as_ref()
                 .and_then(|listener| listener.local_addr().ok()),
-            admission: Admission::new(config.name.clone(), config.allow, config.deny),
+            admission: Admission::new(config.name.clone(), config.allow, config.deny).into(),
             discovery: Discovery::new(directory.unwrap_or_else(web)),
             peers: Peers::new(config.name.clone(), &config.limits),
             replicas: Replicas::new(ids.replica()),

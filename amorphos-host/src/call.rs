@@ -6,10 +6,11 @@ use std::time::Duration;
 use amorphos_core::{Address, NameError, Payload, Request, Sender};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use crate::ids::Purpose;
-use crate::peer::{Kind, Outgoing, Peer};
+use crate::peer::{Kind, Outcome, Outgoing, Peer};
 use crate::service::refuse_inside_transaction;
 use crate::{Addressed, Error, ErrorKind, Host, clock, inbound};
 
@@ -177,7 +178,10 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
         } = self;
         Box::pin(async move {
             let started = Instant::now();
-            let outcome = exchange(&host, draft?, started, timeout).await;
+            let outcome = match Waiting::begin(&host, draft?, started, timeout) {
+                Ok(mut waiting) => waiting.end(&host, started).await,
+                Err(error) => Err(error),
+            };
             let outcome = outcome.and_then(|payload| read_answer(&payload));
             host.0
                 .counters
@@ -197,38 +201,64 @@ pub(crate) fn read_answer<A: DeserializeOwned>(payload: &Payload) -> Result<A, E
     })
 }
 
-/// Gives a call up if its future is dropped.
-struct Waiting<'a>(&'a Peer, Option<u64>);
+/// A call whose request is on its way. Dropping it gives the call up.
+struct Waiting {
+    peer: Arc<Peer>,
+    /// `None` once the call has ended.
+    number: Option<u64>,
+    answer: oneshot::Receiver<Outcome>,
+    timeout: Duration,
+}
 
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.1.and_then(|number| self.0.abandon_call(number));
+impl Waiting {
+    /// Apart from the waiting, so that a call's future has no room for its request.
+    fn begin(
+        host: &Host,
+        draft: Draft,
+        started: Instant,
+        timeout: Option<Duration>,
+    ) -> Result<Self, Error> {
+        refuse_inside_transaction("make a call", "call first, or use `Context::send`")?;
+        let (number, request) = draft.finish(host, Purpose::Call)?;
+        let timeout = timeout.unwrap_or_else(|| host.0.registry.timing(request.to().protocol()).0);
+        let peer = host.0.peers.enter(host, request.to().host())?;
+        let waiting = Self {
+            answer: peer.expect_answer(number),
+            peer,
+            number: Some(number),
+            timeout,
+        };
+        dispatch(
+            host,
+            &waiting.peer,
+            request,
+            Kind::Call(number),
+            started + timeout,
+        )?;
+        Ok(waiting)
+    }
+
+    async fn end(&mut self, host: &Host, started: Instant) -> Outcome {
+        let ended = timeout_at(started + self.timeout, &mut self.answer)
+            .await
+            .ok();
+        let number = self.number.take();
+        let ended = match ended {
+            Some(ended) => ended,
+            None => match number.and_then(|number| self.peer.abandon_call(number)) {
+                Some(sent) => return Err(timed_out(host, &self.peer, self.timeout, sent)),
+                None => (&mut self.answer).await,
+            },
+        };
+        ended.unwrap_or_else(|_| Err(Error::stopped().possibly_delivered()))
     }
 }
 
-async fn exchange(
-    host: &Host,
-    draft: Draft,
-    started: Instant,
-    timeout: Option<Duration>,
-) -> Result<Payload, Error> {
-    refuse_inside_transaction("make a call", "call first, or use `Context::send`")?;
-    let (number, request) = draft.finish(host, Purpose::Call)?;
-    let timeout = timeout.unwrap_or_else(|| host.0.registry.timing(request.to().protocol()).0);
-    let peer = host.0.peers.enter(host, request.to().host())?;
-    let mut answer = peer.expect_answer(number);
-    let mut waiting = Waiting(&peer, Some(number));
-    dispatch(host, &peer, request, Kind::Call(number), started + timeout)?;
-    let ended = timeout_at(started + timeout, &mut answer).await;
-    waiting.1 = None;
-    let ended = match ended {
-        Ok(ended) => ended,
-        Err(_) => match peer.abandon_call(number) {
-            Some(sent) => return Err(timed_out(host, &peer, timeout, sent)),
-            None => answer.await,
-        },
-    };
-    ended.unwrap_or_else(|_| Err(Error::stopped().possibly_delivered()))
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.number
+            .and_then(|number| self.peer.abandon_call(number));
+    }
 }
 
 fn timed_out(host: &Host, peer: &Peer, timeout: Duration, sent: bool) -> Error {

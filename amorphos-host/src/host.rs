@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use amorphos_core::{HostInfo, HostList, HostName};
 use amorphos_store::Store;
+use crossbeam_utils::CachePadded;
 use serde::Serialize;
 
 use crate::admission::Admission;
@@ -29,6 +30,7 @@ use crate::{Call, Destination, Error, ErrorKind, Limits, Target};
 #[derive(Clone)]
 pub struct Host(pub(crate) Arc<Core>);
 
+/// What every call writes to is padded, so that threads can keep the rest in their caches.
 pub(crate) struct Core {
     pub(crate) name: HostName,
     pub(crate) limits: Limits,
@@ -36,7 +38,7 @@ pub(crate) struct Core {
     /// Those offered, in order of preference.
     pub(crate) connections: Vec<Arc<dyn ConnectionProtocol>>,
     pub(crate) registry: Registry,
-    pub(crate) admission: Admission,
+    pub(crate) admission: CachePadded<Admission>,
     pub(crate) identity: Identity,
     pub(crate) replay: Replay,
     pub(crate) https: Arc<Https>,
@@ -47,7 +49,7 @@ pub(crate) struct Core {
     pub(crate) mailroom: Mailroom,
     pub(crate) ledger: Ledger,
     pub(crate) replicas: Replicas,
-    pub(crate) counters: Counters,
+    pub(crate) counters: CachePadded<Counters>,
     pub(crate) lifecycle: Lifecycle,
 }
 

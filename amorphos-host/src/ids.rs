@@ -2,8 +2,10 @@ use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use compact_str::CompactString;
+use crossbeam_utils::CachePadded;
 
 const REPLICA_DIGITS: usize = 16;
+const LONGEST: usize = 1 + REPLICA_DIGITS + 16;
 
 /// What a message is for. It leads the id, so an answer says where it belongs without a look-up.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,12 +17,12 @@ pub(crate) enum Purpose {
 }
 
 impl Purpose {
-    fn mark(self) -> char {
+    fn mark(self) -> u8 {
         match self {
-            Self::Call => 'c',
-            Self::Notice => 'n',
-            Self::Letter => 's',
-            Self::Answer => 'a',
+            Self::Call => b'c',
+            Self::Notice => b'n',
+            Self::Letter => b's',
+            Self::Answer => b'a',
         }
     }
 }
@@ -28,7 +30,7 @@ impl Purpose {
 /// Makes message ids: the purpose, a random name for this run of this replica, and a counter.
 pub(crate) struct Ids {
     replica: String,
-    counter: AtomicU64,
+    counter: CachePadded<AtomicU64>,
 }
 
 /// An id that [`Ids`] could have made, taken apart.
@@ -42,7 +44,7 @@ impl Ids {
     pub(crate) fn new() -> Self {
         Self {
             replica: hex(&random::<{ REPLICA_DIGITS / 2 }>()),
-            counter: AtomicU64::new(0),
+            counter: CachePadded::default(),
         }
     }
 
@@ -52,12 +54,16 @@ impl Ids {
 
     pub(crate) fn next(&self, purpose: Purpose) -> (u64, CompactString) {
         let number = self.counter.fetch_add(1, Ordering::Relaxed);
-        let mut id = CompactString::default();
-        id.push(purpose.mark());
-        id.push_str(&self.replica);
         // The padding keeps a run's ids in order as text, which keeps their indexes compact.
-        _ = write!(id, "{number:07x}");
-        (number, id)
+        let digits = (16 - number.leading_zeros() as usize / 4).max(7);
+        let mut id = [purpose.mark(); LONGEST];
+        let (replica, counter) = id[1..].split_at_mut(REPLICA_DIGITS);
+        replica.copy_from_slice(self.replica.as_bytes());
+        for (place, digit) in counter[..digits].iter_mut().rev().enumerate() {
+            *digit = b"0123456789abcdef"[(number >> (4 * place)) as usize % 16];
+        }
+        let id = CompactString::from_utf8(&id[..1 + REPLICA_DIGITS + digits]);
+        (number, id.expect("digits are ASCII"))
     }
 }
 
@@ -65,8 +71,8 @@ pub(crate) fn parse(id: &str) -> Option<ParsedId<'_>> {
     let purposes = [Purpose::Call, Purpose::Notice, Purpose::Letter];
     let purpose = purposes
         .into_iter()
-        .find(|purpose| id.starts_with(purpose.mark()))?;
-    if id.len() > 1 + REPLICA_DIGITS + 16
+        .find(|purpose| id.as_bytes().starts_with(&[purpose.mark()]))?;
+    if id.len() > LONGEST
         || !id
             .bytes()
             .skip(1)

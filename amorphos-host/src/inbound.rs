@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos_core::{Answer, DropReason, Failure, Packet, Payload, Received, Request};
+use amorphos_core::{DropReason, Failure, Packet, Payload, Received, Request};
+use compact_str::CompactString;
 use futures_util::FutureExt;
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
@@ -32,27 +33,31 @@ pub(crate) async fn receive(
     packet: &str,
 ) -> Result<(), Refusal> {
     let counters = &host.0.counters;
-    let messages = Packet::read(packet, &peer.name, host.name(), &host.limits().packet)?;
+    let mut messages = Packet::read(packet, &peer.name, host.name(), &host.limits().packet)?;
     counters.packet_received(messages.len());
     peer.heard_from(via, messages.len());
 
-    let mut for_replicas: HashMap<&str, Vec<&Answer>> = HashMap::new();
-    let mut requests = 0;
-    for message in &messages {
+    let mut for_replicas: HashMap<CompactString, Vec<String>> = HashMap::new();
+    messages.retain(|message| {
         match message {
             Received::Answer(answer) => {
                 if let Some(replica) = take_answer(host, peer, answer.reply_to(), answer.payload())
                 {
-                    for_replicas.entry(replica).or_default().push(answer);
+                    for_replicas
+                        .entry(replica.into())
+                        .or_default()
+                        .push(answer.to_json());
                 }
             }
             Received::Dropped(reason) => counters.dropped(&peer.name, *reason),
-            _ => requests += 1,
+            _ => return true,
         }
-    }
+        false
+    });
+    let requests = messages.len();
     for (replica, answers) in for_replicas {
         // Over a link nothing is sent again, so there the requests must not pay for this.
-        if !relay(host, peer, replica, &answers).await && via.is_none() {
+        if !relay(host, peer, &replica, &answers).await && via.is_none() {
             return Err(Refusal::unavailable(
                 "this host's replicas cannot reach each other",
             ));
@@ -111,9 +116,8 @@ fn take_answer<'a>(
 }
 
 /// Passes answers on as the peer's name, a line break and a packet.
-async fn relay(host: &Host, peer: &Peer, replica: &str, answers: &[&Answer]) -> bool {
-    let messages: Vec<_> = answers.iter().map(|answer| answer.to_json()).collect();
-    let packet = Packet::from_messages(messages.iter().map(String::as_str));
+async fn relay(host: &Host, peer: &Peer, replica: &str, answers: &[String]) -> bool {
+    let packet = Packet::from_messages(answers.iter().map(String::as_str));
     let note = format!("{}\n{}", peer.name, packet.as_str());
     if replica == ANY_REPLICA {
         // If this is lost, the letter is sent again after its timeout.
@@ -169,8 +173,9 @@ pub(crate) fn admit(host: &Host, peer: &Arc<Peer>, via: Option<LinkId>, request:
         Ok(room) => room,
         Err(failure) => return refuse(host, peer, via, &request, &failure),
     };
-    let route = host.0.registry.router.route(request.to());
-    let at_once = !peer.is_local && route.is_ok_and(|action| action.is_quick());
+    let route = host.0.registry.route(request.to());
+    let is_quick = |place: &usize| host.0.registry.action(*place).is_quick();
+    let at_once = !peer.is_local && route.as_ref().is_ok_and(is_quick);
     let span = tracing::info_span!("request", peer = %peer.name, id = ?request.id());
     let (peer, invocation) = (
         Arc::clone(peer),
@@ -178,7 +183,13 @@ pub(crate) fn admit(host: &Host, peer: &Arc<Peer>, via: Option<LinkId>, request:
     );
     let run = async move {
         let _room = room;
-        let payload = service::handle(&invocation).await;
+        let payload = match route {
+            Ok(place) => service::handle(&invocation, place).await,
+            Err(failure) => {
+                invocation.host.0.counters.refused(failure.code());
+                failure.to_payload()
+            }
+        };
         answer(&invocation.host, &peer, via, &invocation.request, payload).await;
     };
     let mut run = Box::pin(run.instrument(span));
@@ -205,9 +216,7 @@ impl Reply {
             payload_bytes: payload.as_str().len(),
         };
         Some(Self {
-            json: request
-                .answer(&host.0.ids.next(Purpose::Answer).1, payload)
-                .to_json(),
+            json: request.answer(&host.0.ids.next(Purpose::Answer).1, &payload),
             kind,
         })
     }

@@ -31,8 +31,9 @@ pub(crate) struct Meter {
     limit: usize,
     used: AtomicUsize,
     total: Arc<Total>,
-    /// Woken whenever something is given back.
+    /// Woken whenever something is given back, if any are `waiting`.
     freed: Notify,
+    waiting: AtomicUsize,
 }
 
 /// The limit that stood in the way.
@@ -52,6 +53,7 @@ impl Meter {
             used,
             total,
             freed: Notify::new(),
+            waiting: AtomicUsize::new(0),
         })
     }
 
@@ -88,6 +90,8 @@ impl Meter {
 
     /// Tries `attempt` whenever room may have come free, until it succeeds.
     pub(crate) async fn wait_for<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> T {
+        self.waiting.fetch_add(1, Ordering::SeqCst);
+        let _waiter = Waiter(self);
         loop {
             if let Some(done) = attempt() {
                 return done;
@@ -127,6 +131,16 @@ pub(crate) struct Charge {
 impl Drop for Charge {
     fn drop(&mut self) {
         self.meter.give_back(self.amount);
-        self.meter.freed.notify_one();
+        if self.meter.waiting.load(Ordering::SeqCst) > 0 {
+            self.meter.freed.notify_one();
+        }
+    }
+}
+
+struct Waiter<'a>(&'a Meter);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Ordering::SeqCst);
     }
 }

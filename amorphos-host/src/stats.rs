@@ -201,7 +201,7 @@ impl Host {
     /// What the host has done since it started.
     pub fn stats(&self) -> Stats {
         let (counters, totals) = (&self.0.counters, &self.0.peers.totals);
-        let actions = self.0.registry.router.handlers().map(|action| ActionStats {
+        let actions = self.0.registry.actions().map(|action| ActionStats {
             protocol: action.protocol.to_string(),
             service: action.service.to_string(),
             action: action.action.to_string(),

@@ -7,10 +7,11 @@ mod links;
 mod queue;
 mod table;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use amorphos_core::{HostName, Payload};
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
@@ -35,7 +36,7 @@ pub(crate) struct Peer {
     pub(crate) running: Arc<Meter>,
     pub(crate) running_bytes: Arc<Meter>,
     pub(crate) desk: Desk,
-    state: Mutex<State>,
+    state: CachePadded<Mutex<State>>,
     wake_keeper: Notify,
 }
 
@@ -43,7 +44,8 @@ pub(crate) struct Peer {
 struct State {
     /// What waits for the primary link.
     queue: VecDeque<Outgoing>,
-    calls: HashMap<u64, PendingCall>,
+    /// We choose the keys, so a fast hash is safe.
+    calls: foldhash::HashMap<u64, PendingCall>,
     links: Links,
     /// Something was queued since the last dial began.
     urgent: bool,

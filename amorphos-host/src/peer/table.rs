@@ -1,8 +1,9 @@
 use std::sync::Arc;
 
 use amorphos_core::HostName;
+use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
-use parking_lot::Mutex;
+
 use tokio::sync::Notify;
 
 use super::{Peer, keeper};
@@ -46,7 +47,7 @@ impl Totals {
                 &self.running_bytes,
             ),
             desk: Desk::default(),
-            state: Mutex::default(),
+            state: CachePadded::default(),
             wake_keeper: Notify::new(),
         })
     }

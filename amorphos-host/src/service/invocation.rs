@@ -6,7 +6,7 @@ use amorphos_core::{Failure, Payload, Request};
 use amorphos_store::Transaction;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use super::Registered;
 use crate::outbox::{self, Letter};
@@ -44,19 +44,13 @@ pub(crate) fn refuse_inside_transaction(operation: &str, instead: &str) -> Resul
     Err(Error::new(ErrorKind::Unavailable, message))
 }
 
-/// Routes a request and runs its guards and handler. Whatever they do, this gives an answer.
-pub(crate) async fn handle(invocation: &Arc<Invocation>) -> Payload {
+/// Runs the guards and handler of the action at `place`. Whatever they do, this gives an answer.
+pub(crate) async fn handle(invocation: &Arc<Invocation>, place: usize) -> Payload {
     let host = &invocation.host;
-    let action = match host.0.registry.router.route(invocation.request.to()) {
-        Ok(action) => action,
-        Err(failure) => {
-            host.0.counters.refused(failure.code());
-            return failure.to_payload();
-        }
-    };
+    let action = host.0.registry.action(place);
     let (started, limit) = (Instant::now(), host.limits().handler_timeout);
-    let outcome = timeout(
-        limit,
+    let outcome = timeout_at(
+        started + limit,
         AssertUnwindSafe(invocation.run(action)).catch_unwind(),
     )
     .await;

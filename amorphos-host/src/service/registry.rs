@@ -3,7 +3,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use amorphos_core::{Failure, HostName, Identifier, ProtocolInfo, Request, Router, Version};
+use amorphos_core::{
+    Address, Failure, HostName, Identifier, ProtocolInfo, Request, Router, Version,
+};
 use amorphos_store::Schema;
 
 use super::guard::Guard;
@@ -47,7 +49,9 @@ impl Registered {
 
 /// The service protocols of a host, checked.
 pub(crate) struct Registry {
-    pub(crate) router: Router<Registered>,
+    /// Finds places in `actions`.
+    router: Router<usize>,
+    actions: Vec<Registered>,
     pub(crate) published: Vec<ProtocolInfo>,
     pub(crate) schemas: Vec<Schema>,
     timing: Vec<(Identifier, Duration, Retransmission)>,
@@ -64,6 +68,7 @@ impl Registry {
         let (published, schemas, timing, outbox_guards) = Default::default();
         let mut registry = Self {
             router: Router::new(host),
+            actions: Vec::new(),
             published,
             schemas,
             timing,
@@ -79,7 +84,21 @@ impl Registry {
     }
 
     pub(crate) fn needs_store(&self) -> bool {
-        !self.schemas.is_empty() || self.router.handlers().any(|action| action.durable)
+        !self.schemas.is_empty() || self.actions().any(|action| action.durable)
+    }
+
+    /// Every action, ordered by protocol, service and name.
+    pub(crate) fn actions(&self) -> impl Iterator<Item = &Registered> {
+        self.router.handlers().map(|place| self.action(*place))
+    }
+
+    /// The place of the action at `to`.
+    pub(crate) fn route(&self, to: &Address) -> Result<usize, Failure> {
+        self.router.route(to).copied()
+    }
+
+    pub(crate) fn action(&self, place: usize) -> &Registered {
+        &self.actions[place]
     }
 
     /// The timeout and retransmission for requests of `protocol`.
@@ -208,12 +227,15 @@ impl Registry {
                 guards: [outer_guards, &actions.guards].concat(),
                 handler: entry.handler,
             };
-            if !self
-                .router
-                .insert(protocol.clone(), service.clone(), action, registered)
-            {
+            if !self.router.insert(
+                protocol.clone(),
+                service.clone(),
+                action,
+                self.actions.len(),
+            ) {
                 return Err(format!("action {:?} is there twice", entry.name));
             }
+            self.actions.push(registered);
         }
         Ok(())
     }

@@ -1,5 +1,5 @@
 use amorphos::wire::{DropReason, Packet, PacketLimits};
-use amorphos::{Failure, Payload};
+use amorphos::{Address, Failure, Payload, Request, Sender};
 use amorphos_core::{PacketError, Received};
 use serde_json::{Value, json};
 
@@ -57,16 +57,13 @@ fn a_request_is_written_as_it_was_read_and_its_answer_repeats_the_action() {
         serde_json::from_str::<Value>(&read.to_json()).unwrap(),
         request()
     );
-    let answer = read.answer("abcdefghij", r#"{"status":"ok"}"#.parse().unwrap());
+    let answer = read.answer("abcdefghij", &r#"{"status":"ok"}"#.parse().unwrap());
     let expected = json!({
         "sender": {"host": "host2.example.com", "protocol": "example", "service": "repository"},
         "id": "abcdefghij", "reply-to": "0123456789", "host": "host1.example.com", "protocol": "example",
         "service": "form", "action": "post example", "payload": {"status": "ok"},
     });
-    assert_eq!(
-        serde_json::from_str::<Value>(&answer.to_json()).unwrap(),
-        expected
-    );
+    assert_eq!(serde_json::from_str::<Value>(&answer).unwrap(), expected);
 }
 
 #[test]
@@ -267,4 +264,25 @@ fn only_an_error_code_makes_a_failure() {
         codes.map(|code| Failure::new(code, "").is_retryable()),
         [true, true, true, false, false, false, false]
     );
+}
+
+#[test]
+fn any_character_at_any_place_in_an_id_is_written_and_read_as_itself() {
+    let (from, to) = (name("host1.example.com"), name("host2.example.com"));
+    for character in ('\0'..='\u{ff}').chain(['\u{2028}', '😀']) {
+        for place in 0..20 {
+            let mut id = "x".repeat(19);
+            id.insert(place, character);
+            let sender = Sender::new(from.clone(), "p", "s");
+            let address = Address::new(to.clone(), "p", "s", "a");
+            let request = Request::new(sender, &id, address, Payload::default());
+            let json = request.to_json();
+            assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["id"], id);
+            let packet = Packet::from_messages([json.as_str()]);
+            assert_eq!(
+                read_text(packet.as_str()),
+                Ok(vec![Received::Request(request)])
+            );
+        }
+    }
 }

@@ -60,8 +60,8 @@ proptest! {
     fn a_packet_in_our_own_layout_reads_as_any_other_however_it_is_damaged(at in any::<prop::sample::Index>(), cut in 0..3usize, put in "[\"\\\\{}\\[\\],: \né]{0,2}") {
         let (a, b) = (name("a.example"), name("b.example"));
         let request = Request::new(Sender::new(a.clone(), "p", "s"), "1", Address::new(b.clone(), "p", "s", "a"), Payload::default());
-        let answer = Request::new(Sender::new(b.clone(), "p", "s"), "2", Address::new(a.clone(), "p", "s", "a"), Payload::default()).answer("3", Payload::default());
-        let mut text = Packet::from_messages([request.to_json().as_str(), &answer.to_json()]).into_string();
+        let answer = Request::new(Sender::new(b.clone(), "p", "s"), "2", Address::new(a.clone(), "p", "s", "a"), Payload::default()).answer("3", &Payload::default());
+        let mut text = Packet::from_messages([request.to_json().as_str(), &answer]).into_string();
         let at = at.index(text.len() - cut);
         text.replace_range(at..at + cut, &put);
         // White space in front rules out the short cut.
