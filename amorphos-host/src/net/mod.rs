@@ -7,6 +7,7 @@ mod listener;
 mod lobby;
 mod policy;
 mod race;
+mod read_ahead;
 mod tls;
 
 pub use certificate::Pem;

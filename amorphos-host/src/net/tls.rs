@@ -16,6 +16,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Pem;
 use super::certificate::Certificate;
+use super::read_ahead::ReadAhead;
 use crate::{Config, Error, ErrorKind, StartError};
 
 const RENEWAL_CHECK: Duration = Duration::from_secs(2);
@@ -69,7 +70,8 @@ impl Tls {
         let Some((acceptor, _)) = &self.server else {
             return Err(io::Error::other("this host has no certificate"));
         };
-        Ok(TlsStream::new(self.in_time(acceptor.accept(socket)).await?))
+        let handshake = acceptor.accept(ReadAhead::new(socket));
+        Ok(TlsStream::new(self.in_time(handshake).await?))
     }
 
     /// Shakes hands as a client and verifies that the server is `host`, within `handshake-timeout`.
@@ -77,7 +79,8 @@ impl Tls {
         let handshake = async {
             let name = ServerName::try_from(host.host().to_owned()).map_err(io::Error::other)?;
             let connector = TlsConnector::from(self.client.clone());
-            self.in_time(connector.connect(name, socket)).await
+            self.in_time(connector.connect(name, ReadAhead::new(socket)))
+                .await
         };
         handshake
             .await
