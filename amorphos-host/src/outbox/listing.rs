@@ -190,8 +190,9 @@ impl Outbox {
         self.change(filter, Change::Retry).await
     }
 
-    /// Deletes messages for good, and returns how many. Those that have not left by then never do.
-    /// One that a link has already taken, or that another replica is just sending, may still arrive.
+    /// Deletes messages for good, and returns how many. This replica sends none of them from then on,
+    /// but one that a link has already taken may still arrive. Another replica stops when it is told,
+    /// or, while NATS is down, when it next renews its leases.
     pub async fn discard(&self, filter: &Filter) -> Result<u64, Error> {
         self.change(filter, Change::Discard).await
     }
