@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
-use super::gathering::{PLENTY, QUICK_SEND};
+use super::gathering::{FULL, QUICK_SEND};
 use super::links::Signal;
 use super::queue::Capacity;
 use super::{Kind, LinkId, Outgoing, Peer};
@@ -115,6 +115,7 @@ pub(super) fn attach(
         capacity: Capacity { bytes, messages },
         largest_packet: 0,
         is_quick: false,
+        last_sent: Instant::now(),
         paused_until: None,
         has_carried: false,
     };
@@ -137,6 +138,7 @@ struct Driver {
     largest_packet: usize,
     /// The last packet was taken within [`QUICK_SEND`].
     is_quick: bool,
+    last_sent: Instant,
     paused_until: Option<Instant>,
     has_carried: bool,
 }
@@ -165,14 +167,23 @@ impl Driver {
             .max(Duration::from_millis(1));
         let mut reviews = tokio::time::interval_at(Instant::now() + period, period);
         reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
+
         let (why, error) = loop {
-            while self.paused_until.is_none() && sending.len() < self.link.concurrency().max(1) {
+            let mut resume_at = self.paused_until;
+            while resume_at.is_none() && sending.len() < self.link.concurrency().max(1) {
+                if !sending.is_empty()
+                    && let Some(until) = self.worth_waiting_until()
+                {
+                    resume_at = Some(until);
+                    break;
+                }
                 let Some(batch) = self.next_batch() else {
                     break;
                 };
                 let packet =
                     Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
                 self.largest_packet = self.largest_packet.max(packet.as_str().len());
+                self.last_sent = Instant::now();
                 sending.push(send(
                     Arc::clone(&self.link),
                     packet,
@@ -192,11 +203,8 @@ impl Driver {
                     Ok(()) => None,
                     Err(error) => break (Closing::Broken, Some(error)),
                 },
-                () = self.signal.work.notified() => {
-                    self.peer.gather(self.id, &self.signal).await;
-                    None
-                }
-                () = async { sleep_until(self.paused_until.unwrap_or_else(Instant::now)).await }, if self.paused_until.is_some() => {
+                () = self.signal.work.notified() => None,
+                () = async { sleep_until(resume_at.unwrap_or_else(Instant::now)).await }, if resume_at.is_some() => {
                     self.paused_until = None;
                     None
                 }
@@ -204,6 +212,7 @@ impl Driver {
             if let Some(why) = verdict {
                 break (why, None);
             }
+            self.peer.gather(self.id, &self.signal).await;
         };
 
         close.send_replace(Some(why));
@@ -228,12 +237,28 @@ impl Driver {
         }
     }
 
-    /// The next packet's messages, less any that cannot go by this link.
-    fn next_batch(&self) -> Option<Vec<Outgoing>> {
+    /// How long a small packet waits for a busy link. A quick one is soon free, and by then the
+    /// packet has grown.
+    fn worth_waiting_until(&self) -> Option<Instant> {
+        let overdue = self.last_sent + QUICK_SEND;
+        let is_small = || {
+            self.peer
+                .has_part_of_a_packet(self.id, self.packet_capacity())
+        };
+        (self.is_quick && Instant::now() < overdue && is_small()).then_some(overdue)
+    }
+
+    fn packet_capacity(&self) -> Capacity {
         let mut capacity = self.capacity;
         if self.is_quick {
-            capacity.messages = capacity.messages.min(PLENTY);
+            capacity.messages = capacity.messages.min(FULL);
         }
+        capacity
+    }
+
+    /// The next packet's messages, less any that cannot go by this link.
+    fn next_batch(&self) -> Option<Vec<Outgoing>> {
+        let capacity = self.packet_capacity();
         loop {
             let mut batch = self.peer.take_batch(&self.host, self.id, capacity);
             if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {

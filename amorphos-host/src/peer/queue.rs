@@ -111,14 +111,10 @@ impl Peer {
         } else {
             state.queue.push_back(message);
             state.urgent = true;
-            self.wake_sender(&state);
-        }
-    }
-
-    pub(super) fn wake_sender(&self, state: &State) {
-        match state.links.primary() {
-            Some(slot) => slot.signal.queued(state.queue.len()),
-            None => self.wake_keeper.notify_one(),
+            match state.links.primary() {
+                Some(slot) => slot.signal.queued(state.queue.len()),
+                None => self.wake_keeper.notify_one(),
+            }
         }
     }
 
@@ -129,10 +125,11 @@ impl Peer {
         link: LinkId,
         capacity: Capacity,
     ) -> Vec<Outgoing> {
-        let (mut batch, mut stale, mut bytes) = (Vec::new(), Vec::new(), Packet::OVERHEAD - 1);
+        let (mut stale, mut bytes) = (Vec::new(), Packet::OVERHEAD - 1);
         let now = Instant::now();
         let mut guard = self.state.lock();
         let state = &mut *guard;
+        let mut batch = Vec::with_capacity(state.waiting_for(link).min(capacity.messages));
         let is_primary = state.links.is_primary(link);
         while batch.len() < capacity.messages {
             let Some(slot) = state.links.get(link) else {
@@ -173,7 +170,10 @@ impl Peer {
             state.queue.push_front(message);
             state.urgent = true;
         }
-        self.wake_sender(&state);
+        match state.links.primary() {
+            Some(slot) => slot.signal.work.notify_one(),
+            None => self.wake_keeper.notify_one(),
+        }
     }
 
     /// Sorts out a packet that a link failed to send.

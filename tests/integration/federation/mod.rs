@@ -9,6 +9,7 @@ mod identity;
 mod javascript;
 mod limits;
 mod links;
+mod packing;
 mod phoenix;
 mod proxies;
 mod schemas;
