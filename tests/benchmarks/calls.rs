@@ -45,16 +45,19 @@ pub(crate) async fn compare(plot: Option<&str>) {
         ),
         ("NATS, two servers", nats),
     ];
-    let mut rows = Vec::new();
-    for in_flight in IN_FLIGHT {
-        // Everyone takes a turn in each round, so that a slow spell of the machine hits all alike.
-        let mut rounds = vec![Vec::new(); contestants.len() + 1];
-        for _ in 0..=ROUNDS {
+    // Everyone takes a turn at every load in each round, so that a slow spell of the machine hits
+    // all alike: one target compares rates at different loads.
+    let mut rounds = IN_FLIGHT.map(|_| vec![Vec::new(); contestants.len() + 1]);
+    for _ in 0..=ROUNDS {
+        for (rounds, in_flight) in rounds.iter_mut().zip(IN_FLIGHT) {
             for (index, (_, call)) in contestants.iter().enumerate() {
                 rounds[index].push(load::round(call, in_flight).await);
             }
             rounds[contestants.len()].push(rivals::ceiling(&certificates, in_flight).await);
         }
+    }
+    let mut rows = Vec::new();
+    for (rounds, in_flight) in rounds.into_iter().zip(IN_FLIGHT) {
         let names = contestants
             .iter()
             .map(|(name, _)| *name)
