@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use amorphos_host::connection::{Gateway, Proof, Refusal};
-use amorphos_host::net::Lobby;
+use amorphos_host::net::PendingHandshakes;
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -25,15 +25,15 @@ use crate::topic;
 pub(crate) struct Server {
     gateway: Gateway,
     template: String,
-    lobby: Lobby,
+    handshakes: PendingHandshakes,
 }
 
 pub(crate) fn route(gateway: Gateway, template: String) -> MethodRouter {
-    let lobby = Lobby::new(gateway.host().limits().connections.div_ceil(8));
+    let handshakes = PendingHandshakes::new(gateway.host().limits().connections.div_ceil(8));
     let server = Arc::new(Server {
         gateway,
         template,
-        lobby,
+        handshakes,
     });
     get(async move |request: Request| server.upgrade(request))
 }
@@ -98,12 +98,12 @@ impl Server {
         first_frames: Vec<String>,
         pending: Option<Utf8Bytes>,
     ) {
-        let (server, seat) = (Arc::clone(self), self.lobby.enter());
+        let (server, handshake) = (Arc::clone(self), self.handshakes.enter());
         socket.set_joined(false);
         self.gateway.host().spawn(async move {
             let end = tokio::select! {
                 outcome = server.converse(&socket, first_frames, pending) => outcome.err(),
-                () = seat.evicted() => return,
+                () = handshake.evicted() => return,
             };
             if let Some(end) = end {
                 socket.finish(Vec::new(), &end).await;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amorphos::Host;
-use amorphos::net::{Lobby, Seat};
+use amorphos::net::{PendingHandshake, PendingHandshakes};
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -115,7 +115,10 @@ async fn accept(
     tasks: TaskTracker,
     closing: CancellationToken,
 ) {
-    let (places, lobby) = (Arc::new(Semaphore::new(CONNECTIONS)), Lobby::new(STRANGERS));
+    let (places, handshakes) = (
+        Arc::new(Semaphore::new(CONNECTIONS)),
+        PendingHandshakes::new(STRANGERS),
+    );
     let routes = routes(&admin);
     // With every place taken, newcomers wait in the system's queue.
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
@@ -123,7 +126,7 @@ async fn accept(
             Ok((socket, _)) => {
                 let talk = converse(
                     socket,
-                    lobby.enter(),
+                    handshakes.enter(),
                     Arc::clone(&admin),
                     routes.clone(),
                     closing.clone(),
@@ -143,7 +146,7 @@ async fn accept(
 
 async fn converse(
     socket: TcpStream,
-    seat: Seat,
+    handshake: PendingHandshake,
     admin: Arc<Admin>,
     routes: Router,
     closing: CancellationToken,
@@ -165,9 +168,9 @@ async fn converse(
         tokio::select! {
             biased;
             () = proved.notified() => {}
-            () = seat.evicted() => return,
+            () = handshake.evicted() => return,
         }
-        drop(seat);
+        drop(handshake);
         std::future::pending().await
     };
     tokio::pin!(connection);

@@ -134,7 +134,7 @@ async fn explain(host: &Host, peers: &mut [Peer]) -> Option<()> {
     unexplained.sort_by_key(|peer| Reverse(backlog(peer)));
     for peer in unexplained.into_iter().take(MOST_EXPLAINED) {
         let name = peer.host.parse().ok()?;
-        peer.last_error = host.outbox().hindrance(&name).await.ok()?;
+        peer.last_error = host.outbox().last_error(&name).await.ok()?;
     }
     Some(())
 }

@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tower_service::Service;
 
-use super::{Lobby, Seat, TlsStream};
+use super::{PendingHandshake, PendingHandshakes, TlsStream};
 use crate::{Host, StartError};
 
 /// The most that is buffered of a request, which also bounds its head.
@@ -37,8 +37,8 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener, StartError> {
 pub(crate) async fn serve(host: Host, listener: TcpListener, behind_proxy: bool) {
     let limit = host.limits().connections.min(Semaphore::MAX_PERMITS);
     let places = Arc::new(Semaphore::new(limit));
-    // A connection leaves the lobby when it is upgraded, so most places are left for links.
-    let lobby = Lobby::new(limit.div_ceil(4));
+    // A connection stops being pending when it is upgraded, so most places are left for links.
+    let handshakes = PendingHandshakes::new(limit.div_ceil(4));
     let routes = host.router();
     loop {
         let socket = match listener.accept().await {
@@ -53,11 +53,12 @@ pub(crate) async fn serve(host: Host, listener: TcpListener, behind_proxy: bool)
             tracing::debug!("refused a connection: the limit connections of {limit} is reached");
             continue;
         };
-        let (seat, routes, serving) = (Arc::new(lobby.enter()), routes.clone(), host.clone());
+        let (handshake, routes, serving) =
+            (Arc::new(handshakes.enter()), routes.clone(), host.clone());
         host.spawn(async move {
             tokio::select! {
-                () = seat.evicted() => {}
-                outcome = converse(&serving, socket, place, behind_proxy, routes, &seat) => {
+                () = handshake.evicted() => {}
+                outcome = converse(&serving, socket, place, behind_proxy, routes, &handshake) => {
                     if let Err(error) = outcome {
                         tracing::debug!(%error, "a connection ended badly");
                     }
@@ -73,7 +74,7 @@ async fn converse(
     place: OwnedSemaphorePermit,
     behind_proxy: bool,
     routes: axum::Router,
-    seat: &Arc<Seat>,
+    handshake: &Arc<PendingHandshake>,
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     socket.set_nodelay(true)?;
     let mut stream = match behind_proxy {
@@ -81,9 +82,9 @@ async fn converse(
         false => host.tls().accept(socket).await?,
     };
     stream.hold(place);
-    let seat = Arc::clone(seat);
+    let handshake = Arc::clone(handshake);
     let service = service_fn(move |request| {
-        seat.touch();
+        handshake.touch();
         routes.clone().call(request)
     });
     let connection = http1::Builder::new()

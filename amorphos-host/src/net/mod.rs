@@ -2,9 +2,9 @@
 
 mod certificate;
 mod dialer;
+mod handshakes;
 mod https;
 mod listener;
-mod lobby;
 mod policy;
 mod race;
 mod read_ahead;
@@ -12,13 +12,11 @@ mod tls;
 
 pub use certificate::Pem;
 pub(crate) use dialer::Dialer;
+pub use handshakes::{PendingHandshake, PendingHandshakes};
 pub(crate) use https::Https;
 pub use https::Reply;
-#[doc(hidden)]
 pub use listener::bind;
 pub(crate) use listener::serve;
-#[doc(hidden)]
-pub use lobby::{Lobby, Seat};
 pub use policy::{AddressPolicy, NetworkError};
 pub(crate) use race::staggered;
 #[cfg(feature = "nats")]

@@ -164,8 +164,7 @@ impl Outbox {
 
     /// Why messages to `host` are held up: the error of one that waits to be tried again, or else of
     /// a dead letter. It reads at most 1,025 messages, however many there are.
-    #[doc(hidden)]
-    pub async fn hindrance(&self, host: &HostName) -> Result<Option<String>, Error> {
+    pub async fn last_error(&self, host: &HostName) -> Result<Option<String>, Error> {
         let Some(store) = self.store() else {
             return Ok(None);
         };

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos::net::{self, Lobby};
+use amorphos::net::{self, PendingHandshakes};
 use amorphos::{Host, StartError};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
@@ -23,7 +23,7 @@ pub(crate) struct Shared {
     name: &'static str,
     pub(crate) host: Host,
     pub(crate) options: Options,
-    pub(crate) lobby: Lobby,
+    pub(crate) lobby: PendingHandshakes,
     pub(crate) places: Arc<Semaphore>,
     pub(crate) draining: CancellationToken,
     cut: CancellationToken,
@@ -37,7 +37,7 @@ impl Listeners {
         Self(Arc::new(Shared {
             name,
             host: host.clone(),
-            lobby: Lobby::new(options.limits.lobby),
+            lobby: PendingHandshakes::new(options.limits.lobby),
             places: Arc::new(Semaphore::new(options.limits.connections)),
             options,
             draining,

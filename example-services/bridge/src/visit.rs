@@ -1,7 +1,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use amorphos::net::Seat;
+use amorphos::net::PendingHandshake;
 use amorphos::{Host, HostName};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
@@ -23,7 +23,7 @@ pub struct Visit {
 }
 
 struct Standing {
-    seat: Option<Arc<Seat>>,
+    handshake: Option<Arc<PendingHandshake>>,
     place: Option<OwnedSemaphorePermit>,
     must_log_in: bool,
     since: Instant,
@@ -47,10 +47,10 @@ impl Visit {
         shared: Arc<Shared>,
         local_addr: SocketAddr,
     ) -> (Self, impl Future<Output = ()>) {
-        let seat = Arc::new(shared.lobby.enter());
+        let handshake = Arc::new(shared.lobby.enter());
         let admitted = CancellationToken::new();
         let standing = Standing {
-            seat: Some(Arc::clone(&seat)),
+            handshake: Some(Arc::clone(&handshake)),
             place: None,
             must_log_in: true,
             since: Instant::now(),
@@ -59,8 +59,8 @@ impl Visit {
         let evicted = async move {
             tokio::select! {
                 biased;
-                () = left.cancelled() => drop(seat),
-                () = seat.evicted() => return,
+                () = left.cancelled() => drop(handshake),
+                () = handshake.evicted() => return,
             }
             std::future::pending().await
         };
@@ -101,8 +101,8 @@ impl Visit {
         if !standing.must_log_in {
             standing.since = Instant::now();
         }
-        if let Some(seat) = &standing.seat {
-            seat.touch();
+        if let Some(handshake) = &standing.handshake {
+            handshake.touch();
         }
     }
 
@@ -116,7 +116,7 @@ impl Visit {
         if standing.place.is_none()
             && let Ok(place) = Arc::clone(&self.shared.places).try_acquire_owned()
         {
-            (standing.place, standing.seat) = (Some(place), None);
+            (standing.place, standing.handshake) = (Some(place), None);
             self.admitted.cancel();
         }
         standing.place.is_some()
