@@ -1,4 +1,4 @@
-//! Work that goes on when its caller stops waiting.
+//! Work that goes on when its caller stops waiting, so that no connection is left mid-statement.
 
 use std::future::poll_fn;
 use std::task::Poll;

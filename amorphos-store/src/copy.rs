@@ -1,29 +1,34 @@
-//! Moving a SQLite store into PostgreSQL.
+//! Copying a SQLite store into PostgreSQL: every table in one transaction, or nothing.
 
 use std::mem;
 
 use futures_util::TryStreamExt;
 
 use crate::row::Cell;
-use crate::schema::{LEDGER, LEDGER_LOCK};
+use crate::schema::{CREATE_MIGRATIONS, MIGRATIONS_LOCK};
 use crate::sqlite::{Connection, Sqlite};
 use crate::transaction::CHUNK_ROWS;
 use crate::value::Kind;
-use crate::{Error, Query, Store, Transaction, Value, sql};
+use crate::{Error, Query, Transaction, Value, sql};
 
 /// Rows are sent on once they add up to this, however few they are.
 const BATCH_BYTES: usize = 4 << 20;
 
-pub(crate) async fn copy(source: &Sqlite, target: &Store) -> Result<Vec<(String, u64)>, Error> {
+pub(crate) async fn copy(
+    source: &Sqlite,
+    tx: Transaction,
+    target: &str,
+) -> Result<Vec<(String, u64)>, Error> {
     let mut snapshot = source.own_reader().await?;
-    let outcome = copy_snapshot(&mut snapshot, target).await;
+    let outcome = copy_snapshot(&mut snapshot, tx, target).await;
     snapshot.close().await;
     outcome
 }
 
 async fn copy_snapshot(
     source: &mut Connection,
-    target: &Store,
+    mut tx: Transaction,
+    target: &str,
 ) -> Result<Vec<(String, u64)>, Error> {
     source.run(sql("BEGIN")).await?;
     let list = sql("SELECT name FROM sqlite_schema
@@ -34,22 +39,20 @@ async fn copy_snapshot(
         .map(|row| row.get(0))
         .collect::<Result<Vec<String>, _>>()?;
 
-    let mut tx = target.begin().await?;
     tx.allow_long_statements().await?;
-    tx.lock(LEDGER_LOCK).await?;
+    tx.lock(MIGRATIONS_LOCK).await?;
     let any_table =
         sql("SELECT tablename FROM pg_tables WHERE schemaname = current_schema() LIMIT 1");
     if let Some(row) = tx.fetch_optional(any_table).await? {
         return Err(Error::Other(format!(
-            "{} is not empty: it has a table `{}`; copy into a new database",
-            target.place(),
+            "{target} is not empty: it has a table `{}`; copy into a new database",
             row.get::<String>(0)?
         )));
     }
     if tables.iter().any(|table| table == "amorphos_schemas") {
-        tx.execute(sql(LEDGER)).await?;
-        let ledger = sql("SELECT statements FROM amorphos_schemas ORDER BY id");
-        for row in source.run(ledger).await?.rows {
+        tx.execute(sql(CREATE_MIGRATIONS)).await?;
+        let migrations = sql("SELECT statements FROM amorphos_schemas ORDER BY id");
+        for row in source.run(migrations).await?.rows {
             tx.execute(Query::script(row.get::<String>(0)?)).await?;
         }
     }

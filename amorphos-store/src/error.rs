@@ -1,4 +1,4 @@
-//! What can go wrong, told apart by what the operator should do about it.
+//! What can go wrong, told apart by what the operator should do about it. No error holds a password.
 
 use std::io;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,4 @@
-//! Statements with their parameters.
+//! Statements with their parameters. Data is always a parameter, and never part of the text.
 
 use crate::Value;
 

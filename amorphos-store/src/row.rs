@@ -1,4 +1,4 @@
-//! Results of statements.
+//! Results of statements. A column is read as the type that it holds, and never converted.
 
 use crate::Error;
 use crate::value::unescape;

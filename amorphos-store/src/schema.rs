@@ -1,9 +1,9 @@
-//! Versioned migrations.
+//! Versioned migrations. Those that are missing apply together or not at all, once.
 
-use crate::{Error, Query, Store, sql};
+use crate::{Error, Query, Transaction, sql};
 
 /// The SQL of each migration is kept so that a copy can rebuild tables of crates it has never seen.
-pub(crate) const LEDGER: &str = "CREATE TABLE IF NOT EXISTS amorphos_schemas (
+pub(crate) const CREATE_MIGRATIONS: &str = "CREATE TABLE IF NOT EXISTS amorphos_schemas (
     id BIGSERIAL PRIMARY KEY,
     name TEXT NOT NULL,
     version BIGINT NOT NULL,
@@ -11,8 +11,8 @@ pub(crate) const LEDGER: &str = "CREATE TABLE IF NOT EXISTS amorphos_schemas (
     UNIQUE (name, version)
 )";
 
-/// One lock for all schemas, since they race to create the ledger too.
-pub(crate) const LEDGER_LOCK: &str = "amorphos_schemas";
+/// One lock for all schemas, since they race to create `amorphos_schemas` too.
+pub(crate) const MIGRATIONS_LOCK: &str = "amorphos_schemas";
 
 /// A crate's tables, as the migrations that build them.
 ///
@@ -35,17 +35,16 @@ impl Schema {
         self.name
     }
 
-    pub(crate) async fn apply(&self, store: &Store) -> Result<(), Error> {
-        let mut tx = store.begin().await?;
+    pub(crate) async fn apply(&self, mut tx: Transaction, place: &str) -> Result<(), Error> {
         tx.allow_long_statements().await?;
-        tx.lock(LEDGER_LOCK).await?;
-        tx.execute(sql(LEDGER)).await?;
+        tx.lock(MIGRATIONS_LOCK).await?;
+        tx.execute(sql(CREATE_MIGRATIONS)).await?;
         let applied = sql("SELECT COUNT(*) FROM amorphos_schemas WHERE name = $1").bind(self.name);
         let found = tx.fetch_one(applied).await?.get::<i64>(0)?.unsigned_abs();
         let known = self.migrations.len() as u64;
         if found > known {
             return Err(Error::Newer {
-                place: store.place().to_owned(),
+                place: place.to_owned(),
                 schema: self.name,
                 found,
                 known,

@@ -1,4 +1,4 @@
-//! The handle to a database.
+//! The handle to a database. Each method hides which database it is, or says that it needs one.
 
 use std::fmt;
 use std::path::Path;
@@ -32,8 +32,7 @@ impl Store {
         ))))
     }
 
-    /// Whether `dir` already holds a SQLite store.
-    #[doc(hidden)]
+    /// Whether `dir` already holds a SQLite store. It creates nothing and takes no lock.
     pub fn sqlite_exists(dir: &Path) -> bool {
         dir.join(sqlite::FILE_NAME).exists()
     }
@@ -74,7 +73,7 @@ impl Store {
     ///
     /// Safe to call from several replicas at once. Gives [`Error::Newer`] if the database is ahead.
     pub async fn migrate(&self, schema: &Schema) -> Result<(), Error> {
-        schema.apply(self).await
+        schema.apply(self.begin().await?, self.place()).await
     }
 
     /// Reads committed data, without waiting for writers. The statement must not write.
@@ -142,10 +141,11 @@ impl Store {
     ///
     /// Every schema is copied, known to this program or not, in one transaction. Returns each
     /// table's name and number of rows. Writes made after the copy starts are left behind.
-    #[doc(hidden)]
     pub async fn copy_to(&self, target: &Store) -> Result<Vec<(String, u64)>, Error> {
         match self.as_sqlite() {
-            Some(source) if target.is_shared() => copy::copy(source, target).await,
+            Some(source) if target.is_shared() => {
+                copy::copy(source, target.begin().await?, target.place()).await
+            }
             _ => Err(Error::Other(format!(
                 "cannot copy {} to {}: a copy goes from SQLite to PostgreSQL",
                 self.place(),
@@ -165,7 +165,7 @@ impl Store {
         }
     }
 
-    pub(crate) fn place(&self) -> &str {
+    fn place(&self) -> &str {
         match &self.0 {
             Database::Sqlite(sqlite) => sqlite.place(),
             #[cfg(feature = "postgres")]

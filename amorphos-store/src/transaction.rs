@@ -1,4 +1,4 @@
-//! Transactions that behave alike on both databases.
+//! Transactions that behave alike on both databases: the first failure ends one for good.
 
 use std::fmt::{self, Write};
 use std::mem;

@@ -1,4 +1,4 @@
-//! Parameters of statements.
+//! Parameters of statements. Any text survives both databases, NUL included.
 
 /// A statement's parameter, made with `From`.
 ///

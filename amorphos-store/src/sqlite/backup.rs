@@ -1,11 +1,11 @@
-//! A snapshot of the database in a file of its own.
+//! A snapshot of the database in a file of its own, which appears whole and replaces nothing.
 
 use std::io;
 use std::path::{self, Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::Connection;
+use super::connection::Connection;
 use crate::{Error, sql};
 
 pub(super) async fn write(mut connection: Connection, file: PathBuf) -> Result<(), Error> {

@@ -1,4 +1,4 @@
-//! One SQLite connection, in terms of this crate's queries, rows and errors.
+//! One SQLite connection, in terms of this crate's queries, rows and errors. No type of sqlx leaves it.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -95,7 +95,7 @@ pub(crate) struct Connection {
 }
 
 /// A failed statement.
-pub(super) struct Fault {
+pub(super) struct StatementError {
     pub(super) error: Error,
     /// Whether all of the prefix had run by then.
     pub(super) past_prefix: bool,
@@ -141,7 +141,9 @@ impl Connection {
     }
 
     pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
-        self.run_after("", query).await.map_err(|fault| fault.error)
+        self.run_after("", query)
+            .await
+            .map_err(|failed| failed.error)
     }
 
     /// Runs the statements in `prefix`, each ending in a semicolon, and then `query`, in one trip
@@ -150,7 +152,7 @@ impl Connection {
         &mut self,
         prefix: &'static str,
         query: Query,
-    ) -> Result<Output, Fault> {
+    ) -> Result<Output, StatementError> {
         let persistent = !matches!(query.text, Text::Script(_));
         let text = match query.text {
             Text::Static(text) => {
@@ -195,7 +197,7 @@ impl Connection {
             }
             Ok(output)
         });
-        outcome.await.map_err(|error| Fault {
+        outcome.await.map_err(|error| StatementError {
             error,
             past_prefix: finished >= prefix.matches(';').count(),
         })

@@ -1,4 +1,4 @@
-//! Translation from the common dialect to SQLite's.
+//! Translation from the common dialect to SQLite's. What no rule names is left as it is.
 
 /// Tokens to find and what replaces them, longest first. `$n` stands for any placeholder.
 const RULES: &[(&[&str], &str)] = &[

@@ -1,4 +1,5 @@
-//! The data folder: its lock, and the checks made before SQLite may touch the file in it.
+//! The data folder: its lock, and the checks made before SQLite may touch the file in it. A file
+//! that is refused is left as it was.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::Read;

@@ -1,4 +1,5 @@
-//! The embedded database: one writer and a few readers on a file in a locked folder.
+//! The embedded database: one writer and a few readers on a file in a locked folder. Only the
+//! writer changes the file.
 
 mod backup;
 mod connection;

@@ -33,7 +33,7 @@ pub(super) struct Writer {
 type Guard = OwnedMutexGuard<Option<State>>;
 
 struct Parked {
-    ticket: u64,
+    number: u64,
     since: Instant,
     guard: Guard,
 }
@@ -44,7 +44,7 @@ struct State {
     /// Owned by the committer, so that members are not left waiting if its runtime goes away.
     group: Weak<Group>,
     savepoint: Savepoint,
-    tickets: u64,
+    turns: u64,
     trim_log_at: u64,
 }
 
@@ -70,7 +70,7 @@ impl Writer {
             folder,
             group: Weak::new(),
             savepoint: Savepoint::None,
-            tickets: 0,
+            turns: 0,
             trim_log_at: 2 * LOG_LIMIT,
         };
         Arc::new(Self {
@@ -91,10 +91,10 @@ impl Writer {
             state.group = Arc::downgrade(&group);
             tokio::spawn(Arc::clone(self).commit_in_turn(group));
         }
-        state.tickets += 1;
+        state.turns += 1;
         let turn = Turn {
             writer: Arc::clone(self),
-            ticket: state.tickets,
+            number: state.turns,
             started: false,
         };
         turn.park(guard);
@@ -198,7 +198,7 @@ impl State {
 /// A transaction's right to use the connection. Dropping it passes the turn on.
 pub(crate) struct Turn {
     writer: Arc<Writer>,
-    ticket: u64,
+    number: u64,
     /// Whether the current savepoint is this transaction's.
     started: bool,
 }
@@ -222,14 +222,14 @@ impl Turn {
                 self.park(guard);
                 Ok(output)
             }
-            Err(fault) => {
+            Err(failed) => {
                 // Some errors make SQLite roll back the whole group; then the savepoint is gone.
-                if fault.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
+                if failed.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
                     state.savepoint = Savepoint::Undo;
                 } else {
-                    state.abandon_group(&fault.error).await;
+                    state.abandon_group(&failed.error).await;
                 }
-                Err(fault.error)
+                Err(failed.error)
             }
         }
     }
@@ -256,7 +256,7 @@ impl Turn {
 
     fn park(&self, guard: Guard) {
         *self.writer.parked.lock() = Some(Parked {
-            ticket: self.ticket,
+            number: self.number,
             since: Instant::now(),
             guard,
         });
@@ -267,7 +267,7 @@ impl Turn {
             .writer
             .parked
             .lock()
-            .take_if(|parked| parked.ticket == self.ticket);
+            .take_if(|parked| parked.number == self.number);
         parked.map(|parked| parked.guard)
     }
 }
