@@ -6,8 +6,9 @@ use crate::Value;
 ///
 /// The text is `'static` so that data cannot end up in it: write `$1`, `$2`… and
 /// [`bind`](Query::bind) the values. Columns are `BIGINT`, `TEXT` or `BYTEA`. Write as for
-/// PostgreSQL; `BIGSERIAL PRIMARY KEY`, `= ANY($n)` and `FOR UPDATE [SKIP LOCKED]` are translated
-/// for SQLite, and everything else must be SQL that both understand.
+/// PostgreSQL; `BIGSERIAL PRIMARY KEY`, `= ANY($n)`, `= ANY(ARRAY(SELECT …))` and
+/// `FOR UPDATE [SKIP LOCKED]` are translated for SQLite, and
+/// everything else must be SQL that both understand.
 pub fn sql(text: &'static str) -> Query {
     Query::new(Text::Static(text))
 }

@@ -13,6 +13,8 @@ const RULES: &[(&[&str], &str)] = &[
         &["=", "ANY", "(", "$n", ")"],
         " IN (SELECT value FROM json_each($n))",
     ),
+    (&["ctid"], "rowid"),
+    (&["=", "ANY", "(", "ARRAY", "("], " IN (SELECT * FROM ("),
     (
         &["unnest", "(", "$n", ")", "AS", "value"],
         "value FROM json_each($n)",

@@ -40,6 +40,7 @@ on_each_database! {
     values_come_back_as_they_went_in,
     any_text_is_stored_and_compared_exactly,
     rows_are_claimed_by_list,
+    a_batch_is_picked_by_an_array,
     bulk_inserts_keep_their_order,
     only_committed_writes_are_seen,
     a_failed_statement_ends_the_transaction,
@@ -151,6 +152,20 @@ async fn rows_are_claimed_by_list(store: Store) {
     );
     tx.commit().await.unwrap();
     assert_eq!(texts(&store).await, ["b"]);
+}
+
+async fn a_batch_is_picked_by_an_array(store: Store) {
+    for text in ["a", "b", "c", "d", "e"] {
+        store.execute(note(text)).await.unwrap();
+    }
+    for statement in [
+        "DELETE FROM notes WHERE id = ANY(ARRAY(
+            SELECT id FROM notes WHERE id > $1 ORDER BY id LIMIT 2 FOR UPDATE SKIP LOCKED))",
+        "DELETE FROM notes WHERE ctid = ANY(ARRAY(SELECT ctid FROM notes WHERE id > $1 LIMIT 2))",
+    ] {
+        assert_eq!(store.execute(sql(statement).bind(1)).await.unwrap(), 2);
+    }
+    assert_eq!(texts(&store).await, ["a"]);
 }
 
 async fn bulk_inserts_keep_their_order(store: Store) {
