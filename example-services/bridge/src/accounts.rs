@@ -1,3 +1,6 @@
+//! A protocol's accounts in the store. A password is kept only as its hash, and a failed login
+//! never tells whether the name exists.
+
 use amorphos::Failure;
 use amorphos::store::{Store, Transaction, sql};
 
@@ -9,7 +12,7 @@ const PASSWORD_BYTES: usize = 1024;
 const MOST_ACCOUNTS: i64 = 100_000;
 
 /// One protocol's accounts, in the tables of [`SCHEMA`](crate::SCHEMA). Clones share one bounded
-/// line for hashing and one record of failed logins, so a service keeps one in its state.
+/// queue for hashing and one record of failed logins, so a service keeps one in its state.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]
@@ -61,7 +64,6 @@ impl Accounts {
     }
 
     /// Also has new names pass `rule`, for a protocol that cannot carry every name.
-    #[doc(hidden)]
     #[must_use]
     pub fn name_rule(mut self, rule: fn(&str) -> Result<(), Failure>) -> Self {
         self.name_rule = rule;
@@ -79,14 +81,12 @@ impl Accounts {
     }
 
     /// The slow half of [`add`](Self::add), to do before a transaction begins.
-    #[doc(hidden)]
     pub async fn hash(&self, password: &str) -> Result<Hashed, Failure> {
         check_text("password", password, PASSWORD_BYTES)?;
         self.hasher.hash(password).await
     }
 
     /// The other half, within `tx`. A `name-taken` leaves `tx` usable.
-    #[doc(hidden)]
     pub async fn insert(
         &self,
         tx: &mut Transaction,

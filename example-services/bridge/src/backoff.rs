@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use amorphos::Failure;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
-const FIRST_DELAY: Duration = Duration::from_millis(500);
+pub(crate) const FIRST_DELAY: Duration = Duration::from_millis(500);
 const FAILURES_PER_DOUBLING: u32 = 4;
 const MOST_DOUBLINGS: u32 = 2;
 /// With the longest delay on top, a login is still answered within `upstream-timeout`'s default.
@@ -19,7 +19,7 @@ const MOST_NAMES: usize = 4096;
 
 /// The names whose logins have lately failed, whether or not they have accounts.
 #[derive(Clone, Debug, Default)]
-pub struct Backoff {
+pub(crate) struct Backoff {
     /// Names are hashed, since they may be long, or a password typed in the wrong place.
     hasher: RandomState,
     names: Arc<Mutex<HashMap<u64, Record>>>,
@@ -34,7 +34,7 @@ struct Record {
 impl Backoff {
     /// Waits until the result of a login may be told, or fails if that is too far off. A right
     /// password is treated alike, or a guesser would take any wait or refusal for a no.
-    pub async fn pace(&self, name: &str, is_right: bool) -> Result<(), Failure> {
+    pub(crate) async fn pace(&self, name: &str, is_right: bool) -> Result<(), Failure> {
         if let Some(turn) = self.book(name, is_right)? {
             sleep_until(turn).await;
         }
@@ -79,8 +79,74 @@ impl Backoff {
     }
 }
 
-/// The wait before a login that an upstream has refused is answered.
-/// [`Accounts::verify`](crate::Accounts::verify) does its own waiting.
-pub async fn delay_failed_login() {
-    sleep(FIRST_DELAY).await;
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use futures_util::future::join_all;
+    use tokio::time::advance;
+
+    use super::*;
+
+    /// The milliseconds until a login is answered, unless it is refused.
+    async fn wait(backoff: &Backoff, name: &str, is_right: bool) -> Option<u128> {
+        let started = Instant::now();
+        match backoff.pace(name, is_right).await {
+            Ok(()) => Some(started.elapsed().as_millis()),
+            Err(failure) => {
+                assert_eq!(failure.code(), "overloaded");
+                None
+            }
+        }
+    }
+
+    fn guess_and_hang_up(backoff: &Backoff, name: &str) {
+        _ = backoff.pace(name, false).now_or_never();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn parallel_guesses_take_turns_and_the_surplus_is_refused() {
+        let backoff = Backoff::default();
+        let waits = join_all((0..20).map(|_| wait(&backoff, "ada", false))).await;
+        let answered: Vec<_> = waits.into_iter().flatten().collect();
+        assert_eq!(answered, [500, 1000, 1500, 2000, 3000, 4000, 5000]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_delay_grows_to_two_seconds_and_is_forgotten_after_a_minute() {
+        let backoff = Backoff::default();
+        for expected in [500, 1000, 2000, 2000] {
+            for _ in 0..4 {
+                assert_eq!(wait(&backoff, "ada", false).await, Some(expected));
+                assert_eq!(wait(&backoff, "ada", true).await, Some(0));
+            }
+        }
+        advance(Duration::from_secs(60)).await;
+        assert_eq!(wait(&backoff, "ada", false).await, Some(500));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_right_password_waits_its_turn_but_only_for_seconds() {
+        let backoff = Backoff::default();
+        for _ in 0..1000 {
+            guess_and_hang_up(&backoff, "ada");
+        }
+        assert_eq!(wait(&backoff, "bo", true).await, Some(0));
+        assert_eq!(wait(&backoff, "ada", true).await, None);
+        advance(Duration::from_secs(1)).await;
+        assert_eq!(wait(&backoff, "ada", true).await, Some(4000));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_of_names_pushes_out_the_stalest() {
+        let backoff = Backoff::default();
+        for name in ["ada", "ada", "bo"] {
+            guess_and_hang_up(&backoff, name);
+        }
+        advance(Duration::from_millis(100)).await;
+        for name in 0..4095 {
+            guess_and_hang_up(&backoff, &name.to_string());
+        }
+        assert_eq!(wait(&backoff, "bo", true).await, Some(0));
+        assert_eq!(wait(&backoff, "ada", true).await, Some(900));
+    }
 }

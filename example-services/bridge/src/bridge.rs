@@ -1,3 +1,6 @@
+//! How a program starts any bridge from its settings. The protocol is registered before the host
+//! starts, and whatever needs a running host waits for the launch.
+
 use std::fmt;
 use std::pin::Pin;
 
@@ -15,8 +18,6 @@ pub trait Configured {
 }
 
 /// A bridge, as its settings describe it. It can be used as `dyn Bridge`.
-///
-/// Only this project's bridges can make a [`Launcher`], so another implementation wraps one of them.
 pub trait Bridge: Configured + Send + Sync {
     /// Its protocol's identifier, which also names its table in the configuration file.
     fn name(&self) -> &'static str;
@@ -47,7 +48,6 @@ pub struct Launcher {
 
 impl Launcher {
     /// For [`Bridge::prepare`]. `start` calls [`Listeners::serve`] and spawns background work.
-    #[doc(hidden)]
     pub fn new<F>(
         name: &'static str,
         options: &Options,

@@ -23,46 +23,46 @@
 //! | start and stop it | [`Bridge`], [`Launcher`], [`Listeners`] |
 //! | manage its users | [`Accounts`], [`SCHEMA`] |
 //!
-//! The crate also holds the parts that the four bridges are made of. Those are hidden from this
-//! documentation. Hidden items, here and in the bridges' crates, are not part of the API, and may
-//! change in any release.
+//! The rest is what a bridge is made of. The four of this project are examples of its use.
+//!
+//! | to | see |
+//! | --- | --- |
+//! | declare its settings | [`settings!`], [`host_and_port`] |
+//! | talk to a native client | [`Listeners::serve`], [`ClientContext`], [`Stream`], [`Lines`] |
+//! | log users in | [`Sessions`], [`refuse_secrets`] |
+//! | write to a client unasked | [`PushQueues`] |
+//! | use a native server | [`Upstream`], [`SessionRouter`] |
 
 mod accounts;
 mod backoff;
 mod bridge;
-mod clients;
+mod client_context;
 mod limits;
 mod lines;
 mod listeners;
 mod options;
 mod password;
+mod push_queues;
+mod session_router;
 mod sessions;
 mod stream;
-mod tethers;
 mod upstream;
-mod visit;
 
 use amorphos::store::Schema;
 
 pub use accounts::{Account, Accounts};
 pub use bridge::{Bridge, Configured, Launcher};
+pub use client_context::{ClientContext, Ending};
 pub use limits::Limits;
+pub use lines::{BadLine, Lines};
 pub use listeners::Listeners;
-pub use options::{LiveAllow, Options};
-
-#[doc(hidden)]
-pub use {
-    backoff::{Backoff, delay_failed_login},
-    clients::{Client, Clients},
-    lines::{BadLine, Lines},
-    options::host_and_port,
-    password::{Hashed, refuse_secrets},
-    sessions::{Session, Sessions},
-    stream::{Reader, Stream, Writer},
-    tethers::{Reply, Tether, Tethers},
-    upstream::Upstream,
-    visit::{Ending, Visit},
-};
+pub use options::{LiveAllow, Options, host_and_port};
+pub use password::{Hashed, refuse_secrets};
+pub use push_queues::{PushQueue, PushQueues};
+pub use session_router::{Reply, SessionRequests, SessionRouter};
+pub use sessions::{Session, Sessions};
+pub use stream::{Reader, Stream, Writer};
+pub use upstream::Upstream;
 
 /// The tables of [`Accounts`] and their sessions. Every bridge's protocol registers it.
 pub const SCHEMA: Schema = Schema::new(
@@ -88,9 +88,3 @@ CREATE INDEX bridge_sessions_by_name ON bridge_sessions (protocol, name);
 CREATE INDEX bridge_sessions_by_host ON bridge_sessions (protocol, host);
 CREATE INDEX bridge_sessions_by_expiry ON bridge_sessions (protocol, expires)"],
 );
-
-// These hold connections, secrets or payloads.
-amorphos::opaque_debug! {
-    Client<T>, Clients<T>, Hashed, Reader, Reply<A>, Stream, Tether<Q, A>, Tethers<Q, A>, Upstream,
-    Visit, Writer
-}

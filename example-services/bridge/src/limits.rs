@@ -1,3 +1,6 @@
+//! The table `limits` that every bridge has. Whatever a client can make a bridge hold or wait for
+//! has a bound.
+
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
@@ -10,9 +13,9 @@ const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Limits {
-    /// Clients that have logged in or made a request. Newcomers past it are refused. 1,024.
+    /// PushQueues that have logged in or made a request. Newcomers past it are refused. 1,024.
     pub connections: usize,
-    /// Connections that have not yet. A newcomer past it turns out the quietest. 512.
+    /// Connections that have not yet. A newcomer past it evicts the quietest. 512.
     pub lobby: usize,
     /// The time to log in, where a protocol needs that. 10 s.
     #[serde(deserialize_with = "duration")]

@@ -1,3 +1,6 @@
+//! Cuts a stream into lines, without I/O. It never holds more than one line's limit, and a bad line
+//! does not spoil the next.
+
 use std::fmt;
 
 /// Cuts bytes into lines that end with LF or CRLF. It does no I/O, and how the bytes are split makes

@@ -1,31 +1,30 @@
+//! Accepts native clients, and runs a task for each. Draining lets the requests in progress finish
+//! before any connection is cut.
+
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos::net::{self, PendingHandshakes};
+use amorphos::net;
 use amorphos::{Host, StartError};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::{Options, Stream, Visit};
+use crate::client_context::Admission;
+use crate::{ClientContext, Options, Stream};
 
 /// A running bridge's listeners, which share its limits. Dropping this leaves them running.
 #[derive(Clone)]
 pub struct Listeners(Arc<Shared>);
 
-pub(crate) struct Shared {
+struct Shared {
     name: &'static str,
-    pub(crate) host: Host,
-    pub(crate) options: Options,
-    pub(crate) lobby: PendingHandshakes,
-    pub(crate) places: Arc<Semaphore>,
-    pub(crate) draining: CancellationToken,
+    admission: Arc<Admission>,
     cut: CancellationToken,
     tasks: TaskTracker,
     addresses: Mutex<Vec<SocketAddr>>,
@@ -33,14 +32,10 @@ pub(crate) struct Shared {
 
 impl Listeners {
     pub(crate) fn new(name: &'static str, host: &Host, options: Options) -> Self {
-        let (draining, cut, tasks, addresses) = Default::default();
+        let (cut, tasks, addresses) = Default::default();
         Self(Arc::new(Shared {
             name,
-            host: host.clone(),
-            lobby: PendingHandshakes::new(options.limits.lobby),
-            places: Arc::new(Semaphore::new(options.limits.connections)),
-            options,
-            draining,
+            admission: Arc::new(Admission::new(host, options)),
             cut,
             tasks,
             addresses,
@@ -48,9 +43,8 @@ impl Listeners {
     }
 
     /// The host that they run on.
-    #[doc(hidden)]
     pub fn host(&self) -> &Host {
-        &self.0.host
+        &self.0.admission.host
     }
 
     /// The addresses that are bound: that of `listen` first, then any others of the bridge's.
@@ -60,12 +54,11 @@ impl Listeners {
 
     /// Listens on `address`, if there is one, and runs `converse` for each client. A client past the
     /// limit `connections` is sent `refusal` instead.
-    #[doc(hidden)]
     pub fn serve<F>(
         &self,
         address: Option<SocketAddr>,
         refusal: impl Into<Vec<u8>>,
-        converse: impl Fn(Stream, Visit) -> F + Send + Sync + 'static,
+        converse: impl Fn(Stream, ClientContext) -> F + Send + Sync + 'static,
     ) -> Result<(), StartError>
     where
         F: Future<Output = ()> + Send + 'static,
@@ -74,7 +67,9 @@ impl Listeners {
             return Ok(());
         };
         let name = shared.name;
-        if shared.options.tls == Some(true) && !shared.host.tls().has_certificate() {
+        if shared.admission.options.tls == Some(true)
+            && !shared.admission.host.tls().has_certificate()
+        {
             return Err(StartError::Config(format!(
                 "[{name}] listens with TLS, but the host has no certificate; set `cert` and `key` under [tls]"
             )));
@@ -92,9 +87,13 @@ impl Listeners {
     /// within the host's `shutdown-timeout`. Do this before shutting the host down.
     pub async fn drain(&self) {
         let Self(shared) = self;
-        shared.draining.cancel();
+        shared.admission.draining.cancel();
         shared.tasks.close();
-        _ = timeout(shared.host.limits().shutdown_timeout, shared.tasks.wait()).await;
+        _ = timeout(
+            shared.admission.host.limits().shutdown_timeout,
+            shared.tasks.wait(),
+        )
+        .await;
         shared.cut.cancel();
         shared.tasks.wait().await;
     }
@@ -104,21 +103,21 @@ impl Shared {
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let task = self.cut.clone().run_until_cancelled_owned(Box::pin(task));
         let task = self.tasks.track_future(task);
-        self.host.spawn(async { _ = task.await });
+        self.admission.host.spawn(async { _ = task.await });
     }
 
     async fn accept<F: Future<Output = ()> + Send + 'static>(
         self: Arc<Self>,
         listener: TcpListener,
         refusal: Vec<u8>,
-        converse: impl Fn(Stream, Visit) -> F + Send + Sync + 'static,
+        converse: impl Fn(Stream, ClientContext) -> F + Send + Sync + 'static,
     ) {
-        let manners = Arc::new((refusal, converse));
+        let handlers = Arc::new((refusal, converse));
         loop {
             let accepted = tokio::select! {
                 biased;
-                () = self.draining.cancelled() => return,
-                () = self.host.stopping() => return self.draining.cancel(),
+                () = self.admission.draining.cancelled() => return,
+                () = self.admission.host.stopping() => return self.admission.draining.cancel(),
                 accepted = listener.accept() => accepted,
             };
             let (local_addr, socket) = match accepted
@@ -131,18 +130,18 @@ impl Shared {
                     continue;
                 }
             };
-            let full = self.places.available_permits() == 0;
-            let (visit, evicted) = Visit::new(Arc::clone(&self), local_addr);
-            let (shared, manners) = (Arc::clone(&self), Arc::clone(&manners));
+            let full = self.admission.is_full();
+            let (context, evicted) = ClientContext::new(Arc::clone(&self.admission), local_addr);
+            let (shared, handlers) = (Arc::clone(&self), Arc::clone(&handlers));
             let serve = async move {
-                let (refusal, converse) = &*manners;
-                match visit.wait(shared.open(socket)).await {
+                let (refusal, converse) = &*handlers;
+                match context.wait(shared.open(socket)).await {
                     Ok(Ok(stream)) if full => {
                         let (reader, mut writer) = stream.split();
                         _ = writer.send(refusal).await;
                         writer.close(reader).await;
                     }
-                    Ok(Ok(stream)) => converse(stream, visit).await,
+                    Ok(Ok(stream)) => converse(stream, context).await,
                     Ok(Err(error)) => {
                         tracing::debug!(%error, "a client of {} failed the handshake", shared.name)
                     }
@@ -161,12 +160,12 @@ impl Shared {
     async fn open(&self, socket: TcpStream) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
         Ok(Stream {
-            io: match self.options.tls {
-                Some(true) => Box::new(self.host.tls().accept(socket).await?),
+            io: match self.admission.options.tls {
+                Some(true) => Box::new(self.admission.host.tls().accept(socket).await?),
                 _ => Box::new(socket),
             },
-            write_timeout: self.options.limits.write_timeout,
-            _place: None,
+            write_timeout: self.admission.options.limits.write_timeout,
+            _permit: None,
         })
     }
 }

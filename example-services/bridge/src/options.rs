@@ -1,7 +1,10 @@
+//! The keys that every bridge has, and the macro that adds a bridge's own to them. An unknown key
+//! is an error.
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use amorphos::{Failure, Host, HostList, HostName, Request, guard};
+use amorphos::{Failure, HostList, HostName, Request, guard};
 use parking_lot::RwLock;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -41,12 +44,6 @@ impl LiveAllow {
 }
 
 impl Options {
-    /// The host whose service the listener on `host` uses.
-    #[doc(hidden)]
-    pub fn home<'a>(&'a self, host: &'a Host) -> &'a HostName {
-        self.home.as_ref().unwrap_or(host.name())
-    }
-
     /// Makes `allow` replaceable, starting from what it is now. Call it before
     /// [`prepare`](crate::Bridge::prepare).
     pub fn live_allow(&mut self) -> LiveAllow {
@@ -55,7 +52,6 @@ impl Options {
     }
 
     /// Whether `allow`, or what has replaced it, covers `host`.
-    #[doc(hidden)]
     pub fn allows(&self, host: &HostName) -> bool {
         match &self.live_allow {
             Some(live) => live.0.read().contains(host),
@@ -63,8 +59,7 @@ impl Options {
         }
     }
 
-    /// Lets in this host and those of `allow`.
-    #[doc(hidden)]
+    /// A [guard](amorphos::Protocol::guard) that lets in this host and those of `allow`.
     pub fn guard(&self) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + use<> {
         let (options, unlisted) = (self.clone(), guard::allow(HostList::none()));
         move |request| match options.allows(request.sender().host()) {
@@ -74,7 +69,7 @@ impl Options {
     }
 }
 
-/// Reads `upstream`, where a missing port would silently mean 443.
+/// Deserialises the key `upstream`. It refuses a name without a port, which would silently mean 443.
 pub fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<HostName>, D::Error> {
     let text = String::deserialize(from)?;
     let name = text.parse().map_err(D::Error::custom)?;
@@ -105,7 +100,6 @@ pub fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<HostNa
 /// let settings = Settings::default().listen(([127, 0, 0, 1], 7070).into()).tls(true);
 /// assert_eq!((settings.options.tls, settings.max_selector), (Some(true), 255));
 /// ```
-#[doc(hidden)]
 #[macro_export]
 macro_rules! settings {
     (

@@ -1,3 +1,7 @@
+//! Hashes passwords, and keeps them out of the outbox. Hashing is bounded for the whole process,
+//! and takes as long for an unknown name as for a known one.
+
+use std::fmt;
 use std::sync::Arc;
 
 use amorphos::{Failure, Request};
@@ -19,7 +23,13 @@ static RUNNING: Semaphore = Semaphore::const_new(2);
 /// A password's Argon2id hash, from [`Accounts::hash`](crate::Accounts::hash).
 pub struct Hashed(pub(crate) String);
 
-/// One bridge's line for hashing.
+impl fmt::Debug for Hashed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Hashed").finish_non_exhaustive()
+    }
+}
+
+/// One bridge's queue for hashing.
 #[derive(Clone, Debug)]
 pub(crate) struct Hasher(Arc<Semaphore>);
 
@@ -61,7 +71,7 @@ impl Hasher {
         let (running, password) = (RUNNING.acquire().await, password.to_owned());
         let work = tokio::task::spawn_blocking(move || {
             // Held here, because the thread works on even if its caller is cancelled.
-            let _places = (waiting, running);
+            let _permits = (waiting, running);
             derive(&password, &salt)
         });
         work.await

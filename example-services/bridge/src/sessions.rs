@@ -1,3 +1,6 @@
+//! Logins in the store. Only a token's hash is kept, and a token works only for the host that it
+//! was given to.
+
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos::store::{Query, Row, Store, Transaction, sql};

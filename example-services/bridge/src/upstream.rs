@@ -1,4 +1,7 @@
-use std::fmt::Display;
+//! Connects to a native server, and keeps a few idle connections. One on which somebody has logged
+//! in is never shared, and no failure reveals the server's address.
+
+use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -6,8 +9,9 @@ use amorphos::{Failure, Host, HostName};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use crate::backoff::FIRST_DELAY;
 use crate::{Limits, Options, Reader, Stream, Writer};
 
 const MOST_IDLE: usize = 8;
@@ -23,14 +27,14 @@ struct Shared {
     server: HostName,
     tls: bool,
     limits: Limits,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     idle: Mutex<Vec<(Instant, Reader, Writer)>>,
 }
 
 impl Upstream {
     /// The upstream that `options` name, if any. Nothing is dialled yet.
     pub fn new(options: &Options) -> Option<Self> {
-        let places = options
+        let permits = options
             .limits
             .upstream_connections
             .min(Semaphore::MAX_PERMITS);
@@ -38,7 +42,7 @@ impl Upstream {
             server: options.upstream.clone()?,
             tls: options.upstream_tls == Some(true),
             limits: options.limits.clone(),
-            places: Arc::new(Semaphore::new(places)),
+            permits: Arc::new(Semaphore::new(permits)),
             idle: Mutex::default(),
         })))
     }
@@ -54,13 +58,13 @@ impl Upstream {
             server,
             tls,
             limits,
-            places,
+            permits,
             idle,
         } = &*self.0;
-        if places.available_permits() == 0 {
+        if permits.available_permits() == 0 {
             idle.lock().pop();
         }
-        let place = Arc::clone(places).try_acquire_owned().map_err(|_| {
+        let permit = Arc::clone(permits).try_acquire_owned().map_err(|_| {
             Failure::overloaded(format!(
                 "the limit upstream-connections of {} is reached",
                 limits.upstream_connections
@@ -84,7 +88,7 @@ impl Upstream {
                     false => Box::new(socket),
                 },
                 write_timeout: limits.write_timeout,
-                _place: Some(place),
+                _permit: Some(permit),
             })
         })
         .await
@@ -126,11 +130,23 @@ impl Upstream {
         })
     }
 
+    /// Waits before a login that the upstream has refused is answered, to slow guessing.
+    /// [`Accounts::verify`](crate::Accounts::verify) does its own waiting.
+    pub async fn delay_failed_login(&self) {
+        sleep(FIRST_DELAY).await;
+    }
+
     /// Logs what went wrong, and gives an `unavailable` that does not reveal the upstream's address.
     pub fn fault(&self, cause: impl Display) -> Failure {
         tracing::warn!(upstream = %self.0.server, %cause, "the upstream failed");
         Failure::unavailable(
             "the upstream server is not available; the details are in its host's log",
         )
+    }
+}
+
+impl fmt::Debug for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Upstream").finish_non_exhaustive()
     }
 }

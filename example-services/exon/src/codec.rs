@@ -1,11 +1,12 @@
-//! Exon's lines, in both directions, without I/O.
+//! Exon's lines, in both directions, without I/O. Exon has no escapes, so a value that would be
+//! read as anything else is refused.
 
 use amorphos::Failure;
 use amorphos_bridge::{BadLine, Lines};
-use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::service::id::{id, number};
 use crate::service::{Data, Document, Login, Status};
 
 /// The longest command, without its line ending.
@@ -83,12 +84,6 @@ fn lone_id(text: &str) -> Option<u64> {
             .strip_suffix('"')
     };
     number(quoted().unwrap_or(text))
-}
-
-fn number(text: &str) -> Option<u64> {
-    text.bytes()
-        .all(|byte| byte.is_ascii_digit())
-        .then(|| text.parse().ok())?
 }
 
 /// The values of exactly these keys, which may come in any order.
@@ -225,11 +220,4 @@ pub fn read_reply(command: &Command, line: &str) -> Option<Document> {
         _ => named_id().map_or(Data::Nothing, |id| Data::Text(id.to_string())),
     };
     Some(Document::new(status, message, data))
-}
-
-/// Reads an id from a number or from a string of digits, since Exon's own replies have both.
-pub(crate) fn id<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
-    let value = Value::deserialize(from)?;
-    let id = value.as_u64().or_else(|| number(value.as_str()?));
-    id.ok_or_else(|| D::Error::custom("id must be a whole number that is not negative"))
 }

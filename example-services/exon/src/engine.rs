@@ -1,12 +1,13 @@
-//! Items in the host's store.
+//! The built-in engine: items in the host's store. A change commits together with its answer, so a
+//! repeated request changes nothing more.
 
-use amorphos::Failure;
 use amorphos::store::{Schema, sql};
-use amorphos_bridge::Accounts;
+use amorphos::{Context, Failure};
+use amorphos_bridge::{Accounts, Sessions};
 
 use crate::codec::Command;
 use crate::service::document::ANONYMOUS;
-use crate::service::{Cx, Data, Document, Item, Login, NAME};
+use crate::service::{Data, Document, Item, Login, NAME};
 
 /// All comments of one item. Even if JSON escapes every byte, the item fits in a payload.
 const COMMENTS_BYTES: usize = 64 << 10;
@@ -25,6 +26,7 @@ pub(crate) const SCHEMA: Schema = Schema::new(
 
 pub(crate) struct Engine {
     accounts: Accounts,
+    sessions: Sessions,
     max_items: u32,
 }
 
@@ -34,16 +36,17 @@ fn column(id: u64) -> i64 {
 }
 
 impl Engine {
-    pub(crate) fn new(max_items: u32) -> Self {
+    pub(crate) fn new(sessions: Sessions, max_items: u32) -> Self {
         Self {
             accounts: Accounts::new(NAME),
+            sessions,
             max_items,
         }
     }
 
-    pub(crate) async fn run(
+    pub(crate) async fn run<S>(
         &self,
-        cx: &Cx,
+        cx: &Context<S>,
         command: &Command,
         user: Option<&str>,
     ) -> Result<Document, Failure> {
@@ -59,9 +62,9 @@ impl Engine {
         }
     }
 
-    async fn add(
+    async fn add<S>(
         &self,
-        cx: &Cx,
+        cx: &Context<S>,
         name: &str,
         comments: &str,
         author: &str,
@@ -103,7 +106,7 @@ impl Engine {
         ))
     }
 
-    async fn authenticate(&self, cx: &Cx, login: &Login) -> Result<Document, Failure> {
+    async fn authenticate<S>(&self, cx: &Context<S>, login: &Login) -> Result<Document, Failure> {
         let name = Data::Text(login.username.clone());
         let account = self
             .accounts
@@ -112,7 +115,7 @@ impl Engine {
         let Some(account) = account else {
             return Ok(Document::error("Authentication failed", name));
         };
-        let (token, _) = cx.state().sessions.open(cx, &account).await?;
+        let (token, _) = self.sessions.open(cx, &account).await?;
         Ok(Document {
             session: Some(token),
             ..Document::success("Successful authentication", name)
@@ -120,7 +123,7 @@ impl Engine {
     }
 }
 
-async fn get(cx: &Cx, id: u64) -> Result<Document, Failure> {
+async fn get<S>(cx: &Context<S>, id: u64) -> Result<Document, Failure> {
     let query = sql("SELECT name, added, comments, author FROM exon_items WHERE id = $1");
     let Some(row) = cx.store()?.fetch_optional(query.bind(column(id))).await? else {
         return Ok(Document::error(
@@ -139,7 +142,7 @@ async fn get(cx: &Cx, id: u64) -> Result<Document, Failure> {
     Ok(Document::success("Item is available.", Data::Item(item)))
 }
 
-async fn comment(cx: &Cx, id: u64, comment: &str) -> Result<Document, Failure> {
+async fn comment<S>(cx: &Context<S>, id: u64, comment: &str) -> Result<Document, Failure> {
     let mut tx = cx.transaction().await?;
     let query = sql("SELECT comments FROM exon_items WHERE id = $1 FOR UPDATE");
     if let Some(row) = tx.fetch_optional(query.bind(column(id))).await? {
@@ -153,7 +156,7 @@ async fn comment(cx: &Cx, id: u64, comment: &str) -> Result<Document, Failure> {
     Ok(Document::error("Could not add new comment.", Data::Id(id)))
 }
 
-async fn delete(cx: &Cx, id: u64) -> Result<Document, Failure> {
+async fn delete<S>(cx: &Context<S>, id: u64) -> Result<Document, Failure> {
     let delete = sql("DELETE FROM exon_items WHERE id = $1").bind(column(id));
     Ok(match cx.transaction().await?.execute(delete).await? {
         0 => Document::error("Non-existing item", Data::Text(id.to_string())),

@@ -19,9 +19,14 @@
 //! # Ok(()) }
 //! ```
 
-#[doc(hidden)]
+#[cfg(feature = "unstable-codec")]
+#[allow(missing_docs)]
 pub mod codec;
+#[cfg(not(feature = "unstable-codec"))]
+#[allow(unreachable_pub, unused_imports)]
+mod codec;
 mod engine;
+mod handlers;
 mod listener;
 pub mod service;
 mod settings;

@@ -1,7 +1,8 @@
-//! A native client's connection. Each command becomes a call to the service at `home`.
+//! A native client's connection. Each command becomes a call to the service at `home`, and gets
+//! exactly one reply, in order.
 
 use amorphos::{Error, Failure};
-use amorphos_bridge::{Stream, Visit};
+use amorphos_bridge::{ClientContext, Stream};
 
 use crate::codec::{self, Command, Input};
 use crate::service::{
@@ -14,22 +15,22 @@ pub(crate) fn refusal() -> Vec<u8> {
     codec::write_reply(&Document::too_many_connections())
 }
 
-pub(crate) async fn converse(stream: Stream, visit: Visit) {
-    visit.waive_login();
+pub(crate) async fn converse(stream: Stream, context: ClientContext) {
+    context.waive_login();
     let (mut reader, mut writer) = stream.split();
     let (mut lines, mut client) = (
         codec::lines(),
         Client {
-            visit: &visit,
+            context: &context,
             login: None,
         },
     );
-    while let Ok(Some(line)) = visit.wait(reader.line(&mut lines)).await {
+    while let Ok(Some(line)) = context.wait(reader.line(&mut lines)).await {
         let document = match codec::read_input(line) {
             Input::Blank => continue,
             Input::Quit => break,
             Input::Malformed => Document::protocol_error(),
-            Input::Command(_) if !visit.admit() => {
+            Input::Command(_) if !context.admit() => {
                 _ = writer.send(refusal()).await;
                 break;
             }
@@ -41,13 +42,13 @@ pub(crate) async fn converse(stream: Stream, visit: Visit) {
         if writer.send(codec::write_reply(&document)).await.is_err() {
             return;
         }
-        visit.touch();
+        context.touch();
     }
     writer.close(reader).await;
 }
 
 struct Client<'a> {
-    visit: &'a Visit,
+    context: &'a ClientContext,
     /// With its token. An Exon login lasts as long as its connection, which a session may not.
     login: Option<(Login, String)>,
 }
@@ -83,7 +84,7 @@ impl Client<'_> {
     }
 
     async fn call(&self, command: Command) -> Result<Document, Error> {
-        let (host, home) = (self.visit.host(), self.visit.home());
+        let (host, home) = (self.context.host(), self.context.home());
         let session = self.login.as_ref().map(|(_, token)| token.clone());
         match command {
             Command::Id(id) => host.call(GET_ITEM.at(home), &ItemId { id, session }),

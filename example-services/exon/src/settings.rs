@@ -1,8 +1,11 @@
+//! The table `[exon]`, and how the parts are put together from it. No other module reads it.
+
 use amorphos::Protocol;
 use amorphos_bridge::{Bridge, Launcher};
 
+use crate::handlers::Items;
 use crate::listener;
-use crate::service::{self, Items, NAME};
+use crate::service::{self, NAME};
 
 amorphos_bridge::settings! {
     /// The table `[exon]`. Start it through [`Bridge`].
@@ -25,7 +28,10 @@ impl Bridge for Settings {
     }
 
     fn prepare(&self) -> (Protocol, Launcher) {
-        let (items, listen) = (Items::new(self), self.options.listen);
+        let (items, listen) = (
+            Items::new(&self.options, self.max_items),
+            self.options.listen,
+        );
         let protocol = items.serve(self.caller()).guard(self.options.guard());
         let launcher = Launcher::new(NAME, &self.options, async move |listeners| {
             items.start(listeners.host());

@@ -1,42 +1,49 @@
-//! A client of a native Exon server.
+//! A client of a native Exon server. Each session has a connection to itself, and a command that
+//! may have taken effect is never repeated.
 
 use std::time::Duration;
 
-use amorphos::{Failure, Host};
+use amorphos::{Context, Failure, Host};
 use amorphos_bridge::{
-    Lines, Reader, Session, Sessions, Tether, Tethers, Upstream, Writer, delay_failed_login,
+    Lines, Reader, Session, SessionRequests, SessionRouter, Sessions, Upstream, Writer,
 };
 use tokio::time::timeout;
 
 use crate::codec::{self, Command};
-use crate::service::{Cx, Document, INVALID_SESSION, Login, NAME};
+use crate::service::{Document, INVALID_SESSION, Login, NAME};
 
 /// Exon has no logout, so a session that is not in use gives up its connection after this long.
-const REST_AFTER: Duration = Duration::from_secs(10);
-/// How often a resting session looks whether it still exists.
+const CLOSE_AFTER: Duration = Duration::from_secs(10);
+/// How often a session without a connection looks whether it still exists.
 const REVIEW_EVERY: Duration = Duration::from_secs(60);
 
 type Connection = (Reader, Writer);
 
 pub(crate) struct Relay {
     upstream: Upstream,
-    tethers: Tethers<Command, Document>,
+    sessions: Sessions,
+    router: SessionRouter<Command, Document>,
 }
 
 impl Relay {
-    pub(crate) fn new(upstream: Upstream) -> Self {
+    pub(crate) fn new(upstream: Upstream, sessions: Sessions) -> Self {
         Self {
             upstream,
-            tethers: Tethers::new(NAME),
+            sessions,
+            router: SessionRouter::new(NAME),
         }
     }
 
     pub(crate) fn start(&self, host: &Host) {
-        self.tethers.start(host);
+        self.router.start(host);
     }
 
     /// Runs a command of nobody in particular.
-    pub(crate) async fn run(&self, cx: &Cx, command: &Command) -> Result<Document, Failure> {
+    pub(crate) async fn run<S>(
+        &self,
+        cx: &Context<S>,
+        command: &Command,
+    ) -> Result<Document, Failure> {
         if let Command::Auth(login) = command {
             return self.authenticate(cx, login).await;
         }
@@ -49,35 +56,35 @@ impl Relay {
     }
 
     /// Runs a command on the session's own connection. `None` if the session has ended.
-    pub(crate) async fn run_as(
+    pub(crate) async fn run_as<S>(
         &self,
-        cx: &Cx,
+        cx: &Context<S>,
         session: &Session,
         command: &Command,
     ) -> Result<Option<Document>, Failure> {
-        match self.tethers.ask(cx.host(), session, command.clone()).await {
+        match self.router.ask(cx.host(), session, command.clone()).await {
             Err(failure) if failure.code() == INVALID_SESSION => Ok(None),
             outcome => outcome,
         }
     }
 
-    async fn authenticate(&self, cx: &Cx, login: &Login) -> Result<Document, Failure> {
+    async fn authenticate<S>(&self, cx: &Context<S>, login: &Login) -> Result<Document, Failure> {
         let (document, connection) = log_in(&self.upstream, cx.host(), login).await?;
         if !document.is_success() {
             drop(connection);
-            delay_failed_login().await;
+            self.upstream.delay_failed_login().await;
             return Ok(document);
         }
-        let sessions = cx.state().sessions.clone();
+        let sessions = self.sessions.clone();
         let (token, session) = sessions.open_guest(cx, &login.username).await?;
-        let keeper = Keeper {
+        let own = SessionConnection {
             host: cx.host().clone(),
             upstream: self.upstream.clone(),
             login: login.clone(),
             connection,
         };
         cx.host()
-            .spawn(keeper.serve(self.tethers.attach(&session), sessions, session));
+            .spawn(own.serve(self.router.attach(&session), sessions, session));
         Ok(Document {
             session: Some(token),
             ..document
@@ -86,27 +93,27 @@ impl Relay {
 }
 
 /// One session's connection. The password stays in memory, to log in again on a new one.
-struct Keeper {
+struct SessionConnection {
     host: Host,
     upstream: Upstream,
     login: Login,
     connection: Option<Connection>,
 }
 
-impl Keeper {
+impl SessionConnection {
     async fn serve(
         mut self,
-        mut tether: Tether<Command, Document>,
+        mut requests: SessionRequests<Command, Document>,
         sessions: Sessions,
         session: Session,
     ) {
         loop {
-            let patience = if self.connection.is_some() {
-                REST_AFTER
+            let wait = if self.connection.is_some() {
+                CLOSE_AFTER
             } else {
                 REVIEW_EVERY
             };
-            match timeout(patience, tether.next()).await {
+            match timeout(wait, requests.next()).await {
                 Ok(Some((command, reply))) => reply.send(self.run(&command).await),
                 Ok(None) => return,
                 Err(_) => {

@@ -23,8 +23,13 @@
 //! | call it from Rust | [`service`] |
 //! | give groups a tool of your own | [`Utility`] |
 
-#[doc(hidden)]
+mod backend;
+#[cfg(feature = "unstable-codec")]
+#[allow(missing_docs)]
 pub mod codec;
+#[cfg(not(feature = "unstable-codec"))]
+#[allow(unreachable_pub, unused_imports)]
+mod codec;
 mod engine;
 mod limits;
 mod listener;

@@ -1,13 +1,13 @@
-//! The table `[mira]`, and how the parts are put together from it.
+//! The table `[mira]`, and how the parts are put together from it. No other module reads it.
 
 use amorphos::{Protocol, StartError};
-use amorphos_bridge::{Accounts, Bridge, Clients, Launcher, Upstream};
+use amorphos_bridge::{Accounts, Bridge, Launcher, PushQueues, Upstream};
 use serde::Deserialize;
 
 use crate::engine::{self, Engine, Utilities};
 use crate::limits::LONGEST_LIST;
 use crate::upstream::Proxy;
-use crate::{Utility, listener, service};
+use crate::{Utility, backend, listener, service};
 
 /// Who may make an account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -67,6 +67,17 @@ impl Settings {
         self
     }
 
+    fn for_engine(&self) -> engine::Config {
+        engine::Config {
+            options: self.options.clone(),
+            takes_registrations: self.registration == Registration::Open,
+            waiting_events: self.waiting_events,
+            groups_per_user: self.groups_per_user,
+            members_per_group: self.members_per_group,
+            utilities: self.utilities.clone(),
+        }
+    }
+
     fn check(&self) -> Result<(), String> {
         let amounts = [
             ("waiting-events", self.waiting_events, u32::MAX),
@@ -88,13 +99,13 @@ impl Bridge for Settings {
     }
 
     fn prepare(&self) -> (Protocol, Launcher) {
-        let clients = Clients::new(self.name(), &self.options.limits);
+        let clients = PushQueues::new(self.name(), &self.options.limits);
         let protocol = self.caller().schema(amorphos_bridge::SCHEMA);
         let protocol = protocol.service(listener::wakeups(&self.options, &clients));
         let proxy = Upstream::new(&self.options).map(|server| Proxy::new(server, &self.options));
         let protocol = match &proxy {
-            Some(proxy) => service::offer(protocol, &self.options, proxy),
-            None => Engine::new(self).offer(protocol),
+            Some(proxy) => backend::offer(protocol, &self.options, proxy),
+            None => Engine::new(self.for_engine(), self.accounts()).offer(protocol),
         };
         let settings = self.clone();
         let launcher = Launcher::new(self.name(), &self.options, |listeners| async move {
@@ -103,7 +114,7 @@ impl Bridge for Settings {
             let host = listeners.host();
             match proxy {
                 Some(proxy) => proxy.start(host),
-                None => host.spawn(engine::keep_up(host.clone())),
+                None => host.spawn(engine::run_upkeep(host.clone())),
             }
             listener::start(&listeners, &settings.options, clients)
         });

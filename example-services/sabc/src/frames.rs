@@ -1,4 +1,5 @@
-//! Reads frames from a connection, giving the codec its bytes and its clock.
+//! Reads frames from a connection, giving the codec its bytes and its clock. Bytes that are waiting
+//! never count as silence.
 
 use amorphos_bridge::Reader;
 use tokio::time::{Instant, timeout_at};

@@ -22,10 +22,16 @@
 //! | decide what messages do | [`Handler`], [`Exchange`], [`Relay`] |
 //! | use the service without a native client | [`service`] |
 
-#[doc(hidden)]
+mod bridge;
+#[cfg(feature = "unstable-codec")]
+#[allow(missing_docs)]
 pub mod codec;
+#[cfg(not(feature = "unstable-codec"))]
+#[allow(unreachable_pub, unused_imports)]
+mod codec;
 mod engine;
 mod frames;
+mod handlers;
 mod listener;
 pub mod service;
 mod settings;

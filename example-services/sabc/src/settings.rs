@@ -1,21 +1,20 @@
+//! The table `[sabc]`. A builder method takes any value, and the launch refuses a bad one.
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos::{Host, Protocol, StartError};
-use amorphos_bridge::{Accounts, Bridge, Launcher};
+use amorphos::{Failure, Host};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::codec::{Delimiter, Limits};
-use crate::listener::{self, Inboxes};
-use crate::service::{self, NAME, Server};
-use crate::{Handler, Relay, engine};
+use crate::{Handler, Relay};
 
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 amorphos_bridge::settings! {
-    /// The table `[sabc]`. [`Bridge::prepare`] turns it into a protocol and its listeners.
+    /// The table `[sabc]`. [`Bridge::prepare`](crate::Bridge::prepare) turns it into a protocol and its listeners.
     pub struct Settings {
         websocket_listen: Option<SocketAddr> = None,
         anonymous: bool = false,
@@ -72,6 +71,14 @@ impl Settings {
         self
     }
 
+    /// Says why `bytes` cannot be a delimiter, as the launch would.
+    pub fn check_delimiter(bytes: &[u8]) -> Result<(), Failure> {
+        match Delimiter::new(bytes) {
+            Ok(_) => Ok(()),
+            Err(fault) => Err(Failure::invalid_payload(fault.reason)),
+        }
+    }
+
     /// The upstream's delimiter, if it is not that of [`delimiter`](Self::delimiter).
     pub fn upstream_delimiter(mut self, bytes: impl Into<Vec<u8>>) -> Self {
         self.upstream_delimiter = Some(bytes.into());
@@ -121,7 +128,7 @@ impl Settings {
         }
     }
 
-    fn check(&self, host: &Host) -> Result<(), String> {
+    pub(crate) fn check(&self, host: &Host) -> Result<(), String> {
         for bytes in self.delimiter.iter().chain(&self.upstream_delimiter) {
             Delimiter::new(bytes).map_err(|fault| fault.reason)?;
         }
@@ -138,34 +145,5 @@ impl Settings {
             return Err("disconnect-timeout must be at most a day".into());
         }
         Ok(())
-    }
-}
-
-impl Bridge for Settings {
-    fn name(&self) -> &'static str {
-        NAME
-    }
-
-    fn prepare(&self) -> (Protocol, Launcher) {
-        let (settings, inboxes) = (self.clone(), Inboxes::new(&self.options.limits));
-        let server = Server::new(self);
-        let protocol = service::protocol(self, server.clone(), inboxes.clone());
-        let launcher = Launcher::new(NAME, &self.options, async move |listeners| {
-            let host = listeners.host();
-            let invalid = |problem| StartError::Config(format!("[{NAME}] {problem}"));
-            settings.check(host).map_err(invalid)?;
-            server.start(host).await;
-            inboxes.start(host);
-            listener::serve(&listeners, &settings, inboxes)
-        });
-        (protocol, launcher)
-    }
-
-    fn caller(&self) -> Protocol {
-        service::caller()
-    }
-
-    fn accounts(&self) -> Accounts {
-        Accounts::new(NAME).name_rule(engine::check_client_id)
     }
 }

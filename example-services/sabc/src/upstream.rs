@@ -1,25 +1,25 @@
-//! A client of a native sABC server, with one connection for each session.
+//! A client of a native sABC server. Each session has one connection, and the two end together.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use amorphos::{Failure, Host};
+use amorphos::{Context, Failure, Host};
 use amorphos_bridge::{
-    Reader, Session, Sessions, Tether, Tethers, Upstream, Writer, delay_failed_login,
+    Reader, Session, SessionRequests, SessionRouter, Sessions, Upstream, Writer,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, oneshot};
 
 use crate::codec::{Command, Decoder, Delimiter, Frame, HEAD_BYTES, Limits, header};
 use crate::frames::Frames;
-use crate::service::{Accepted, Connect, Connected, Cx, NAME, Push, failures, push_to};
+use crate::service::{Accepted, Connect, Connected, NAME, Push, failures, push_to};
 use crate::watch::Watch;
 use crate::{Message, Settings};
 
 const CLIENT_ID_BYTES: usize = 256;
 
 #[derive(Serialize, Deserialize)]
-enum Order {
+enum SessionRequest {
     Send(Message),
     Leave { abrupt: bool },
 }
@@ -28,7 +28,7 @@ pub(crate) struct Proxy {
     upstream: Upstream,
     sessions: Sessions,
     /// The answer is not `()`, which between replicas would read as no answer at all.
-    tethers: Tethers<Order, Accepted>,
+    router: SessionRouter<SessionRequest, Accepted>,
     /// How to tell each link that its session has ended.
     watch: Watch<oneshot::Sender<()>>,
     delimiter: Option<Delimiter>,
@@ -45,14 +45,14 @@ impl Proxy {
             upstream,
             watch: Watch::new(sessions.clone()),
             sessions,
-            tethers: Tethers::new(NAME),
+            router: SessionRouter::new(NAME),
             delimiter: settings.delimiter_to_upstream(),
             limits,
         }
     }
 
     pub(crate) fn start(self: &Arc<Self>, host: &Host) {
-        self.tethers.start(host);
+        self.router.start(host);
         let (proxy, own) = (Arc::clone(self), host.clone());
         host.spawn(async move {
             loop {
@@ -67,24 +67,24 @@ impl Proxy {
         Ok(frame.encode(self.delimiter.as_ref().unwrap_or(&Delimiter::utf8()))?)
     }
 
-    pub(crate) async fn connect(
+    pub(crate) async fn connect<S>(
         self: &Arc<Self>,
-        cx: &Cx,
+        cx: &Context<S>,
         login: Connect,
     ) -> Result<Connected, Failure> {
         if !(1..=CLIENT_ID_BYTES).contains(&login.client_id.len()) {
             let reason = format!("a client's id has 1 to {CLIENT_ID_BYTES} bytes");
             return Err(Failure::invalid_payload(reason));
         }
-        let hello = Frame::new(Command::Connect)
+        let connect = Frame::new(Command::Connect)
             .with(header::CLIENT_ID, &login.client_id)
             .with_some(header::CLIENT_PASSCODE, login.client_passcode);
-        let hello = self.encode(&hello)?;
+        let connect = self.encode(&connect)?;
         let (reader, mut writer) = self.upstream.connect(cx.host()).await?.split();
         let mut frames = Frames::new(reader, Decoder::new(self.delimiter.clone(), self.limits));
-        let welcome = self.upstream.within(async {
+        let answer = self.upstream.within(async {
             writer
-                .send(hello)
+                .send(connect)
                 .await
                 .map_err(|error| self.upstream.fault(error))?;
             match frames.next().await {
@@ -96,27 +96,27 @@ impl Proxy {
                     .fault("it did not answer CONNECT with CONNECTED")),
             }
         });
-        let welcome = welcome.await;
-        if welcome
+        let answer = answer.await;
+        if answer
             .as_ref()
             .is_err_and(|failure| failure.code() == failures::LOGIN_FAILED)
         {
-            delay_failed_login().await;
+            self.upstream.delay_failed_login().await;
         }
-        let welcome = welcome?;
-        let native_id = welcome
+        let answer = answer?;
+        let native_id = answer
             .header(header::SESSION_ID)
             .unwrap_or_default()
             .to_owned();
         frames.decoder.bind(&native_id);
 
         let (token, session) = self.sessions.open_guest(cx, &login.client_id).await?;
-        let expires = (welcome.header(header::SESSION_EXPIRY))
+        let expires = (answer.header(header::SESSION_EXPIRY))
             .and_then(|date| httpdate::parse_http_date(date).ok())
             .filter(|theirs| *theirs > SystemTime::now())
             .map_or(session.expires(), |theirs| theirs.min(session.expires()));
         let connected = Connected::new(token, session.id(), expires);
-        let (tether, host) = (self.tethers.attach(&session), cx.host().clone());
+        let (requests, host) = (self.router.attach(&session), cx.host().clone());
         let link = Link {
             proxy: Arc::clone(self),
             host: host.clone(),
@@ -124,7 +124,7 @@ impl Proxy {
             native_id,
             writer: Mutex::new(writer),
         };
-        cx.after_commit(move || host.spawn(link.run(frames, tether)));
+        cx.after_commit(move || host.spawn(link.run(frames, requests)));
         Ok(connected)
     }
 
@@ -152,20 +152,20 @@ impl Proxy {
         message: Message,
     ) -> Result<(), Failure> {
         let written = self
-            .tethers
-            .ask(host, session, Order::Send(message))
+            .router
+            .ask(host, session, SessionRequest::Send(message))
             .await?;
         written.map(drop).ok_or_else(failures::no_such_session)
     }
 
-    pub(crate) async fn disconnect(
+    pub(crate) async fn disconnect<S>(
         &self,
-        cx: &Cx,
+        cx: &Context<S>,
         session: &Session,
         abrupt: bool,
     ) -> Result<(), Failure> {
-        self.tethers
-            .ask(cx.host(), session, Order::Leave { abrupt })
+        self.router
+            .ask(cx.host(), session, SessionRequest::Leave { abrupt })
             .await?;
         self.sessions
             .close(&mut *cx.transaction().await?, session.id())
@@ -186,16 +186,20 @@ struct Link {
 
 impl Link {
     /// Reads and writes side by side, since either may have to wait for the other.
-    async fn run(self, mut frames: Frames<Reader>, mut tether: Tether<Order, Accepted>) {
-        let farewell = |command| Frame::new(command).with(header::SESSION_ID, &self.native_id);
+    async fn run(
+        self,
+        mut frames: Frames<Reader>,
+        mut requests: SessionRequests<SessionRequest, Accepted>,
+    ) {
+        let last_frame = |command| Frame::new(command).with(header::SESSION_ID, &self.native_id);
         let (tell, ended) = oneshot::channel();
         self.proxy.watch.add(self.session.id(), tell);
         let mut reading = Box::pin(self.read(&mut frames));
         let writing = async {
             loop {
-                match tether.next().await? {
-                    (Order::Leave { abrupt }, reply) => return Some((abrupt, reply)),
-                    (Order::Send(message), reply) => {
+                match requests.next().await? {
+                    (SessionRequest::Leave { abrupt }, reply) => return Some((abrupt, reply)),
+                    (SessionRequest::Send(message), reply) => {
                         let written = self.send(&message).await;
                         let broken = written.as_ref().is_err_and(Failure::is_retryable);
                         reply.send(written.map(|()| Accepted::default()));
@@ -211,14 +215,14 @@ impl Link {
             leaving = writing => leaving,
             _ = ended => None,
         };
-        drop(tether);
+        drop(requests);
         self.proxy.watch.remove(self.session.id());
         let Some((abrupt, reply)) = leaving else {
             // It may hold the writer.
             drop(reading);
             _ = self.push(Push::end(self.session.id())).await;
             _ = self.forget().await;
-            _ = self.write(&farewell(Command::Disconnecting)).await;
+            _ = self.write(&last_frame(Command::Disconnecting)).await;
             return;
         };
         let command = if abrupt {
@@ -226,7 +230,7 @@ impl Link {
         } else {
             Command::Disconnect
         };
-        let parting = async { self.write(&farewell(command)).await };
+        let parting = async { self.write(&last_frame(command)).await };
         let finished = self.proxy.upstream.within(async {
             match abrupt {
                 true => parting.await,

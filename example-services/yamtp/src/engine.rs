@@ -1,4 +1,4 @@
-//! Finds a request's page, and checks its login.
+//! The built-in engine: finds a request's page, and checks its login. No page ever sees a password.
 
 use std::collections::BTreeMap;
 

@@ -1,14 +1,15 @@
-//! A native client's connection. Each request becomes a call to the service at `home`.
+//! A native client's connection. Each request becomes a call to the service at `home`, and they are
+//! answered one at a time, in order.
 
 use std::time::Duration;
 
 use amorphos::{Call, Error, ErrorKind};
-use amorphos_bridge::{Reader, Stream, Visit};
+use amorphos_bridge::{ClientContext, Reader, Stream};
 use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 
 use crate::Outcome;
-use crate::codec::{self, Envelope, Event, Form, Frame, Patience, Refusal, RequestDecoder};
+use crate::codec::{self, Envelope, Event, Form, Frame, Refusal, RequestDecoder, RequestTimer};
 use crate::service::action;
 
 /// Once the responses to an array pass this, the rest of it is refused.
@@ -21,10 +22,10 @@ pub(crate) fn refusal(form: Form) -> Vec<u8> {
     codec::write_response(form, status, &content, true)
 }
 
-pub(crate) async fn converse(stream: Stream, visit: Visit, head_timeout: Duration) {
+pub(crate) async fn converse(stream: Stream, context: ClientContext, head_timeout: Duration) {
     let (mut reader, mut writer) = stream.split();
-    let mut decoder = RequestDecoder::new(visit.host().name().clone(), visit.local_addr().ip());
-    while let Ok(Some(event)) = visit
+    let mut decoder = RequestDecoder::new(context.host().name().clone(), context.local_addr().ip());
+    while let Ok(Some(event)) = context
         .wait(read(&mut reader, &mut decoder, head_timeout))
         .await
     {
@@ -32,15 +33,15 @@ pub(crate) async fn converse(stream: Stream, visit: Visit, head_timeout: Duratio
             Event::Continue => (codec::CONTINUE.to_vec(), false),
             Event::Request {
                 form, frame: Ok(_), ..
-            } if !visit.admit() => (refusal(form), true),
+            } if !context.admit() => (refusal(form), true),
             Event::Request { form, close, frame } => {
                 let (status, content) = match frame {
-                    Ok(frame) => answer(&visit, frame).await,
+                    Ok(frame) => answer(&context, frame).await,
                     Err(refusal) => Envelope::default().respond(Err(refusal)),
                 };
-                visit.waive_login();
-                visit.touch();
-                let close = close || visit.is_draining();
+                context.waive_login();
+                context.touch();
+                let close = close || context.is_draining();
                 (codec::write_response(form, status, &content, close), close)
             }
         };
@@ -59,12 +60,12 @@ async fn read(
     decoder: &mut RequestDecoder,
     head_timeout: Duration,
 ) -> Option<Event> {
-    let mut patience = Patience::new(head_timeout, Instant::now().into_std());
+    let mut timer = RequestTimer::new(head_timeout, Instant::now().into_std());
     loop {
         if let Some(event) = decoder.next_event() {
             return Some(event);
         }
-        let Some(deadline) = patience.deadline(decoder.phase(), Instant::now().into_std()) else {
+        let Some(deadline) = timer.deadline(decoder.phase(), Instant::now().into_std()) else {
             decoder.push(reader.chunk().await?);
             continue;
         };
@@ -75,7 +76,7 @@ async fn read(
     }
 }
 
-async fn answer(visit: &Visit, frame: Frame) -> (u16, String) {
+async fn answer(context: &ClientContext, frame: Frame) -> (u16, String) {
     let Frame {
         method,
         page,
@@ -84,10 +85,10 @@ async fn answer(visit: &Visit, frame: Frame) -> (u16, String) {
     // Every call is made ready first, since text takes far less memory than parsed JSON.
     let prepare = |method, request| {
         let (envelope, request) = codec::read_request(method, &page, request);
-        let to = action(method).at(visit.home());
+        let to = action(method).at(context.home());
         (
             envelope,
-            request.map(|request| visit.host().call(to, &request)),
+            request.map(|request| context.host().call(to, &request)),
         )
     };
     let Value::Array(requests) = content else {

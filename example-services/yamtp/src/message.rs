@@ -1,3 +1,5 @@
+//! What a page is asked, and what it answers. `Debug` shows no password.
+
 use std::fmt;
 
 use serde::de::Error;

@@ -1,3 +1,6 @@
+//! Pages that an application adds. A handler gets only requests that are well-formed and, if they
+//! write, logged in.
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::pin::Pin;

@@ -1,4 +1,5 @@
-//! The page `/records.yamtp`: JSON values under keys, in the host's store.
+//! The page `/records.yamtp`: JSON values under keys, in the host's store. PUT never changes a
+//! record, UPDATE never creates one, and DELETE only marks it.
 
 use amorphos::Failure;
 use amorphos::store::{Query, Schema, sql};

@@ -1,10 +1,13 @@
+//! The table `[yamtp]`, and how the parts are put together from it. TLS cannot be turned off.
+
 use std::collections::BTreeMap;
 
 use amorphos::{Protocol, StartError};
 use amorphos_bridge::{Bridge, Launcher, Upstream};
 
 use crate::engine::Engine;
-use crate::service::{self, Backend, NAME};
+use crate::handlers::Backend;
+use crate::service::{self, NAME};
 use crate::upstream::Relay;
 use crate::{Method, Page, codec, listener};
 
@@ -92,8 +95,8 @@ impl Bridge for Settings {
             checked.map_err(|problem| StartError::Config(format!("[{NAME}] {problem}")))?;
             // Written before any request is read, so in the form that more clients understand.
             let refusal = listener::refusal(codec::Form::Http);
-            listeners.serve(listen, refusal, move |stream, visit| {
-                listener::converse(stream, visit, head_timeout)
+            listeners.serve(listen, refusal, move |stream, context| {
+                listener::converse(stream, context, head_timeout)
             })
         });
         (protocol, launcher)

@@ -1,7 +1,8 @@
-//! A client of a native YAMTP server, or of a web server that hosts one.
+//! A client of a native YAMTP server, or of a web server that hosts one. A connection that has
+//! carried credentials is not used again.
 
 use amorphos::{Failure, Host};
-use amorphos_bridge::{Upstream, delay_failed_login};
+use amorphos_bridge::Upstream;
 
 use crate::codec::{self, Form, ResponseDecoder};
 use crate::service::{Request, unauthorized};
@@ -60,7 +61,7 @@ impl Relay {
             }
             (401, _) => {
                 if !shared {
-                    delay_failed_login().await;
+                    upstream.delay_failed_login().await;
                 }
                 Err(unauthorized())
             }

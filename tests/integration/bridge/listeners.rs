@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use amorphos::Host;
 use amorphos::testing::Network;
-use amorphos_bridge::{Launcher, Limits, Lines, Listeners, Options, Stream, Visit};
+use amorphos_bridge::{ClientContext, Launcher, Limits, Lines, Listeners, Options, Stream};
 use amorphos_exon::Settings;
 use tokio::net::TcpStream;
 
@@ -14,10 +14,10 @@ use crate::support::wait;
 const MINUTE: Duration = Duration::from_secs(60);
 
 /// Echoes lines. `login` admits, `flood` writes until that fails, and an ending is spelt out.
-async fn converse(stream: Stream, visit: Visit) {
+async fn converse(stream: Stream, context: ClientContext) {
     let ((mut reader, mut writer), mut lines) = (stream.split(), Lines::new(80));
     loop {
-        let line = match visit.wait(reader.line(&mut lines)).await {
+        let line = match context.wait(reader.line(&mut lines)).await {
             Ok(Some(line)) => line.unwrap(),
             Ok(None) => return,
             Err(ending) => {
@@ -26,7 +26,7 @@ async fn converse(stream: Stream, visit: Visit) {
             }
         };
         match &*line {
-            "login" => assert!(visit.admit()),
+            "login" => assert!(context.admit()),
             "flood" => {
                 for _ in 0..100_000 {
                     if writer.send(vec![b'x'; 1 << 16]).await.is_err() {
@@ -34,7 +34,7 @@ async fn converse(stream: Stream, visit: Visit) {
                     }
                 }
             }
-            _ => visit.touch(),
+            _ => context.touch(),
         }
         writer.send(line + "\n").await.unwrap();
     }

@@ -1,9 +1,7 @@
 //! What the bridges share. Exon, being the simplest, stands for all of them where one is needed.
 
 mod accounts;
-mod backoff;
 mod listeners;
-mod pushes;
 mod replicas;
 mod sessions;
 mod settings;

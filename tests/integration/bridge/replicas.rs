@@ -2,7 +2,7 @@
 
 use amorphos::Host;
 use amorphos::cluster::Nats;
-use amorphos_bridge::{Bridge, Clients, Limits, Session, Sessions, Tethers};
+use amorphos_bridge::{Bridge, Limits, PushQueues, Session, SessionRouter, Sessions};
 use amorphos_exon::Settings;
 use amorphos_exon::service::{
     ADD_COMMENT, ADD_ITEM, AUTHENTICATE, GET_ITEM, ItemId, Login, NewComment, NewItem,
@@ -81,7 +81,7 @@ async fn pushes_reach_the_clients_of_every_replica_once_and_in_order() {
     let mut replicas = Vec::new();
     for _ in 0..2 {
         let host = replica(&rig, &nats, &Settings::default()).await;
-        let clients = Clients::<u8>::new("lab", &Limits::default());
+        let clients = PushQueues::<u8>::new("lab", &Limits::default());
         clients.start(&host);
         replicas.push((host, clients.register("ada"), clients));
     }
@@ -106,9 +106,9 @@ async fn an_empty_answer_from_another_replica_is_not_an_ended_session() {
     let first = replica(&rig, &nats, &settings).await;
     let second = replica(&rig, &nats, &settings).await;
     let [holding, asking] = [&first, &second].map(|host| {
-        let tethers = Tethers::<u8, ()>::new("lab");
-        tethers.start(host);
-        tethers
+        let router = SessionRouter::<u8, ()>::new("lab");
+        router.start(host);
+        router
     });
     let store = first.store().await.unwrap();
     settings.accounts().add(&store, "ada", "p").await.unwrap();
@@ -117,8 +117,8 @@ async fn an_empty_answer_from_another_replica_is_not_an_ended_session() {
     let sessions = Sessions::new("exon", &Limits::default());
     let session = sessions.get(&store, &id).await.unwrap().unwrap();
 
-    let mut tether = holding.attach(&session);
-    let answering = tokio::spawn(async move { tether.next().await.unwrap().1.send(Ok(())) });
+    let mut requests = holding.attach(&session);
+    let answering = tokio::spawn(async move { requests.next().await.unwrap().1.send(Ok(())) });
     assert_eq!(asking.ask(&second, &session, 1).await.unwrap(), Some(()));
     answering.await.unwrap();
     assert_eq!(asking.ask(&second, &session, 2).await.unwrap(), None);

@@ -1,4 +1,4 @@
-//! Clients that are not connected where their events are stored.
+//! PushQueues that are not connected where their events are stored.
 
 use std::time::Duration;
 

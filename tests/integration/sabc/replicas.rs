@@ -1,4 +1,4 @@
-//! Clients on different replicas of one host.
+//! PushQueues on different replicas of one host.
 
 use amorphos::Host;
 use amorphos::cluster::Nats;

@@ -2,9 +2,9 @@
 
 mod codec;
 mod conformance;
-mod patience;
 mod refusals;
 mod service;
+mod timer;
 mod upstream;
 
 use amorphos_yamtp::Settings;

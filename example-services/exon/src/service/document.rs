@@ -1,8 +1,10 @@
+//! Exon's reply document. Its sentences are part of the protocol, since clients compare them.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec::id;
+use super::id::id;
 
 pub(crate) const ANONYMOUS: &str = "anon";
 const NOT_LOGGED_IN: &str = "Unauthorized action - User not logged in";

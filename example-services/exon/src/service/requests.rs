@@ -1,8 +1,10 @@
+//! The requests of the service's actions. `Debug` shows no token or password.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec::id;
+use super::id::id;
 
 /// The request of [`GET_ITEM`](super::GET_ITEM) and [`DELETE_ITEM`](super::DELETE_ITEM).
 #[derive(Clone, Serialize, Deserialize)]

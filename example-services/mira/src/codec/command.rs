@@ -1,8 +1,8 @@
-//! What a client says.
+//! What a client says. Surplus parameters are ignored.
 
 use amorphos::Failure;
 
-use super::query::{self, GroupField, UserField};
+use super::query::{self, GroupField, Query, UserField};
 use super::words::{Line, Parameters, token};
 use crate::service::{
     Create, GroupFilter, Join, Login, Name, Post, Register, Tell, Text, UserFilter, UtilityMessage,
@@ -70,7 +70,10 @@ impl Command {
                 text: next.required("message")?,
             }),
             "UT" => Self::Utility(read_utility(next)?),
-            "Q" => query::parse(next)?,
+            "Q" => match query::parse(next)? {
+                Query::Users(fields, filter) => Self::QueryUsers(fields, filter),
+                Query::Groups(fields, filter) => Self::QueryGroups(fields, filter),
+            },
             "PI" => Self::Ping(next.required("id")?),
             "PO" => Self::Pong(next.required("id")?),
             _ => return Err(Failure::invalid_payload("a client has no such command")),

@@ -1,4 +1,4 @@
-//! Mira's lines, read and written without I/O. Public only for property tests and fuzzing.
+//! Mira's lines, read and written without I/O. Whatever is written is read back as the same.
 
 mod command;
 mod query;
@@ -10,7 +10,6 @@ use amorphos_bridge::Lines;
 pub use command::Command;
 pub use query::{GroupField, UserField};
 pub use reply::{NO_COMMAND, Reply};
-pub(crate) use words::{is_quote, is_unwritable};
 pub use words::{split, token};
 
 /// What cuts a client's bytes into lines.

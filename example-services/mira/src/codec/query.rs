@@ -1,11 +1,11 @@
-//! The fields and filters of `Q`.
+//! The fields and filters of `Q`. Each field has several spellings, in any case, and at most one
+//! filter.
 
 use std::fmt::Display;
 use std::str::FromStr;
 
 use amorphos::Failure;
 
-use super::Command;
 use super::words::{Line, Parameters, join};
 use crate::service::{GroupFilter, UserFilter};
 
@@ -40,8 +40,13 @@ const GROUP_FIELDS: &Spellings<GroupField> = &[
     (GroupField::Members, &["GroupMembers", "Members", "M"]),
 ];
 
+pub(super) enum Query {
+    Users(Vec<UserField>, UserFilter),
+    Groups(Vec<GroupField>, GroupFilter),
+}
+
 /// Reads a query. An empty list of fields stands for `*`.
-pub(super) fn parse(mut next: Parameters) -> Result<Command, Failure> {
+pub(super) fn parse(mut next: Parameters) -> Result<Query, Failure> {
     match next.word("USERS or GROUPS")?.to_ascii_uppercase().as_str() {
         "USERS" | "U" => {
             let (wanted, mut filter) = (wanted(USER_FIELDS, &mut next)?, UserFilter::default());
@@ -54,7 +59,7 @@ pub(super) fn parse(mut next: Parameters) -> Result<Command, Failure> {
                     UserField::Groups => set(&mut filter.group, &value),
                 }?;
             }
-            Ok(Command::QueryUsers(wanted, filter))
+            Ok(Query::Users(wanted, filter))
         }
         "GROUPS" | "G" => {
             let (wanted, mut filter) = (wanted(GROUP_FIELDS, &mut next)?, GroupFilter::default());
@@ -64,7 +69,7 @@ pub(super) fn parse(mut next: Parameters) -> Result<Command, Failure> {
                     GroupField::Members => set(&mut filter.member, &value),
                 }?;
             }
-            Ok(Command::QueryGroups(wanted, filter))
+            Ok(Query::Groups(wanted, filter))
         }
         _ => Err(Failure::invalid_payload("a query is for USERS or GROUPS")),
     }

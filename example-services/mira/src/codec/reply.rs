@@ -1,4 +1,4 @@
-//! What a server says.
+//! What a server says. A token that is not known is passed over, not refused.
 
 use amorphos::Failure;
 

@@ -9,13 +9,7 @@ use std::str::FromStr;
 
 use amorphos::Failure;
 
-pub(crate) fn is_quote(c: char) -> bool {
-    matches!(c, '"' | '“' | '”')
-}
-
-pub(crate) fn is_unwritable(c: char) -> bool {
-    c.is_control() && c != '\t'
-}
+use crate::service::{is_quote, is_unwritable};
 
 fn is_gap(c: char) -> bool {
     c == ' ' || c == '\t'

@@ -3,7 +3,8 @@
 use amorphos::{Failure, Service};
 
 use super::group::{self, Hosted};
-use super::{Cx, Engine, full, inbox, memberships, search, seen, unconfirmed, users, utilities};
+use super::state::{Cx, Engine, full, seen};
+use super::{group_events, inbox, search, unconfirmed, users, utilities};
 use crate::service::federation::*;
 use crate::service::{
     Event, Group, InGroup, Join, ListMembers, Members, Name, Post, User, UtilityMessage,
@@ -12,7 +13,7 @@ use crate::service::{
 
 pub(super) fn service(engine: &Engine) -> Service<Engine> {
     Service::with_state(SERVICE, engine.clone())
-        .guard(engine.settings.options.guard())
+        .guard(engine.config.options.guard())
         .durable_action(JOIN, join)
         .durable_action(PART, part)
         .durable_action(POST, post)
@@ -112,7 +113,7 @@ async fn deliver(cx: Cx, Delivery { event, ticket }: Delivery) -> Result<(), Fai
             theirs(&cx, &message.from)?;
             let receiver = users::find(&cx, &ours(&cx, &message.to)?).await?;
             let mut tx = cx.transaction().await?;
-            users::enrol(&mut tx, &receiver).await?;
+            users::ensure_row(&mut tx, &receiver).await?;
             let event = event.renamed(|name| seen(&cx, name));
             return inbox::deliver(&cx, &mut tx, vec![receiver.id], &event).await;
         }
@@ -126,11 +127,11 @@ async fn deliver(cx: Cx, Delivery { event, ticket }: Delivery) -> Result<(), Fai
     }
     let event = event.renamed(|name| seen(&cx, name));
     let mut tx = cx.transaction().await?;
-    group::take_turn(&mut tx, &group).await?;
+    group::lock_name(&mut tx, &group).await?;
     if let Event::Message(message) = &event
         && message.from.host().is_none()
     {
         unconfirmed::confirm(&mut tx, message).await?;
     }
-    memberships::receive(&cx, &mut tx, &group, &event, ticket).await
+    group_events::receive(&cx, &mut tx, &group, &event, ticket).await
 }

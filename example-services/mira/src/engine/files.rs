@@ -3,7 +3,8 @@
 use amorphos::Failure;
 use amorphos::store::{Schema, sql};
 
-use super::{Usage, Utility, check_room, first_column, now};
+use super::rows::{check_room, first_column, now};
+use super::utility::{Usage, Utility};
 use crate::limits::{FIELD_BYTES, FILES_PER_GROUP};
 use crate::service::Text;
 

@@ -1,4 +1,5 @@
-//! A group of this host: its members, and the one order of its events.
+//! A group of this host: its members, and the one order of its events. Each change holds the
+//! group's lock until it commits.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -6,9 +7,9 @@ use amorphos::store::{Query, Row, Transaction, sql};
 use amorphos::{Failure, HostName};
 use futures_util::future::join_all;
 
-use super::{
-    Cx, check_room, first_column, full, inbox, memberships, not_a_member, now, parsed, remote, seen,
-};
+use super::rows::{check_room, first_column, now, parsed};
+use super::state::{Cx, full, seen};
+use super::{group_events, inbox, remote};
 use crate::service::federation::{DELIVER, Delivery, PRESENCE};
 use crate::service::{Event, Group, InGroup, Member, Members, Message, Movement, Name, Text};
 
@@ -24,14 +25,18 @@ pub(super) fn no_such_group() -> Failure {
     Failure::new("no-such-group", "there is no such group")
 }
 
+pub(super) fn not_a_member() -> Failure {
+    Failure::new("not-a-member", "only a member of the group may do that")
+}
+
 /// Makes the writers of one group take turns, in every replica, until they commit. So inboxes and
 /// the outbox get its events in the same order.
-pub(super) async fn take_turn(tx: &mut Transaction, group: &Name) -> Result<(), Failure> {
+pub(super) async fn lock_name(tx: &mut Transaction, group: &Name) -> Result<(), Failure> {
     Ok(tx.lock(&format!("mira group {group}")).await?)
 }
 
 /// The members' names, in order of joining.
-pub(super) fn roll(group: i64) -> Query {
+pub(super) fn member_names(group: i64) -> Query {
     sql("SELECT name FROM mira_members WHERE group_id = $1 ORDER BY seq").bind(group)
 }
 
@@ -51,9 +56,9 @@ impl Hosted {
         })
     }
 
-    /// Takes the group's turn, to change it.
+    /// Locks the group, to change it.
     pub(super) async fn lock(tx: &mut Transaction, name: &Name) -> Result<Option<Self>, Failure> {
-        take_turn(tx, name).await?;
+        lock_name(tx, name).await?;
         let row = tx.fetch_optional(Self::named(name)).await?;
         row.as_ref().map(Self::read).transpose()
     }
@@ -83,7 +88,7 @@ impl Hosted {
     }
 
     pub(super) async fn describe(&self, tx: &mut Transaction) -> Result<Group, Failure> {
-        let members = first_column(&tx.fetch_all(roll(self.id)).await?)?;
+        let members = first_column(&tx.fetch_all(member_names(self.id)).await?)?;
         Ok(Group::new(self.name.clone(), members))
     }
 
@@ -93,16 +98,16 @@ impl Hosted {
         cx: &Cx,
         presence: Option<bool>,
     ) -> Result<Members, Failure> {
-        let names: Vec<Name> = first_column(&cx.store()?.fetch_all(roll(self.id)).await?)?;
+        let names: Vec<Name> = first_column(&cx.store()?.fetch_all(member_names(self.id)).await?)?;
         let mut online = HashSet::new();
         if presence != Some(false) {
             online.extend(inbox::online_in(cx, &self.name).await?);
             let mut hosts: BTreeSet<_> = names.iter().filter_map(Name::host).collect();
-            hosts.retain(|host| cx.state().settings.options.allows(host));
+            hosts.retain(|host| cx.state().config.options.allows(host));
             let request = InGroup::new(full(cx, &self.name));
             let ask = async |host: &HostName| {
                 let call = cx.call(PRESENCE.at(host), &request);
-                let answer = call.timeout(remote::GLANCING).await;
+                let answer = call.timeout(remote::OPTIONAL_TIMEOUT).await;
                 let mut users = answer.map(|answer| answer.online).unwrap_or_default();
                 users.retain(|user| user.host() == Some(host));
                 users
@@ -118,7 +123,7 @@ impl Hosted {
         Ok(Members::new(names.into_iter().map(member).collect()))
     }
 
-    /// Makes `user` a member. One who `is_welcome` needs no invitation.
+    /// Makes `user` a member.
     pub(super) async fn admit(
         &self,
         cx: &Cx,
@@ -126,7 +131,7 @@ impl Hosted {
         user: &Name,
         ticket: i64,
         invitation: Option<&Text>,
-        is_welcome: bool,
+        needs_no_invitation: bool,
     ) -> Result<(), Failure> {
         let joined = Event::Joined(Movement::new(user.clone(), self.name.clone()));
         let host = user.host().unwrap_or(cx.host().name());
@@ -134,7 +139,7 @@ impl Hosted {
             let held = held.get(0)?;
             if held >= ticket {
                 // The user's host may never have got it.
-                return self.hand_to(cx, tx, host, &joined, Some(ticket)).await;
+                return self.send_to(cx, tx, host, &joined, Some(ticket)).await;
             }
             // The `part` that came between is still on its way.
             self.release(cx, tx, user, held).await?;
@@ -144,12 +149,12 @@ impl Hosted {
         let taken = tx.fetch_optional(take.bind(self.id).bind(user).bind(now()));
         let taken: Option<i64> = taken.await?.map(|row| row.get(0)).transpose()?;
         let fits = |id: i64| invitation.is_none_or(|given| given.as_str() == id.to_string());
-        if self.invitation_only && !is_welcome && !taken.is_some_and(fits) {
+        if self.invitation_only && !needs_no_invitation && !taken.is_some_and(fits) {
             let reason = "the group takes only users with a valid invitation";
             return Err(Failure::new("not-invited", reason));
         }
         let count = sql("SELECT COUNT(*) FROM mira_members WHERE group_id = $1").bind(self.id);
-        let most = cx.state().settings.members_per_group;
+        let most = cx.state().config.members_per_group;
         check_room(&tx.fetch_one(count).await?, most, "members-per-group")?;
         let insert =
             sql("INSERT INTO mira_members (group_id, name, host, ticket) VALUES ($1, $2, $3, $4)");
@@ -206,13 +211,13 @@ impl Hosted {
         hosts.push(cx.host().name().clone());
         for host in &hosts {
             let ticket = ticket.and_then(|(issuer, ticket)| (issuer == host).then_some(ticket));
-            self.hand_to(cx, tx, host, event, ticket).await?;
+            self.send_to(cx, tx, host, event, ticket).await?;
         }
         Ok(())
     }
 
     /// A host that is ruled out misses the event. Its members stay, since it may be let in again.
-    async fn hand_to(
+    async fn send_to(
         &self,
         cx: &Cx,
         tx: &mut Transaction,
@@ -221,9 +226,9 @@ impl Hosted {
         ticket: Option<i64>,
     ) -> Result<(), Failure> {
         if host == cx.host().name() {
-            return memberships::receive(cx, tx, &self.name, event, ticket).await;
+            return group_events::receive(cx, tx, &self.name, event, ticket).await;
         }
-        if !cx.state().settings.options.allows(host) {
+        if !cx.state().config.options.allows(host) {
             return Ok(());
         }
         let event = event.renamed(|name| full(cx, name));

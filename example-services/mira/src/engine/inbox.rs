@@ -9,7 +9,8 @@ use amorphos::store::{Query, Transaction, sql};
 use amorphos::{Failure, HostName};
 use amorphos_bridge::Session;
 
-use super::{Cx, Local, first_column, now, parsed};
+use super::rows::{first_column, now, parsed};
+use super::state::{Cx, Local};
 use crate::limits::{PAGE, PRESENCE};
 use crate::service::{Event, Fetched, Name, Numbered, WAKE, Wake, no_session};
 
@@ -48,7 +49,7 @@ pub(super) async fn deliver(
         "DELETE FROM mira_events WHERE (user_id, number) IN \
         (SELECT id, last_event - $2 FROM mira_users WHERE id = ANY($1))",
     );
-    let most = i64::from(cx.state().settings.waiting_events);
+    let most = i64::from(cx.state().config.waiting_events);
     tx.execute(trim.bind(most)).await?;
 
     let readers =
@@ -78,7 +79,7 @@ fn note_reader(session: &Session, last_read: i64) -> Query {
 }
 
 /// Locks the user's row, and gives the numbers of the last event and of the last one read.
-async fn standing(tx: &mut Transaction, user: &Local) -> Result<(i64, i64), Failure> {
+async fn lock_counters(tx: &mut Transaction, user: &Local) -> Result<(i64, i64), Failure> {
     let query = sql("SELECT last_event, last_read FROM mira_users WHERE id = $1 FOR UPDATE");
     let row = tx.fetch_optional(query.bind(user.id)).await?;
     let row = row.ok_or_else(no_session)?;
@@ -91,7 +92,7 @@ pub(super) async fn begin_reading(
     session: &Session,
     wanted: Option<i64>,
 ) -> Result<i64, Failure> {
-    let (last_event, last_read) = standing(tx, &Local::of(session)?).await?;
+    let (last_event, last_read) = lock_counters(tx, &Local::of(session)?).await?;
     // 0 is taken at its word: what was acknowledged may have been lost with a connection.
     let known = wanted.filter(|after| (0..=last_event).contains(after));
     let after = known.unwrap_or(last_read);
@@ -129,7 +130,7 @@ pub(super) async fn fetch(cx: &Cx, session: &Session, after: i64) -> Result<Fetc
 
 pub(super) async fn acknowledge(cx: &Cx, session: &Session, through: i64) -> Result<(), Failure> {
     let (mut tx, user) = (cx.transaction().await?, Local::of(session)?);
-    let (last_event, last_read) = standing(&mut tx, &user).await?;
+    let (last_event, last_read) = lock_counters(&mut tx, &user).await?;
     let through = through.min(last_event);
     let update = sql("UPDATE mira_users SET last_read = $2 WHERE id = $1").bind(user.id);
     tx.execute(update.bind(through.max(last_read))).await?;

@@ -6,8 +6,10 @@
 use amorphos::Failure;
 use amorphos::store::{Query, Row, Transaction, sql};
 
-use super::group::{self, Hosted};
-use super::{Cx, Local, check_room, full, inbox, not_a_member, parsed, remote, seen};
+use super::group::{self, Hosted, not_a_member};
+use super::rows::{check_room, parsed};
+use super::state::{Cx, Local, full, seen};
+use super::{inbox, remote};
 use crate::service::federation::{self, Ticketed};
 use crate::service::*;
 
@@ -45,7 +47,7 @@ async fn ask(
     if let Some(row) = tx.fetch_optional(ticket_of(user, group)).await? {
         return Ok(row.get(0)?);
     }
-    let most = cx.state().settings.groups_per_user;
+    let most = cx.state().config.groups_per_user;
     let count = sql("SELECT COUNT(*) FROM mira_memberships WHERE user_id = $1").bind(user.id);
     if tx.fetch_one(count.clone()).await?.get::<i64>(0)? >= most.into() {
         // Joins that never got an answer must not keep the user out of other groups.
@@ -68,12 +70,12 @@ pub(super) async fn enter(
     user: &Local,
     group: &Hosted,
     invitation: Option<&Text>,
-    is_welcome: bool,
+    needs_no_invitation: bool,
 ) -> Result<(), Failure> {
     let ticket = ask(cx, tx, user, &group.name, group.id).await?;
-    let is_welcome = is_welcome || group.owner == user.id;
+    let needs_no_invitation = needs_no_invitation || group.owner == user.id;
     group
-        .admit(cx, tx, &user.name, ticket, invitation, is_welcome)
+        .admit(cx, tx, &user.name, ticket, invitation, needs_no_invitation)
         .await
 }
 
@@ -87,7 +89,7 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
         enter(cx, &mut tx, user, &group, join.invitation.as_ref(), false).await?;
         return group.describe(&mut tx).await;
     };
-    if !cx.state().settings.options.allows(host) {
+    if !cx.state().config.options.allows(host) {
         return Err(Failure::forbidden(format!(
             "{host} could not deliver the group's events, since `allow` of [mira] at {} leaves it out",
             cx.host().name()
@@ -110,7 +112,7 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
         },
     );
     let joined = cx.call(federation::JOIN.at(host), &request);
-    let members = match joined.timeout(remote::WRITING).await {
+    let members = match joined.timeout(remote::WRITE_TIMEOUT).await {
         Ok(group) => group.members,
         Err(error) => {
             if error.failure().is_some() || !error.may_have_been_delivered() {
@@ -143,7 +145,7 @@ async fn id_of_foreign(tx: &mut Transaction, group: &Name) -> Result<i64, Failur
 
 pub(super) async fn part(cx: &Cx, user: &Local, request: InGroup) -> Result<(), Failure> {
     let (mut tx, name) = (cx.transaction().await?, seen(cx, &request.group));
-    group::take_turn(&mut tx, &name).await?;
+    group::lock_name(&mut tx, &name).await?;
     let row = tx.fetch_optional(ticket_of(user, &name)).await?;
     let ticket = row.ok_or_else(not_a_member)?.get(0)?;
     if name.host().is_some() {
@@ -157,48 +159,6 @@ pub(super) async fn part(cx: &Cx, user: &Local, request: InGroup) -> Result<(), 
     let delete = sql("DELETE FROM mira_memberships WHERE ticket = $1");
     tx.execute(delete.bind(ticket)).await?;
     Ok(())
-}
-
-/// Gives an event of `group` to its members here, and follows their own joining and parting. The
-/// caller has the group's turn.
-pub(super) async fn receive(
-    cx: &Cx,
-    tx: &mut Transaction,
-    group: &Name,
-    event: &Event,
-    ticket: Option<i64>,
-) -> Result<(), Failure> {
-    let live = sql("SELECT user_id FROM mira_memberships WHERE group_name = $1 AND state = 'live'");
-    let live = tx.fetch_all(live.bind(group)).await?;
-    let audience = live.iter().map(|row| row.get(0));
-    let audience = audience.collect::<Result<_, _>>()?;
-    if let Event::Joined(Movement { user, .. }) | Event::Parted(Movement { user, .. }) = event
-        && user.host().is_none()
-    {
-        let held = sql(
-            "SELECT m.state FROM mira_memberships m JOIN mira_users u ON u.id = m.user_id \
-            WHERE m.ticket = $1 AND m.group_name = $2 AND u.name = $3",
-        );
-        let held = held.bind(ticket).bind(group).bind(user);
-        let state = tx.fetch_optional(held).await?;
-        let state: Option<String> = state.map(|row| row.get(0)).transpose()?;
-        let change = match (event, state.as_deref()) {
-            (Event::Joined(_), Some("live")) => return Ok(()),
-            (Event::Joined(_), Some(_)) => {
-                Some("UPDATE mira_memberships SET state = 'live' WHERE ticket = $1")
-            }
-            // The user never asked, or has given up since.
-            (Event::Joined(_), None) => {
-                return remote::part(cx, user, group, ticket.unwrap_or_default()).await;
-            }
-            (_, Some(_)) => Some("DELETE FROM mira_memberships WHERE ticket = $1"),
-            (_, None) => None,
-        };
-        if let Some(change) = change {
-            tx.execute(sql(change).bind(ticket)).await?;
-        }
-    }
-    inbox::deliver(cx, tx, audience, event).await
 }
 
 pub(super) async fn list_groups(cx: &Cx, user: &Local, (): ()) -> Result<Groups, Failure> {

@@ -1,10 +1,13 @@
-//! What this host's users write.
+//! What this host's users write. A message is in every inbox here, or in the outbox, by the commit
+//! that accepts it.
 
 use amorphos::Failure;
 
 use super::group::Hosted;
+use super::rows::now;
+use super::state::{Cx, Local, full, seen};
 use super::unconfirmed::{self, Target};
-use super::{Cx, Local, full, inbox, memberships, now, remote, search, seen, users};
+use super::{inbox, memberships, remote, search, users};
 use crate::service::federation::{self, DELIVER, Delivery};
 use crate::service::{Event, Message, Post, Tell};
 
@@ -16,10 +19,10 @@ pub(super) async fn post(cx: &Cx, user: &Local, post: Post) -> Result<(), Failur
     };
     unconfirmed::make_room(cx, user).await?;
     let post = Post::new(group.clone(), text.clone());
-    let letter = remote::send(cx, &user.name, host, &group, federation::POST, post).await;
-    let letter = letter.map_err(|error| remote::failure(host, &error))?;
+    let receipt = remote::send(cx, &user.name, host, &group, federation::POST, post).await;
+    let receipt = receipt.map_err(|error| remote::failure(host, &error))?;
     let mut tx = cx.transaction().await?;
-    unconfirmed::note(&mut tx, user, Target::Group(&group), &text, &letter).await
+    unconfirmed::note(&mut tx, user, Target::Group(&group), &text, &receipt).await
 }
 
 pub(super) async fn tell(cx: &Cx, user: &Local, tell: Tell) -> Result<(), Failure> {
@@ -29,11 +32,11 @@ pub(super) async fn tell(cx: &Cx, user: &Local, tell: Tell) -> Result<(), Failur
     let Some(host) = to.host() else {
         let receiver = users::find(cx, &to).await?;
         let mut tx = cx.transaction().await?;
-        users::enrol(&mut tx, &receiver).await?;
+        users::ensure_row(&mut tx, &receiver).await?;
         return inbox::deliver(cx, &mut tx, vec![user.id, receiver.id], &event).await;
     };
     // Ask first, so that a mistyped name is refused at once and leaves no dead letter.
-    if let Err(failure) = search::describe_foreign(cx, host, &to, remote::GLANCING).await
+    if let Err(failure) = search::describe_foreign(cx, host, &to, remote::OPTIONAL_TIMEOUT).await
         && !failure.is_retryable()
     {
         return Err(failure);
@@ -44,8 +47,8 @@ pub(super) async fn tell(cx: &Cx, user: &Local, tell: Tell) -> Result<(), Failur
         ticket: None,
     };
     let key = format!("mira private {},{}", user.name, to.local());
-    let letter = cx.send(DELIVER.at(host), &delivery).order_key(key).await?;
+    let receipt = cx.send(DELIVER.at(host), &delivery).order_key(key).await?;
     let mut tx = cx.transaction().await?;
-    unconfirmed::note(&mut tx, user, Target::User(&to), &tell.text, &letter).await?;
+    unconfirmed::note(&mut tx, user, Target::User(&to), &tell.text, &receipt).await?;
     inbox::deliver(cx, &mut tx, vec![user.id], &event).await
 }

@@ -10,73 +10,42 @@
 mod federation;
 mod files;
 mod group;
+mod group_events;
 mod inbox;
 mod memberships;
 mod messages;
 mod ownership;
 mod remote;
+mod rows;
 mod search;
+mod state;
 mod unconfirmed;
 mod upkeep;
 mod users;
 mod utilities;
+mod utility;
+mod utility_list;
 
-use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use amorphos::store::Schema;
+use amorphos::{Failure, Protocol};
+use amorphos_bridge::{Session, Sessions};
 
-use amorphos::store::{Row, Schema};
-use amorphos::{Context, Failure, Protocol};
-use amorphos_bridge::{Accounts, Bridge, Session, Sessions};
-
-use crate::service::{self, *};
-use crate::{Registration, Settings};
-pub(crate) use upkeep::keep_up;
+use crate::backend::{self, Backend};
+use crate::service::*;
+pub(crate) use state::{Config, Engine};
+use state::{Cx, Local};
+pub(crate) use upkeep::run_upkeep;
 pub(crate) use users::check_user_name;
-pub(crate) use utilities::Utilities;
-pub use utilities::{Usage, Utility};
+pub use utility::{Usage, Utility};
+pub(crate) use utility_list::Utilities;
 
 const SCHEMA: Schema = Schema::new("mira", &[include_str!("1.sql")]);
-const DAY: i64 = 24 * 3600;
-
-type Cx = Context<Engine>;
-
-#[derive(Clone)]
-pub(crate) struct Engine {
-    settings: Arc<Settings>,
-    accounts: Accounts,
-    sessions: Sessions,
-}
-
-/// A user of this host.
-#[derive(Clone)]
-struct Local {
-    id: i64,
-    name: Name,
-}
-
-impl Local {
-    /// A guest's session is left over from when this host had an upstream.
-    fn of(session: &Session) -> Result<Self, Failure> {
-        Ok(Self {
-            id: session.account().ok_or_else(no_session)?,
-            name: session.user().parse()?,
-        })
-    }
-}
 
 impl Engine {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        Self {
-            settings: Arc::new(settings.clone()),
-            accounts: settings.accounts(),
-            sessions: Sessions::new(PROTOCOL, &settings.options.limits),
-        }
-    }
-
     pub(crate) fn offer(self, protocol: Protocol) -> Protocol {
-        let schemas = self.settings.utilities.schemas();
+        let schemas = self.config.utilities.schemas();
         let protocol = schemas.fold(protocol.schema(SCHEMA), Protocol::schema);
-        service::offer(protocol, &self.settings.options, &self)
+        backend::offer(protocol, &self.config.options, &self)
             .service(federation::service(&self))
             .service(upkeep::service(&self))
     }
@@ -97,7 +66,7 @@ impl Backend for Engine {
     }
 
     fn takes_registrations(&self) -> bool {
-        self.settings.registration == Registration::Open
+        self.config.takes_registrations
     }
 
     async fn register(cx: Cx, request: Register) -> Result<Registered, Failure> {
@@ -135,45 +104,4 @@ impl Backend for Engine {
         utilities::list_utilities(InGroup) -> Workplace;
         utilities::run_utility(UtilityMessage) -> UtilityReplies;
     }
-}
-
-/// `name` without its host, if that is this one.
-fn seen(cx: &Cx, name: &Name) -> Name {
-    name.seen_from(cx.host().name())
-}
-
-/// `name` as it is passed to another host.
-fn full(cx: &Cx, name: &Name) -> Name {
-    name.in_full(cx.host().name())
-}
-
-fn now() -> i64 {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
-    elapsed.map_or(0, |elapsed| elapsed.as_secs().cast_signed())
-}
-
-/// A text column as a name, a host or a text.
-fn parsed<T: std::str::FromStr>(row: &Row, column: usize) -> Result<T, Failure> {
-    row.get::<String>(column)?.parse().map_err(|_| {
-        tracing::error!(column, "a row of Mira's tables is damaged");
-        Failure::internal()
-    })
-}
-
-fn first_column<T: std::str::FromStr>(rows: &[Row]) -> Result<Vec<T>, Failure> {
-    rows.iter().map(|row| parsed(row, 0)).collect()
-}
-
-/// Refuses one more of something, of which `count` is a row that says how many there are.
-fn check_room(count: &Row, most: u32, limit: &str) -> Result<(), Failure> {
-    match count.get::<i64>(0)? < most.into() {
-        true => Ok(()),
-        false => Err(Failure::too_large(format!(
-            "the limit {limit} of {most} is reached"
-        ))),
-    }
-}
-
-fn not_a_member() -> Failure {
-    Failure::new("not-a-member", "only a member of the group may do that")
 }

@@ -1,10 +1,12 @@
-//! Making a group, and what only its owner may do.
+//! Making a group, and what only its owner may do. Ownership follows the account, not its name.
 
 use amorphos::Failure;
 use amorphos::store::{Transaction, sql};
 
 use super::group::{Hosted, no_such_group};
-use super::{Cx, DAY, Local, check_room, memberships, now, seen, users};
+use super::rows::{DAY, check_room, now};
+use super::state::{Cx, Local, seen};
+use super::{memberships, users};
 use crate::service::{Configure, Create, Invite, Invited, Name, Text};
 
 const INVITATION_LIFETIME: i64 = 30 * DAY;
@@ -25,13 +27,13 @@ pub(super) async fn create(cx: &Cx, user: &Local, request: Create) -> Result<(),
     }
     // Groups outlast their members, so the memberships alone would not bound them.
     let count = sql("SELECT COUNT(*) FROM mira_groups WHERE creator = $1").bind(user.id);
-    let most = cx.state().settings.groups_per_user;
+    let most = cx.state().config.groups_per_user;
     check_room(&tx.fetch_one(count).await?, most, "groups-per-user")?;
     let insert = sql("INSERT INTO mira_groups (name, owner, creator) VALUES ($1, $2, $3)");
     let insert = insert.bind(&name).bind(owner.id).bind(user.id);
     tx.execute(insert).await?;
     let group = owned(&mut tx, &owner, &name).await?;
-    users::enrol(&mut tx, &owner).await?;
+    users::ensure_row(&mut tx, &owner).await?;
     // The owner first, who then learns of the group by seeing the caller join it.
     for member in [&owner, user] {
         memberships::enter(cx, &mut tx, member, &group, None, true).await?;
@@ -70,12 +72,12 @@ pub(super) async fn invite(cx: &Cx, user: &Local, request: Invite) -> Result<Inv
     let group = owned(&mut tx, user, &seen(cx, &request.group)).await?;
     // The row ties the invitation to this account rather than to its name.
     if let Some(account) = &account {
-        users::enrol(&mut tx, account).await?;
+        users::ensure_row(&mut tx, account).await?;
     }
     let others = sql("SELECT COUNT(*) FROM mira_invitations \
         WHERE group_id = $1 AND name <> $2 AND expires > $3");
     let others = others.bind(group.id).bind(&guest).bind(now());
-    let most = cx.state().settings.members_per_group;
+    let most = cx.state().config.members_per_group;
     check_room(&tx.fetch_one(others).await?, most, "members-per-group")?;
     let insert = sql(
         "INSERT INTO mira_invitations (group_id, name, expires) VALUES ($1, $2, $3) \

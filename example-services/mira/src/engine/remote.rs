@@ -1,4 +1,5 @@
-//! Asking another host on behalf of a user of this one.
+//! Asking another host on behalf of a user of this one. Its answer can neither end the user's
+//! session nor reveal this host's network.
 
 use std::time::Duration;
 
@@ -7,15 +8,15 @@ use amorphos::{Error, ErrorKind, Failure, HostName};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Cx, Local, full, seen};
+use super::state::{Cx, Local, full, seen};
 use crate::service::federation::{ForUser, PART, Ticketed, UserAction};
 use crate::service::{InGroup, NO_SESSION, Name};
 
 /// The wait for a host whose answer we can do without.
-pub(super) const GLANCING: Duration = Duration::from_secs(3);
-/// Long enough for that host to glance at others.
-pub(super) const READING: Duration = Duration::from_secs(6);
-pub(super) const WRITING: Duration = Duration::from_secs(12);
+pub(super) const OPTIONAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// Long enough for that host to ask others in turn.
+pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(6);
+pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(12);
 
 pub(super) fn for_user<Q>(cx: &Cx, user: &Local, request: Q) -> ForUser<Q> {
     let user = full(cx, &user.name);
@@ -52,7 +53,7 @@ pub(super) async fn read<Q: Serialize, A: DeserializeOwned + 'static>(
     request: Q,
 ) -> Result<A, Failure> {
     let call = cx.call(action.at(host), &for_user(cx, user, request));
-    let answer = call.timeout(READING).await;
+    let answer = call.timeout(READ_TIMEOUT).await;
     answer.map_err(|error| failure(host, &error))
 }
 
@@ -71,7 +72,7 @@ pub(super) async fn send<Q: Serialize>(
     sending.order_key(key).await
 }
 
-/// For a letter that we can do without: a host that we do not federate with holds nothing up.
+/// For a message that we can do without: a host that we do not federate with holds nothing up.
 pub(super) fn unless_ruled_out(sent: Result<Receipt, Error>) -> Result<(), Failure> {
     match sent {
         Err(error) if error.kind() != ErrorKind::NotAllowed => Err(error.into()),

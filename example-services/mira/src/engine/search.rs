@@ -5,7 +5,9 @@ use std::time::Duration;
 use amorphos::store::{Row, sql};
 use amorphos::{Failure, HostName};
 
-use super::{Cx, Local, first_column, memberships, parsed, remote, seen, users};
+use super::rows::{first_column, parsed};
+use super::state::{Cx, Local, seen};
+use super::{memberships, remote, users};
 use crate::limits::PAGE;
 use crate::service::federation::{DESCRIBE_USER, Named};
 use crate::service::*;
@@ -92,12 +94,12 @@ pub(super) async fn describe_foreign(
     cx: &Cx,
     host: &HostName,
     username: &Name,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<User, Failure> {
     let username = username.clone();
     let mut user = User::new(username.clone(), Vec::new());
     let call = cx.call(DESCRIBE_USER.at(host), &Named { username });
-    let answer = call.timeout(patience).await;
+    let answer = call.timeout(timeout).await;
     let answer = answer.map_err(|error| remote::failure(host, &error))?;
     (user.first_name, user.last_name) = (answer.first_name, answer.last_name);
     Ok(user)
@@ -113,7 +115,7 @@ pub(super) async fn find_users(
     let Some((name, host)) = name.as_ref().and_then(|name| Some((name, name.host()?))) else {
         return local_users(cx, user.id, &filter).await;
     };
-    let found = match describe_foreign(cx, host, name, remote::READING).await {
+    let found = match describe_foreign(cx, host, name, remote::READ_TIMEOUT).await {
         Err(failure) if failure.code() == users::no_such_user().code() => None,
         found => Some(found?),
     };
@@ -153,8 +155,8 @@ pub(super) async fn find_groups(
     page(rows, |row| async move {
         let mut group = Group::new(parsed(&row, 1)?, Vec::new());
         if row.get::<Option<i64>>(2)?.is_some() {
-            let roll = super::group::roll(row.get(0)?);
-            group.members = first_column(&cx.store()?.fetch_all(roll).await?)?;
+            let member_names = super::group::member_names(row.get(0)?);
+            group.members = first_column(&cx.store()?.fetch_all(member_names).await?)?;
         }
         let listed = group.members.len();
         Ok((group, listed))

@@ -8,7 +8,9 @@ use amorphos::Failure;
 use amorphos::outbox::{Receipt, Status};
 use amorphos::store::{Query, Row, Transaction, sql};
 
-use super::{Cx, Local, inbox, now};
+use super::inbox;
+use super::rows::now;
+use super::state::{Cx, Local};
 use crate::service::{Event, Message, Name, Text};
 
 /// Notes that are looked up in the outbox at one go.
@@ -37,13 +39,13 @@ fn excerpt(text: &str) -> String {
 }
 
 async fn status(cx: &Cx, row: &Row) -> Result<Status, Failure> {
-    let (outbox, letter) = (cx.host().outbox(), row.get::<String>(1)?);
-    Ok(outbox.status(&letter).await?)
+    let (outbox, id) = (cx.host().outbox(), row.get::<String>(1)?);
+    Ok(outbox.status(&id).await?)
 }
 
 /// Fails unless `user` may write one more message. This begins the handler's transaction.
 pub(super) async fn make_room(cx: &Cx, user: &Local) -> Result<(), Failure> {
-    let (store, most) = (cx.store()?, cx.state().settings.waiting_events);
+    let (store, most) = (cx.store()?, cx.state().config.waiting_events);
     if store.fetch_one(count(user)).await?.get::<i64>(0)? >= most.into() {
         // Private messages may have arrived since the last sweep.
         let private = sql("SELECT id, letter FROM mira_unconfirmed \
@@ -65,13 +67,13 @@ pub(super) async fn make_room(cx: &Cx, user: &Local) -> Result<(), Failure> {
     }
 }
 
-/// Notes the message that `letter` carries.
+/// Notes the message that has `receipt`.
 pub(super) async fn note(
     tx: &mut Transaction,
     user: &Local,
     target: Target<'_>,
     text: &Text,
-    letter: &Receipt,
+    receipt: &Receipt,
 ) -> Result<(), Failure> {
     let (target, text) = match target {
         Target::Group(group) => (group.to_string(), text.to_string()),
@@ -82,7 +84,7 @@ pub(super) async fn note(
         VALUES ($1, $2, $3, $4, $5, $5)",
     );
     let insert = insert.bind(user.id).bind(target).bind(text);
-    tx.execute(insert.bind(letter.id()).bind(now())).await?;
+    tx.execute(insert.bind(receipt.id()).bind(now())).await?;
     Ok(())
 }
 
@@ -101,7 +103,7 @@ pub(super) async fn confirm(tx: &mut Transaction, message: &Message) -> Result<(
     }
 }
 
-/// Looks up some letters, tells the writers of those that failed, and says whether more are due.
+/// Looks up some messages in the outbox, tells the writers of those that failed, and says whether more are due.
 pub(super) async fn follow_up(cx: &Cx) -> Result<bool, Failure> {
     let due = sql(
         "SELECT id, letter, user_id, target, text, sent_at FROM mira_unconfirmed \

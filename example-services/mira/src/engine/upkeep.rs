@@ -1,4 +1,4 @@
-//! Clearing away what has expired and what removed accounts leave behind, and following up letters.
+//! Clearing away what has expired and what removed accounts leave behind, and following up sends.
 //!
 //! It is an action of this host's own, because only a handler can leave a group and tell the other
 //! hosts in one commit.
@@ -9,7 +9,9 @@ use amorphos::store::sql;
 use amorphos::{Action, Failure, Host, Service, guard};
 use serde::{Deserialize, Serialize};
 
-use super::{Cx, DAY, Engine, Local, inbox, memberships, now, unconfirmed};
+use super::rows::{DAY, now};
+use super::state::{Cx, Engine, Local};
+use super::{inbox, memberships, unconfirmed};
 use crate::service::{InGroup, PROTOCOL};
 
 const SWEEP: Action<Round, Round> = Action::new(PROTOCOL, "upkeep", "sweep");
@@ -43,7 +45,7 @@ pub(super) fn service(engine: &Engine) -> Service<Engine> {
         .action(CLEAR, clear)
 }
 
-pub(crate) async fn keep_up(host: Host) {
+pub(crate) async fn run_upkeep(host: Host) {
     loop {
         tokio::time::sleep(INTERVAL).await;
         let mut round = Round::default();
@@ -91,7 +93,7 @@ async fn sweep(cx: Cx, Round { mut stuck, .. }: Round) -> Result<Round, Failure>
     Ok(Round { more, stuck })
 }
 
-/// An action of its own, so that it takes one group's turn and a failure undoes nothing else.
+/// An action of its own, so that it locks one group and a failure undoes nothing else.
 async fn clear(cx: Cx, Leftover { id, name, group }: Leftover) -> Result<(), Failure> {
     let Some(group) = group else {
         return forget(&cx, id).await;

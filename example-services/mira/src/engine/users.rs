@@ -1,10 +1,12 @@
-//! Accounts and logins.
+//! Accounts and logins. A user's rows hang on the account's id, so a later account of the same name
+//! inherits nothing.
 
 use amorphos::Failure;
 use amorphos::store::{Transaction, sql};
 use amorphos_bridge::{Account, Session};
 
-use super::{Cx, Local, inbox, seen};
+use super::inbox;
+use super::state::{Cx, Local, seen};
 use crate::limits::FIELD_BYTES;
 use crate::service::{LoggedIn, Login, Name, Register, Registered, Text};
 
@@ -28,16 +30,16 @@ pub(super) async fn find(cx: &Cx, name: &Name) -> Result<Local, Failure> {
 }
 
 /// Gives an account its row, if it has none yet.
-pub(super) async fn enrol(tx: &mut Transaction, user: &Local) -> Result<(), Failure> {
+pub(super) async fn ensure_row(tx: &mut Transaction, user: &Local) -> Result<(), Failure> {
     let insert = sql("INSERT INTO mira_users (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING");
     match tx.execute(insert.bind(user.id).bind(&user.name)).await? {
         0 => Ok(()),
-        _ => disinherit(tx, &user.name).await,
+        _ => drop_earlier_invitations(tx, &user.name).await,
     }
 }
 
 /// Invitations from before an account had its row were for an earlier account of that name.
-async fn disinherit(tx: &mut Transaction, name: &Name) -> Result<(), Failure> {
+async fn drop_earlier_invitations(tx: &mut Transaction, name: &Name) -> Result<(), Failure> {
     let delete = sql("DELETE FROM mira_invitations WHERE name = $1");
     tx.execute(delete.bind(name)).await?;
     Ok(())
@@ -67,7 +69,7 @@ pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, F
     );
     let insert = insert.bind(id).bind(&username).bind(email);
     tx.execute(insert.bind(first_name).bind(last_name)).await?;
-    disinherit(&mut tx, &username).await?;
+    drop_earlier_invitations(&mut tx, &username).await?;
     Ok(Registered::new(id, username))
 }
 
@@ -81,7 +83,7 @@ pub(super) async fn log_in(cx: &Cx, request: Login) -> Result<LoggedIn, Failure>
         .open(cx, &account.ok_or_else(wrong)?)
         .await?;
     let mut tx = cx.transaction().await?;
-    enrol(&mut tx, &Local::of(&session)?).await?;
+    ensure_row(&mut tx, &Local::of(&session)?).await?;
     let after = inbox::begin_reading(&mut tx, &session, request.after).await?;
     Ok(LoggedIn::new(token, after))
 }

@@ -1,11 +1,12 @@
-//! The commands of a client that has logged in, as actions.
+//! The commands of a client that has logged in, as actions. Each is answered before the next is
+//! read.
 
 use amorphos::Failure;
 use amorphos_bridge::Writer;
 use futures_util::{StreamExt, stream};
 
-use super::conversation::{Stop, write};
 use super::login::Login;
+use super::output::{Stop, write};
 use crate::codec::{Command, GroupField, Reply, UserField};
 use crate::service::*;
 
@@ -13,7 +14,7 @@ use crate::service::*;
 const GROUPS_AT_ONCE: usize = 16;
 
 /// `LS`, and a `G` for each group. One whose host is down is given without its members.
-pub(super) async fn welcome(login: &Login, writer: &mut Writer) -> Result<(), Stop> {
+pub(super) async fn confirm_login(login: &Login, writer: &mut Writer) -> Result<(), Stop> {
     send(writer, [Reply::LoginSuccess]).await?;
     // An `E L` now would pass for a failed login.
     let listed = login.call(LIST_GROUPS, ()).await;
@@ -30,7 +31,11 @@ pub(super) async fn welcome(login: &Login, writer: &mut Writer) -> Result<(), St
     Ok(())
 }
 
-pub(super) async fn obey(login: &Login, writer: &mut Writer, command: Command) -> Result<(), Stop> {
+pub(super) async fn execute(
+    login: &Login,
+    writer: &mut Writer,
+    command: Command,
+) -> Result<(), Stop> {
     match command {
         Command::Message(post) => Ok(login.call(POST, post).await?),
         Command::PrivateMessage(tell) => Ok(login.call(TELL, tell).await?),

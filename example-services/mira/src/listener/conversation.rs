@@ -1,49 +1,42 @@
-//! One native connection, from its first line to its last.
+//! One native connection, from its first line to its last. A command that fails gets `E`, and the
+//! connection goes on while its session does.
 
 use std::time::Duration;
 
 use amorphos::Failure;
-use amorphos_bridge::{Clients, Ending, Reader, Stream, Visit, Writer};
+use amorphos_bridge::{ClientContext, Ending, PushQueues, Reader, Stream, Writer};
 use tokio::time::{Instant, sleep_until};
 
+use super::commands;
 use super::login::{Home, Login};
-use super::{FULL, commands, notice};
+use super::output::{FULL, Stop, notice, write};
 use crate::codec::{self, Command, NO_COMMAND, Reply};
 use crate::limits::{NAME_BYTES, POLL};
 use crate::service::{NO_SESSION, REGISTER};
 
 /// Pages written before the client is listened to again.
-const PAGES_PER_TURN: usize = 20;
+const PAGES_AT_ONCE: usize = 20;
 
 pub(super) struct Conversation {
     writer: Writer,
-    visit: Visit,
-    clients: Clients<()>,
+    context: ClientContext,
+    clients: PushQueues<()>,
     login: Option<Login>,
     next_fetch: Instant,
 }
 
-/// Why a command did not succeed.
-pub(super) enum Stop {
-    /// It gets an `E`, and the conversation goes on.
-    Refused(Failure),
-    /// The conversation is over.
-    Hangup,
-}
-
-impl From<Failure> for Stop {
-    fn from(failure: Failure) -> Self {
-        Self::Refused(failure)
-    }
-}
-
 impl Conversation {
     /// Talks to a client, and pings it whenever it has been silent for `quiet`.
-    pub(super) async fn hold(stream: Stream, visit: Visit, clients: Clients<()>, quiet: Duration) {
+    pub(super) async fn run(
+        stream: Stream,
+        context: ClientContext,
+        clients: PushQueues<()>,
+        quiet: Duration,
+    ) {
         let (mut reader, writer) = stream.split();
         let mut this = Self {
             writer,
-            visit,
+            context,
             clients,
             login: None,
             next_fetch: Instant::now(),
@@ -67,11 +60,11 @@ impl Conversation {
             // Input comes before events, so that none is written to a client that has gone.
             tokio::select! {
                 biased;
-                ending = self.visit.ending() => return self.send(&notice(farewell(ending))).await,
+                ending = self.context.ending() => return self.send(&notice(reason_for(ending))).await,
                 line = reader.line(&mut lines) => {
-                    self.visit.touch();
+                    self.context.touch();
                     next_ping = Instant::now() + quiet;
-                    match line.ok_or(Stop::Hangup)? {
+                    match line.ok_or(Stop::Close)? {
                         Ok(line) => self.answer(&line).await?,
                         Err(bad) => self.send(&notice(&bad.to_string())).await?,
                     }
@@ -98,23 +91,23 @@ impl Conversation {
             token if token.len() > NAME_BYTES => NO_COMMAND,
             token => token,
         };
-        let failure = match self.obey(line).await {
+        let failure = match self.execute(line).await {
             Err(Stop::Refused(failure)) => failure,
             outcome => return outcome,
         };
         let error = Reply::Error(token.to_owned(), failure.reason().to_owned());
         self.send(&error.to_line()).await?;
         match failure.code() {
-            NO_SESSION => Err(Stop::Hangup),
+            NO_SESSION => Err(Stop::Close),
             _ => Ok(()),
         }
     }
 
-    async fn obey(&mut self, line: &str) -> Result<(), Stop> {
-        let home = Home::of(&self.visit);
+    async fn execute(&mut self, line: &str) -> Result<(), Stop> {
+        let home = Home::of(&self.context);
         match (Command::parse(line)?, &self.login) {
             (Command::Pong(_), _) => Ok(()),
-            (Command::LogOut, _) => Err(Stop::Hangup),
+            (Command::LogOut, _) => Err(Stop::Close),
             (Command::Ping(id), _) => {
                 // First, so that a client can tell when it has what was waiting.
                 self.catch_up().await?;
@@ -122,19 +115,19 @@ impl Conversation {
             }
             (Command::NewUser(user), _) => {
                 let accepted = Reply::UserAccepted(home.call(REGISTER, user).await?);
-                self.visit.waive_login();
-                self.visit.touch();
+                self.context.waive_login();
+                self.context.touch();
                 self.send(&accepted.to_line()).await
             }
             (Command::LogIn(request), None) => {
                 let login = Login::open(home, &self.clients, request).await?;
                 let login = self.login.insert(login);
-                if !self.visit.admit() {
+                if !self.context.admit() {
                     write(&mut self.writer, &notice(FULL)).await?;
-                    return Err(Stop::Hangup);
+                    return Err(Stop::Close);
                 }
                 self.next_fetch = Instant::now();
-                commands::welcome(login, &mut self.writer).await
+                commands::confirm_login(login, &mut self.writer).await
             }
             (_, None) => Err(Failure::forbidden("log in first").into()),
             (command, Some(login)) => {
@@ -143,14 +136,14 @@ impl Conversation {
                 {
                     self.next_fetch = Instant::now();
                 }
-                commands::obey(login, &mut self.writer, command).await
+                commands::execute(login, &mut self.writer, command).await
             }
         }
     }
 
     /// Writes the events that are waiting.
     async fn catch_up(&mut self) -> Result<(), Stop> {
-        for _ in 0..PAGES_PER_TURN {
+        for _ in 0..PAGES_AT_ONCE {
             let Some(login) = &mut self.login else { break };
             let page = login.next_page().await;
             self.next_fetch = Instant::now() + POLL;
@@ -160,7 +153,7 @@ impl Conversation {
                 Err(failure) if failure.is_retryable() => break,
                 Err(failure) => {
                     self.send(&notice(failure.reason())).await?;
-                    return Err(Stop::Hangup);
+                    return Err(Stop::Close);
                 }
             };
             write(&mut self.writer, &page.lines).await?;
@@ -174,11 +167,7 @@ impl Conversation {
     }
 }
 
-pub(super) async fn write(writer: &mut Writer, lines: &str) -> Result<(), Stop> {
-    writer.send(lines).await.map_err(|_| Stop::Hangup)
-}
-
-fn farewell(ending: Ending) -> &'static str {
+fn reason_for(ending: Ending) -> &'static str {
     match ending {
         Ending::NoLogin => "no login within the limit login-timeout",
         Ending::Idle => "no line within the limit idle-timeout",

@@ -1,7 +1,7 @@
-//! A connection's session at its home.
+//! A connection's session at its home. An event is acknowledged only after it is written.
 
 use amorphos::{Action, Failure, Host, HostName};
-use amorphos_bridge::{Client, Clients, Session, Visit};
+use amorphos_bridge::{ClientContext, PushQueue, PushQueues, Session};
 use futures_util::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -19,10 +19,10 @@ pub(super) struct Home {
 }
 
 impl Home {
-    pub(super) fn of(visit: &Visit) -> Self {
+    pub(super) fn of(context: &ClientContext) -> Self {
         Self {
-            host: visit.host().clone(),
-            name: visit.home().clone(),
+            host: context.host().clone(),
+            name: context.home().clone(),
         }
     }
 
@@ -50,7 +50,7 @@ impl Home {
 pub(super) struct Login {
     home: Home,
     token: String,
-    wakeups: Client<()>,
+    wakeups: PushQueue<()>,
     /// Whether the client asked for each event's number.
     numbered: bool,
     written: i64,
@@ -67,7 +67,7 @@ pub(super) struct Page {
 impl Login {
     pub(super) async fn open(
         home: Home,
-        clients: &Clients<()>,
+        clients: &PushQueues<()>,
         request: service::Login,
     ) -> Result<Self, Failure> {
         let numbered = request.after.is_some();

@@ -6,39 +6,38 @@
 mod commands;
 mod conversation;
 mod login;
+mod output;
 
 use amorphos::{Context, Failure, Service, StartError};
-use amorphos_bridge::{Clients, Listeners, Options};
+use amorphos_bridge::{Listeners, Options, PushQueues};
 
-use crate::codec::{NO_COMMAND, Reply};
 use crate::service::{WAKE, Wake};
 use conversation::Conversation;
-
-const FULL: &str = "the server has reached its limit of connections";
+use output::{FULL, notice};
 
 pub(crate) fn start(
     listeners: &Listeners,
     options: &Options,
-    clients: Clients<()>,
+    clients: PushQueues<()>,
 ) -> Result<(), StartError> {
     clients.start(listeners.host());
     let quiet = options.limits.idle_timeout / 3;
-    listeners.serve(options.listen, notice(FULL), move |stream, visit| {
-        Conversation::hold(stream, visit, clients.clone(), quiet)
+    listeners.serve(options.listen, notice(FULL), move |stream, context| {
+        Conversation::run(stream, context, clients.clone(), quiet)
     })
 }
 
 /// The service `clients`.
-pub(crate) fn wakeups(options: &Options, clients: &Clients<()>) -> Service<Clients<()>> {
+pub(crate) fn wakeups(options: &Options, clients: &PushQueues<()>) -> Service<PushQueues<()>> {
     let home = options.home.clone();
-    let wake = async |cx: Context<Clients<()>>, wake: Wake| {
+    let wake = async |cx: Context<PushQueues<()>>, wake: Wake| {
         for session in wake.sessions {
             // If the other replicas cannot be told, their timers make up for it.
             _ = cx.state().push(cx.host(), &session, ()).await;
         }
         Ok(())
     };
-    // Not for the hosts of `allow`, which hold none of this listener's sessions.
+    // Not for the hosts of `allow`, which run none of this listener's sessions.
     let service = Service::with_state("clients", clients.clone()).guard(move |request| {
         let (sender, own) = (request.sender().host(), request.to().host());
         match sender == own || Some(sender) == home.as_ref() {
@@ -49,8 +48,4 @@ pub(crate) fn wakeups(options: &Options, clients: &Clients<()>) -> Service<Clien
         }
     });
     service.action(WAKE, wake)
-}
-
-fn notice(reason: &str) -> String {
-    Reply::Error(NO_COMMAND.to_owned(), reason.to_owned()).to_line()
 }

@@ -1,4 +1,5 @@
-//! The services `events` and `clients`: how a session reads what happens.
+//! The services `events` and `clients`: how a session reads what happens. A user's events are
+//! numbered without gaps.
 
 use amorphos::Action;
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,7 @@ payloads! {
     }
 
     /// The answer of [`FETCH`].
-    Fetched [new hidden] {
+    Fetched {
         /// The next events, in order.
         events: Vec<Numbered>,
         /// Whether to fetch again at once.
@@ -28,7 +29,7 @@ payloads! {
     }
 
     /// An event in a user's sequence.
-    Numbered [new hidden] {
+    Numbered {
         /// Its number, counting from 1.
         number: i64,
         /// What happened.
@@ -36,13 +37,13 @@ payloads! {
     }
 
     /// The request of [`WAKE`].
-    Wake [new hidden] {
+    Wake {
         /// The sessions' ids: each the SHA-256 of a token, as unpadded base64url.
         sessions: Vec<String>;
     }
 
     /// A message to a group or to a user.
-    Message [new hidden] {
+    Message {
         /// The writer.
         from: Name,
         /// The group or the user.
@@ -54,7 +55,7 @@ payloads! {
     }
 
     /// A user who came to a group, or left it.
-    Movement [new hidden] {
+    Movement {
         /// The user.
         user: Name,
         /// The group.

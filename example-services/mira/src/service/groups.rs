@@ -1,4 +1,4 @@
-//! The service `groups`.
+//! The service `groups`. Only members see who is in a group.
 
 use amorphos::Action;
 use serde::{Deserialize, Serialize};
@@ -58,7 +58,7 @@ payloads! {
     }
 
     /// The answer of [`INVITE`].
-    Invited [new hidden] {
+    Invited {
         /// The invitation's id. It is no secret, since only that user can use it.
         invitation: String;
     }
@@ -72,7 +72,7 @@ payloads! {
     }
 
     /// A group, as far as the caller may know.
-    Group [new hidden] {
+    Group {
         /// Its name.
         group: Name,
         /// Its members in order of joining, or none if the caller is not one of them.
@@ -80,13 +80,13 @@ payloads! {
     }
 
     /// The answer of [`LIST_GROUPS`].
-    Groups [new hidden] {
+    Groups {
         /// The caller's groups, in order of joining.
         groups: Vec<Listed>;
     }
 
     /// One of the caller's groups.
-    Listed [new hidden] {
+    Listed {
         /// A number that no other group has at the caller's host.
         id: i64,
         /// Its name.
@@ -102,13 +102,13 @@ payloads! {
     }
 
     /// The answer of [`LIST_MEMBERS`].
-    Members [new hidden] {
+    Members {
         /// The members, in order of joining.
         members: Vec<Member>;
     }
 
     /// A member of a group.
-    Member [new hidden] {
+    Member {
         /// The member's name.
         user: Name,
         /// Whether the member has a session that is fetching events.

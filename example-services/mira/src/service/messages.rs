@@ -1,4 +1,4 @@
-//! The service `messages`.
+//! The service `messages`. The writer gets each message as an event too.
 
 use amorphos::Action;
 

@@ -14,11 +14,10 @@
 //! ```
 
 /// Declares payloads. Each has `new`, which takes the fields before the `;`; the rest are optional.
-/// It is hidden for those that only a server makes, which may then gain fields of any kind.
 macro_rules! payloads {
     ($(
         $(#[$doc:meta])*
-        $name:ident $([new $hidden:ident])? {
+        $name:ident {
             $($(#[$about:meta])* $field:ident: $kind:ty),* ;
             $($(#[$optional_about:meta])* $optional:ident: $optional_kind:ty),*
         }
@@ -38,7 +37,6 @@ macro_rules! payloads {
 
         impl $name {
             /// Makes one, without its optional fields.
-            $(#[doc($hidden)])?
             pub fn new($($field: $kind),*) -> Self {
                 Self { $($field,)* $($optional: None,)* }
             }
@@ -46,7 +44,6 @@ macro_rules! payloads {
     )*};
 }
 
-mod backend;
 mod events;
 pub(crate) mod federation;
 mod groups;
@@ -56,18 +53,19 @@ mod text;
 mod users;
 mod utilities;
 
+use std::fmt;
 use std::time::Duration;
 
 use amorphos::{Action, Failure, Protocol};
 use amorphos_bridge::refuse_secrets;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use backend::{Backend, offer};
 pub use events::*;
 pub use groups::*;
 pub use messages::*;
 pub use name::Name;
 pub use text::{Password, Text};
+pub(crate) use text::{is_quote, is_unwritable};
 pub use users::*;
 pub use utilities::*;
 
@@ -80,9 +78,9 @@ pub type SessionAction<Q, A> = Action<InSession<Q>, A>;
 /// A request `Q`, with the token that [`LOG_IN`] gave among its fields.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct InSession<Q> {
-    session: String,
+    pub(crate) session: String,
     #[serde(flatten)]
-    request: Q,
+    pub(crate) request: Q,
 }
 
 impl<Q> InSession<Q> {
@@ -104,5 +102,9 @@ pub(crate) fn no_session() -> Failure {
     Failure::new(NO_SESSION, "the session has ended; log in again")
 }
 
-// Leaves out the token and the request.
-amorphos::opaque_debug!(InSession<Q>);
+/// Leaves out the token and the request.
+impl<Q> fmt::Debug for InSession<Q> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InSession").finish_non_exhaustive()
+    }
+}

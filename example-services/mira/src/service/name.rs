@@ -1,4 +1,4 @@
-//! Names of users and groups.
+//! Names of users and groups. One that exists as a value can be written in a line and in a list.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,7 @@ use std::str::FromStr;
 use amorphos::{Failure, HostName};
 use serde::{Deserialize, Serialize};
 
-use crate::codec::is_quote;
+use super::text::is_quote;
 use crate::limits::NAME_BYTES;
 
 /// The name of a user or a group: `team`, or `team@b.example` for one of another host.

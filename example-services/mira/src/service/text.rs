@@ -1,4 +1,4 @@
-//! Text that a Mira line can carry.
+//! Text that a Mira line can carry. One that exists as a value cannot end its line.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,6 +7,14 @@ use amorphos::Failure;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::TEXT_BYTES;
+
+pub(crate) fn is_quote(c: char) -> bool {
+    matches!(c, '"' | '“' | '”')
+}
+
+pub(crate) fn is_unwritable(c: char) -> bool {
+    c.is_control() && c != '\t'
+}
 
 /// Up to 4,096 bytes with no control character but tab, and so with no line break.
 ///
@@ -34,7 +42,7 @@ impl TryFrom<String> for Text {
     fn try_from(text: String) -> Result<Self, Failure> {
         let problem = if text.len() > TEXT_BYTES {
             format!("a text has {TEXT_BYTES} bytes at most")
-        } else if text.contains(crate::codec::is_unwritable) {
+        } else if text.contains(is_unwritable) {
             "a text has no line break or other control character".to_owned()
         } else {
             return Ok(Self(text));

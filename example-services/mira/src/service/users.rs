@@ -1,4 +1,4 @@
-//! The service `users`.
+//! The service `users`. No answer holds a password, or another user's e-mail address.
 
 use std::fmt;
 
@@ -33,7 +33,7 @@ payloads! {
     }
 
     /// The answer of [`REGISTER`].
-    Registered [new hidden] {
+    Registered {
         /// A number that no other user of that host has.
         id: i64,
         /// The new user's name.
@@ -51,7 +51,7 @@ payloads! {
     }
 
     /// A user, as far as the caller may know.
-    User [new hidden] {
+    User {
         /// The user's name.
         username: Name,
         /// The groups that the caller is in too.
@@ -138,7 +138,6 @@ pub struct Found<T> {
     pub next: Option<i64>,
 }
 
-#[doc(hidden)]
 impl<T> FromIterator<T> for Found<T> {
     fn from_iter<I: IntoIterator<Item = T>>(all: I) -> Self {
         let found = all.into_iter().collect();

@@ -1,4 +1,4 @@
-//! The service `utilities`.
+//! The service `utilities`. What their words mean is up to each utility.
 
 use amorphos::Action;
 
@@ -13,7 +13,7 @@ pub const RUN_UTILITY: SessionAction<UtilityMessage, UtilityReplies> =
 
 payloads! {
     /// The answer of [`LIST_UTILITIES`].
-    Workplace [new hidden] {
+    Workplace {
         /// The utilities' names.
         utilities: Vec<Name>,
         /// What the group's owner says of it.
@@ -31,7 +31,7 @@ payloads! {
     }
 
     /// The answer of [`RUN_UTILITY`].
-    UtilityReplies [new hidden] {
+    UtilityReplies {
         /// The words of each reply.
         replies: Vec<Vec<Text>>;
     }

@@ -1,14 +1,14 @@
-//! One connection to a native server.
+//! One connection to a native server. A line that cannot be read is never lost in silence.
 
 use amorphos::{Failure, Host};
 use amorphos_bridge::{BadLine, Lines, Reader, Upstream, Writer};
 
 use crate::codec::{self, Command, Reply};
 use crate::limits::REPLY_BYTES;
-use crate::service::{Event, Text};
+use crate::service::{Event, Password, Text};
 
 /// A line, and what it says.
-pub(super) type Heard = (String, Reply);
+pub(super) type Received = (String, Reply);
 
 pub(super) struct Connection {
     server: Upstream,
@@ -36,22 +36,22 @@ impl Connection {
     }
 
     /// The next line that we understand, and what it says. Cancelling this loses nothing.
-    pub(super) async fn hear(&mut self) -> Result<Heard, Failure> {
-        match self.hear_within_limit().await? {
-            Some(heard) => Ok(heard),
-            None => loss(),
+    pub(super) async fn receive(&mut self) -> Result<Received, Failure> {
+        match self.receive_within_limit().await? {
+            Some(received) => Ok(received),
+            None => unreadable(),
         }
     }
 
     /// The same, but `None` for a line that is too long.
-    async fn hear_within_limit(&mut self) -> Result<Option<Heard>, Failure> {
+    async fn receive_within_limit(&mut self) -> Result<Option<Received>, Failure> {
         loop {
             let line = self.reader.line(&mut self.lines).await;
             let line = match line.ok_or_else(|| self.server.fault("it closed the connection"))? {
                 Ok(line) => line,
                 Err(cause) => {
                     tracing::warn!(%cause, "cannot read a line from the Mira upstream");
-                    return (cause != BadLine::TooLong).then(loss).transpose();
+                    return (cause != BadLine::TooLong).then(unreadable).transpose();
                 }
             };
             match Reply::parse(&line) {
@@ -60,8 +60,8 @@ impl Connection {
                 Err(failure) => {
                     let cause = failure.code();
                     tracing::warn!(cause, "cannot read a line from the Mira upstream");
-                    if let Some(heard) = stand_in(codec::token(&line))? {
-                        return Ok(Some(heard));
+                    if let Some(received) = replacement(codec::token(&line))? {
+                        return Ok(Some(received));
                     }
                 }
             }
@@ -95,7 +95,7 @@ impl Connection {
             self.send(&[command, &ping].concat()).await?;
             let (mut replies, mut bytes) = (Vec::new(), 0);
             loop {
-                let (line, reply) = self.hear_within_limit().await?.ok_or_else(too_long)?;
+                let (line, reply) = self.receive_within_limit().await?.ok_or_else(too_long)?;
                 let answers = codec::token(&line) == "UT" && codec::token(command) == "UT";
                 match reply {
                     Reply::Pong(id) if id == mark => return Ok(replies),
@@ -115,10 +115,29 @@ impl Connection {
     }
 }
 
-/// What replaces a line that cannot be read, if nobody would otherwise notice its loss.
-fn stand_in(token: &str) -> Result<Option<Heard>, Failure> {
+pub(super) fn read_replies(lines: &[String]) -> Result<Vec<Reply>, Failure> {
+    let replies = lines.iter().filter_map(|line| Reply::parse(line).ok()?);
+    let check = |reply| match reply {
+        Reply::Error(_, reason) if reason == codec::NO_MATCH => None,
+        Reply::Error(_, reason) => Some(Err(Failure::new("refused", reason))),
+        reply => Some(Ok(reply)),
+    };
+    replies.filter_map(check).collect()
+}
+
+/// A server may quote the command in its refusal, and our answer may be stored.
+pub(super) fn without_password(password: &Password, failure: Failure) -> Failure {
+    let plain = |text: &str| text.replace('\\', "");
+    match plain(failure.reason()).contains(&plain(password.reveal())) {
+        true => Failure::new(failure.code().to_owned(), "the upstream server refused"),
+        false => failure,
+    }
+}
+
+/// What replaces a line that cannot be read, if nobody would otherwise notice its unreadable.
+fn replacement(token: &str) -> Result<Option<Received>, Failure> {
     Ok(match token {
-        "M" | "PM" | "NM" | "GP" | "UT" | "U" | "G" => Some(loss()?),
+        "M" | "PM" | "NM" | "GP" | "UT" | "U" | "G" => Some(unreadable()?),
         // Some commands succeed without a reply, so a refusal must stay one.
         "E" => {
             let refusal = Reply::Error("?".into(), "the upstream server refused".into());
@@ -128,7 +147,7 @@ fn stand_in(token: &str) -> Result<Option<Heard>, Failure> {
     })
 }
 
-fn loss() -> Result<Heard, Failure> {
+fn unreadable() -> Result<Received, Failure> {
     let notice = "the upstream server sent a line that cannot be read, perhaps a message";
     Ok((String::new(), Reply::Event(Event::Notice(notice.parse()?))))
 }

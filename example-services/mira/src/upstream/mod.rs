@@ -1,16 +1,19 @@
 //! An existing Mira server in place of the built-in engine: each action as a native command.
 
+mod backlog;
 mod connection;
 mod relay;
 
 use amorphos::{Context, Failure, Host};
-use amorphos_bridge::{Options, Session, Sessions, Tethers, Upstream};
+use amorphos_bridge::{Options, Session, SessionRouter, Sessions, Upstream};
 
-use crate::codec::{self, Command, Reply};
+use crate::backend::Backend;
+use crate::codec::{Command, Reply};
 use crate::limits::LINE_BYTES;
 use crate::service::*;
-use connection::Connection;
-use relay::{Order, Outcome, Relay};
+use backlog::Backlog;
+use connection::{Connection, read_replies, without_password};
+use relay::{Outcome, Relay, SessionRequest};
 
 type Cx = Context<Proxy>;
 
@@ -18,7 +21,7 @@ type Cx = Context<Proxy>;
 pub(crate) struct Proxy {
     server: Upstream,
     sessions: Sessions,
-    tethers: Tethers<Order, Outcome>,
+    router: SessionRouter<SessionRequest, Outcome>,
     queued_bytes: usize,
 }
 
@@ -39,18 +42,18 @@ impl Proxy {
         Self {
             server,
             sessions: Sessions::new(PROTOCOL, &options.limits),
-            tethers: Tethers::new(PROTOCOL),
+            router: SessionRouter::new(PROTOCOL),
             queued_bytes: options.limits.queued_bytes,
         }
     }
 
     pub(crate) fn start(&self, host: &Host) {
-        self.tethers.start(host);
+        self.router.start(host);
     }
 }
 
-async fn order(cx: &Cx, session: &Session, order: Order) -> Result<Outcome, Failure> {
-    let outcome = cx.state().tethers.ask(cx.host(), session, order).await?;
+async fn ask(cx: &Cx, session: &Session, request: SessionRequest) -> Result<Outcome, Failure> {
+    let outcome = cx.state().router.ask(cx.host(), session, request).await?;
     outcome.ok_or_else(no_session)
 }
 
@@ -61,27 +64,8 @@ async fn say(cx: &Cx, session: &Session, command: Command) -> Result<Vec<Reply>,
         let problem = format!("a Mira line has {LINE_BYTES} bytes at most");
         return Err(Failure::invalid_payload(problem));
     }
-    let outcome = order(cx, session, Order::Say(line)).await?;
+    let outcome = ask(cx, session, SessionRequest::Say(line)).await?;
     read_replies(&outcome.replies)
-}
-
-fn read_replies(lines: &[String]) -> Result<Vec<Reply>, Failure> {
-    let replies = lines.iter().filter_map(|line| Reply::parse(line).ok()?);
-    let check = |reply| match reply {
-        Reply::Error(_, reason) if reason == codec::NO_MATCH => None,
-        Reply::Error(_, reason) => Some(Err(Failure::new("refused", reason))),
-        reply => Some(Ok(reply)),
-    };
-    replies.filter_map(check).collect()
-}
-
-/// A server may quote the command in its refusal, and our answer may be stored.
-fn hiding(password: &Password, failure: Failure) -> Failure {
-    let plain = |text: &str| text.replace('\\', "");
-    match plain(failure.reason()).contains(&plain(password.reveal())) {
-        true => Failure::new(failure.code().to_owned(), "the upstream server refused"),
-        false => failure,
-    }
 }
 
 fn unsupported(what: &str) -> Failure {
@@ -104,7 +88,8 @@ impl Backend for Proxy {
         let mut connection = Connection::open(server, cx.host()).await?;
         let command = Command::NewUser(request).to_line();
         let lines = connection.exchange(&command, drop).await?;
-        let replies = read_replies(&lines).map_err(|failure| hiding(&password, failure))?;
+        let replies =
+            read_replies(&lines).map_err(|failure| without_password(&password, failure))?;
         pick!(cx, replies, Reply::UserAccepted(user) => user)
     }
 
@@ -112,16 +97,18 @@ impl Backend for Proxy {
         // A native server keeps its own count, so ours goes on from wherever the caller's is.
         let after = request.after.unwrap_or(0).clamp(0, i64::MAX / 2);
         let (proxy, user) = (cx.state(), request.username.to_string());
-        let mut relay = Relay::new(proxy.clone(), cx.host().clone(), request, after);
+        let backlog = Backlog::new(after, proxy.queued_bytes);
+        let mut relay = Relay::new(&proxy.server, cx.host(), request, backlog);
         relay.connect().await?;
         let (token, session) = proxy.sessions.open_guest(&cx, &user).await?;
-        let (tether, host) = (proxy.tethers.attach(&session), cx.host().clone());
-        cx.after_commit(move || host.spawn(relay.run(session, tether)));
+        let (requests, host) = (proxy.router.attach(&session), cx.host().clone());
+        let sessions = proxy.sessions.clone();
+        cx.after_commit(move || host.spawn(relay.run(sessions, session, requests)));
         Ok(LoggedIn::new(token, after))
     }
 
     async fn log_out(cx: &Cx, session: &Session, (): ()) -> Result<(), Failure> {
-        _ = order(cx, session, Order::Quit).await;
+        _ = ask(cx, session, SessionRequest::Quit).await;
         let mut tx = cx.transaction().await?;
         let closed = cx.state().sessions.close(&mut tx, session.id()).await;
         closed.map(drop)
@@ -221,11 +208,13 @@ impl Backend for Proxy {
     }
 
     async fn fetch(cx: &Cx, session: &Session, at: Position) -> Result<Fetched, Failure> {
-        let outcome = order(cx, session, Order::Fetch(at.after)).await?;
+        let outcome = ask(cx, session, SessionRequest::Fetch(at.after)).await?;
         Ok(Fetched::new(outcome.events, outcome.more))
     }
 
     async fn acknowledge(cx: &Cx, session: &Session, at: Position) -> Result<(), Failure> {
-        order(cx, session, Order::Forget(at.after)).await.map(drop)
+        ask(cx, session, SessionRequest::Forget(at.after))
+            .await
+            .map(drop)
     }
 }

@@ -1,20 +1,19 @@
-//! The task that holds one session's logged-in connection, and the events that come over it.
-
-use std::collections::VecDeque;
+//! The task that holds one session's logged-in connection. It stops reading while the backlog is
+//! full, which leaves further events with the server.
 
 use amorphos::{Failure, Host};
-use amorphos_bridge::{Session, Tether, delay_failed_login};
+use amorphos_bridge::{Session, SessionRequests, Sessions, Upstream};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep_until};
 
-use super::connection::Heard;
-use super::{Connection, Proxy, hiding, read_replies};
+use super::backlog::Backlog;
+use super::connection::{Connection, Received, read_replies, without_password};
 use crate::codec::{Command, Reply};
-use crate::limits::{PAGE, PRESENCE, REPLY_BYTES};
-use crate::service::{Event, Login, Numbered, WAKE, Wake, no_session};
+use crate::limits::PRESENCE;
+use crate::service::{Login, Numbered, WAKE, Wake, no_session};
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Order {
+pub(super) enum SessionRequest {
     Say(String),
     Fetch(i64),
     Forget(i64),
@@ -29,7 +28,7 @@ pub(super) struct Outcome {
 }
 
 pub(super) struct Relay {
-    proxy: Proxy,
+    server: Upstream,
     host: Host,
     /// Kept in memory only, to log in again when the server is back.
     login: Login,
@@ -37,69 +36,14 @@ pub(super) struct Relay {
     backlog: Backlog,
 }
 
-/// Events that are not yet acknowledged, each with its size.
-struct Backlog {
-    events: VecDeque<(Numbered, usize)>,
-    last: i64,
-    bytes: usize,
-    most_bytes: usize,
-}
-
-impl Backlog {
-    fn is_full(&self) -> bool {
-        // The other half is for what arrives ahead of a reply, which has to be read.
-        self.bytes > self.most_bytes / 2
-    }
-
-    fn push(&mut self, event: Event) {
-        let size = Reply::Event(event.clone()).to_line().len();
-        while self.bytes + size > self.most_bytes && !self.events.is_empty() {
-            self.forget(self.events[0].0.number);
-        }
-        (self.last, self.bytes) = (self.last + 1, self.bytes + size);
-        let entry = Numbered::new(self.last, event);
-        self.events.push_back((entry, size));
-    }
-
-    fn forget(&mut self, through: i64) {
-        while let Some((_, size)) = self.events.pop_front_if(|(next, _)| next.number <= through) {
-            self.bytes -= size;
-        }
-    }
-
-    fn page(&mut self, after: i64) -> Outcome {
-        self.forget(after);
-        let first = self.events.front();
-        let gap = first.and_then(|(first, _)| Numbered::gap(after, first.number));
-        let mut bytes = 0;
-        // A utility's event may be far longer than a message.
-        let fitting = self.events.iter().take(PAGE).take_while(|(_, size)| {
-            let is_first = bytes == 0;
-            bytes += size;
-            is_first || bytes <= REPLY_BYTES / 2
-        });
-        let events: Vec<_> = fitting.map(|(next, _)| next.clone()).collect();
-        Outcome {
-            replies: Vec::new(),
-            more: self.events.len() > events.len(),
-            events: gap.into_iter().chain(events).collect(),
-        }
-    }
-}
-
 impl Relay {
-    pub(super) fn new(proxy: Proxy, host: Host, login: Login, after: i64) -> Self {
+    pub(super) fn new(server: &Upstream, host: &Host, login: Login, backlog: Backlog) -> Self {
         Self {
-            backlog: Backlog {
-                events: VecDeque::new(),
-                last: after,
-                bytes: 0,
-                most_bytes: proxy.queued_bytes,
-            },
+            backlog,
             login: Login::new(login.username, login.password),
             connection: None,
-            proxy,
-            host,
+            server: server.clone(),
+            host: host.clone(),
         }
     }
 
@@ -108,16 +52,16 @@ impl Relay {
         if self.connection.is_some() {
             return Ok(());
         }
-        let mut connection = Connection::open(&self.proxy.server, &self.host).await?;
+        let mut connection = Connection::open(&self.server, &self.host).await?;
         let command = Command::LogIn(self.login.clone()).to_line();
         let lines = connection.exchange(&command, |event| self.backlog.push(event));
         let replies = read_replies(&lines.await?);
         if replies.is_err() {
-            delay_failed_login().await;
+            self.server.delay_failed_login().await;
         }
-        let replies = replies.map_err(|failure| hiding(&self.login.password, failure))?;
+        let replies = replies.map_err(|failure| without_password(&self.login.password, failure))?;
         if !replies.contains(&Reply::LoginSuccess) {
-            return Err(self.proxy.server.fault("a login got no reply"));
+            return Err(self.server.fault("a login got no reply"));
         }
         self.connection = Some(connection);
         Ok(())
@@ -131,29 +75,34 @@ impl Relay {
         self.connect().await.map_err(lost)
     }
 
-    pub(super) async fn run(mut self, session: Session, mut tether: Tether<Order, Outcome>) {
+    pub(super) async fn run(
+        mut self,
+        sessions: Sessions,
+        session: Session,
+        mut requests: SessionRequests<SessionRequest, Outcome>,
+    ) {
         let (mut abandoned, mut announced) = (Instant::now() + PRESENCE, self.backlog.last);
         loop {
             let listening = self.connection.as_mut().filter(|_| !self.backlog.is_full());
-            let heard = async { Some(listening?.hear().await) };
+            let received = async { Some(listening?.receive().await) };
             tokio::select! {
-                next = tether.next() => match next {
-                    None => return self.hang_up().await,
-                    Some((Order::Quit, reply)) => {
-                        self.hang_up().await;
+                next = requests.next() => match next {
+                    None => return self.log_out().await,
+                    Some((SessionRequest::Quit, reply)) => {
+                        self.log_out().await;
                         return reply.send(Ok(Outcome::default()));
                     }
-                    Some((order, reply)) => {
-                        reply.send(self.carry_out(order).await);
+                    Some((request, reply)) => {
+                        reply.send(self.execute(request).await);
                         abandoned = Instant::now() + PRESENCE;
                     }
                 },
-                Some(heard) = heard => self.take(heard).await,
+                Some(received) = received => self.take(received).await,
                 () = sleep_until(abandoned) => {
                     // Nobody is fetching, so let the server keep the user's events.
-                    self.hang_up().await;
+                    self.log_out().await;
                     abandoned = Instant::now() + PRESENCE;
-                    if self.has_ended(&session).await {
+                    if self.has_ended(&sessions, &session).await {
                         return;
                     }
                 }
@@ -166,49 +115,50 @@ impl Relay {
         }
     }
 
-    async fn carry_out(&mut self, order: Order) -> Result<Outcome, Failure> {
+    async fn execute(&mut self, request: SessionRequest) -> Result<Outcome, Failure> {
         let mut outcome = Outcome::default();
-        match order {
-            Order::Say(command) => {
+        match request {
+            SessionRequest::Say(command) => {
                 self.reconnect().await?;
                 let mut connection = self.connection.take().ok_or_else(Failure::internal)?;
                 let replies = connection.exchange(&command, |event| self.backlog.push(event));
                 outcome.replies = replies.await?;
                 self.connection = Some(connection);
             }
-            Order::Fetch(after) => {
-                outcome = self.backlog.page(after);
-                if outcome.events.is_empty() {
+            SessionRequest::Fetch(after) => {
+                let mut page = self.backlog.page(after);
+                if page.events.is_empty() {
                     self.reconnect().await?;
-                    outcome = self.backlog.page(after);
+                    page = self.backlog.page(after);
                 }
+                (outcome.events, outcome.more) = (page.events, page.more);
             }
-            Order::Forget(through) => self.backlog.forget(through),
-            Order::Quit => {}
+            SessionRequest::Forget(through) => self.backlog.forget(through),
+            SessionRequest::Quit => {}
         }
         Ok(outcome)
     }
 
     /// Deals with what the server says between commands.
-    async fn take(&mut self, heard: Result<Heard, Failure>) {
-        let outcome = match (heard, &mut self.connection) {
+    async fn take(&mut self, received: Result<Received, Failure>) {
+        let outcome = match (received, &mut self.connection) {
             (Ok((_, Reply::Event(event))), _) => return self.backlog.push(event),
             (Ok((_, Reply::Ping(id))), Some(connection)) => connection.pong(id).await,
-            (heard, _) => heard.map(drop),
+            (received, _) => received.map(drop),
         };
         self.connection.take_if(|_| outcome.is_err());
     }
 
-    async fn hang_up(&mut self) {
+    async fn log_out(&mut self) {
         if let Some(connection) = self.connection.take() {
             connection.log_out().await;
         }
     }
 
-    async fn has_ended(&self, session: &Session) -> bool {
+    async fn has_ended(&self, sessions: &Sessions, session: &Session) -> bool {
         let Ok(store) = self.host.store().await else {
             return false;
         };
-        self.proxy.sessions.get(&store, session.id()).await == Ok(None)
+        sessions.get(&store, session.id()).await == Ok(None)
     }
 }

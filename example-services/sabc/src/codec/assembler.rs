@@ -1,10 +1,11 @@
-//! Joins the frames of each message, within the limits on half-sent ones.
+//! Joins the frames of each message, within the limits on half-sent ones. The tail of a cut or
+//! refused message never passes for a whole one.
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::head::{Head, header};
-use super::{Command, Fault, Frame, Limits};
+use super::head::Head;
+use super::{Command, Fault, Frame, Limits, header};
 
 /// How many cut or refused messages are remembered, so that their tails are not taken as whole.
 const REMEMBERED: usize = 256;
@@ -27,7 +28,7 @@ impl Key {
     }
 
     /// A fault names only an id that its reader chose.
-    pub(super) fn blame(key: Option<&Self>, fault: Fault) -> Fault {
+    pub(super) fn name_in(key: Option<&Self>, fault: Fault) -> Fault {
         match key {
             Some(Self::Message(id)) => fault.about(Some(id)),
             _ => fault,
@@ -53,7 +54,7 @@ impl Draft {
             whole => whole,
         };
         let not_text = |_| Fault::malformed("the body is not UTF-8");
-        let body = body.map_err(|error| Key::blame(self.key.as_ref(), not_text(error)))?;
+        let body = body.map_err(|error| Key::name_in(self.key.as_ref(), not_text(error)))?;
         let mut frame = self.frame;
         frame.headers.retain(|(name, _)| name != header::MSG_MORE);
         (frame.body, frame.truncated) = (body.to_owned(), truncated);
@@ -100,7 +101,7 @@ impl Assembler {
         let fault = fault
             .or_else(|| self.check_session(&frame))
             .or_else(|| self.check_room().filter(|_| more && discarded.is_none()))
-            .map(|fault| Key::blame(key.as_ref(), fault));
+            .map(|fault| Key::name_in(key.as_ref(), fault));
         let current = self.current.insert(Current {
             key: key.clone(),
             more,
@@ -179,11 +180,11 @@ impl Assembler {
             self.half_sent.push(draft);
         }
         let fault = Fault::malformed("the frame has neither a terminator nor msg-more::yes");
-        Some(Err(Key::blame(current.key.as_ref(), fault)))
+        Some(Err(Key::name_in(current.key.as_ref(), fault)))
     }
 
     /// Discards the whole message of a frame that the scanner has refused and skipped.
-    pub(super) fn spoil(&mut self, frame: &Frame, terminated: bool) {
+    pub(super) fn discard_skipped(&mut self, frame: &Frame, terminated: bool) {
         let Some(key) = Key::of(frame) else { return };
         self.half_sent
             .retain(|draft| draft.key.as_ref() != Some(&key));
@@ -219,6 +220,6 @@ impl Assembler {
             }
             None => (self.current.as_mut()?.draft).take_if(|draft| is_due(draft.began))?,
         };
-        Some(Err(Key::blame(draft.key.as_ref(), fault)))
+        Some(Err(Key::name_in(draft.key.as_ref(), fault)))
     }
 }

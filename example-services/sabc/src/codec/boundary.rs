@@ -1,4 +1,5 @@
 //! The two things that end a frame in a stream: a terminator, and the start of the next frame.
+//! Bytes that could still become either are left undecided.
 
 use super::{Command, Delimiter};
 

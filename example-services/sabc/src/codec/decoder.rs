@@ -1,33 +1,15 @@
+//! Turns one peer's bytes and silences into whole messages. How the bytes are split makes no
+//! difference.
+
+use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::assembler::{Assembler, Outcome};
 use super::scanner::{Scanner, Token};
-use super::{Delimiter, Fault, Frame};
+use super::{Delimiter, Fault, Frame, Limits};
 
 /// How long after its last byte a CONNECTED, DISCONNECT or DISCONNECTING counts as complete.
 pub const SILENCE: Duration = Duration::from_millis(200);
-
-/// What one peer can make a [`Decoder`] hold.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Limits {
-    /// Bytes in all the frames of one message.
-    pub message_bytes: usize,
-    /// Messages that are begun and not ended.
-    pub half_sent: usize,
-    /// Time from a message's first headers to its end.
-    pub half_sent_age: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            message_bytes: 64 << 10,
-            half_sent: 16,
-            half_sent_age: Duration::from_secs(30),
-        }
-    }
-}
 
 /// Reads what one peer sends. After each thing that it is told, call [`next`](Self::next) until
 /// that gives `None`.
@@ -36,7 +18,7 @@ pub struct Decoder {
     assembler: Assembler,
     age: Duration,
     /// When it last ran out of bytes.
-    dry_since: Option<Instant>,
+    empty_since: Option<Instant>,
     head_began: Option<Instant>,
     ended: bool,
 }
@@ -48,7 +30,7 @@ impl Decoder {
             scanner: Scanner::new(delimiter),
             assembler: Assembler::new(limits),
             age: limits.half_sent_age,
-            dry_since: None,
+            empty_since: None,
             head_began: None,
             ended: false,
         }
@@ -66,7 +48,7 @@ impl Decoder {
 
     /// Takes the next bytes of a stream.
     pub fn feed(&mut self, bytes: &[u8]) {
-        self.dry_since = None;
+        self.empty_since = None;
         self.scanner.feed(bytes);
     }
 
@@ -97,7 +79,7 @@ impl Decoder {
 
     fn silence_ends_frame(&self) -> Option<Instant> {
         let since = self
-            .dry_since
+            .empty_since
             .filter(|_| self.scanner.silence_would_end_frame());
         since.map(|since| since + SILENCE)
     }
@@ -112,7 +94,7 @@ impl Decoder {
                 Token::End(terminator) => self.assembler.end(terminator),
                 Token::Junk(fault) => Some(Err(fault)),
                 Token::Skipped(frame, terminated) => {
-                    self.assembler.spoil(&frame, terminated);
+                    self.assembler.discard_skipped(&frame, terminated);
                     None
                 }
             };
@@ -120,7 +102,7 @@ impl Decoder {
                 return outcome;
             }
         }
-        self.dry_since.get_or_insert(now);
+        self.empty_since.get_or_insert(now);
         if self.scanner.is_in_head() {
             self.head_began.get_or_insert(now);
         }
@@ -142,5 +124,9 @@ impl Decoder {
     }
 }
 
-// Leaves out the bytes, which may hold a passcode.
-amorphos::opaque_debug!(Decoder);
+/// Leaves out the bytes, which may hold a passcode.
+impl fmt::Debug for Decoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Decoder").finish_non_exhaustive()
+    }
+}

@@ -1,5 +1,7 @@
-use super::head::header;
-use super::{Command, Fault};
+//! What separates a frame's sections. One that could occur in a command or a reserved header is
+//! refused.
+
+use super::{Command, Fault, header};
 
 const MOST_BYTES: usize = 16;
 /// A run of this many word characters is unlikely enough to turn up in a session id.

@@ -1,3 +1,5 @@
+//! Why a frame is refused. The reason never quotes a value, which may be a passcode.
+
 use std::fmt;
 
 /// Why a frame or message was refused, as an ERROR frame says it.

@@ -1,51 +1,10 @@
+//! A frame, and how it is written. sABC has no escapes, so one that would be read as anything else
+//! is refused.
+
 use std::fmt;
 
-use super::head::{HEAD_BYTES, check_header};
-use super::{Delimiter, Fault};
-
-/// The first section of a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Command {
-    Connect,
-    Connected,
-    Disconnect,
-    Disconnecting,
-    Message,
-    Error,
-}
-
-impl Command {
-    /// Every command.
-    pub const ALL: [Self; 6] = [
-        Self::Connect,
-        Self::Connected,
-        Self::Disconnect,
-        Self::Disconnecting,
-        Self::Message,
-        Self::Error,
-    ];
-
-    /// As it is written.
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Connect => "CONNECT",
-            Self::Connected => "CONNECTED",
-            Self::Disconnect => "DISCONNECT",
-            Self::Disconnecting => "DISCONNECTING",
-            Self::Message => "MESSAGE",
-            Self::Error => "ERROR",
-        }
-    }
-
-    /// Whether its frame is complete without a terminator.
-    pub(super) fn may_go_unterminated(self) -> bool {
-        matches!(
-            self,
-            Self::Connected | Self::Disconnect | Self::Disconnecting
-        )
-    }
-}
+use super::header::{HEAD_BYTES, check_header};
+use super::{Command, Delimiter, Fault};
 
 /// A whole frame, or the frames of one message joined.
 #[derive(Clone, PartialEq, Eq)]

@@ -5,17 +5,22 @@
 
 mod assembler;
 mod boundary;
+mod command;
 mod decoder;
 mod delimiter;
 mod fault;
 mod frame;
 mod head;
+pub(crate) mod header;
+mod limits;
 mod scanner;
-mod sieve;
+mod skipped_head;
 
-pub use decoder::{Decoder, Limits, SILENCE};
+pub use command::Command;
+pub use decoder::{Decoder, SILENCE};
 pub use delimiter::Delimiter;
 pub use fault::Fault;
-pub use frame::{Command, Frame};
-pub use head::{HEAD_BYTES, ID_BYTES};
-pub(crate) use head::{check_header, header};
+pub use frame::Frame;
+pub(crate) use header::check_header;
+pub use header::{HEAD_BYTES, ID_BYTES};
+pub use limits::Limits;

@@ -3,9 +3,9 @@
 use std::slice;
 
 use super::boundary::{self, Found, Match};
-use super::head::{HEAD_BYTES, Head};
-use super::sieve::Sieve;
-use super::{Command, Delimiter, Fault, Frame};
+use super::head::Head;
+use super::skipped_head::SkippedHead;
+use super::{Command, Delimiter, Fault, Frame, HEAD_BYTES};
 
 pub(super) enum Token {
     Head(Head),
@@ -40,7 +40,7 @@ pub(super) struct Scanner {
     read: usize,
     state: State,
     /// Sees what is skipped of a frame whose head was given up on.
-    sieve: Option<Sieve>,
+    skipped_head: Option<SkippedHead>,
     /// The frame in the buffer has all its bytes.
     closed: bool,
     /// The transport marks frames, so no text is the start of another.
@@ -59,7 +59,7 @@ impl Scanner {
             buffer: Vec::new(),
             read: 0,
             state: State::Between,
-            sieve: None,
+            skipped_head: None,
             closed: false,
             framed: false,
         }
@@ -86,12 +86,12 @@ impl Scanner {
         let State::Head(command, _) = std::mem::replace(&mut self.state, State::Skip) else {
             return fault;
         };
-        self.sieve = Some(Sieve::new(command, &self.delimiter));
+        self.skipped_head = Some(SkippedHead::new(command, &self.delimiter));
         // No further, so that the fault does not depend on how the bytes were split.
         let visible = self.rest().len().min(HEAD_BYTES);
-        let mut glance = Sieve::new(command, &self.delimiter);
-        glance.feed(&self.rest()[..visible]);
-        glance.blame(fault)
+        let mut start = SkippedHead::new(command, &self.delimiter);
+        start.feed(&self.rest()[..visible]);
+        start.name_in(fault)
     }
 
     pub(super) fn is_in_head(&self) -> bool {
@@ -274,8 +274,8 @@ impl Scanner {
                 None => (rest.len(), Found::NextFrame),
             },
         };
-        if let Some(sieve) = &mut self.sieve {
-            sieve.feed(&rest[..text]);
+        if let Some(skipped_head) = &mut self.skipped_head {
+            skipped_head.feed(&rest[..text]);
         }
         self.read += text;
         let terminator = match found {
@@ -285,7 +285,7 @@ impl Scanner {
         };
         self.read += terminator.unwrap_or(0);
         self.state = State::Between;
-        let frame = self.sieve.take()?.finish();
+        let frame = self.skipped_head.take()?.finish();
         Some(Token::Skipped(frame, terminator.is_some()))
     }
 }

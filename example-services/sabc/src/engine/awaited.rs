@@ -26,7 +26,7 @@ const MOST_PER_SESSION: i64 = 1024;
 const MOST_PER_HOST: i64 = 16_384;
 const MOST_PER_SWEEP: i64 = 64;
 /// The `due` of a message whose recipient has gone.
-const FORSAKEN: i64 = 0;
+const RECIPIENT_GONE: i64 = 0;
 
 /// One end of a relayed message, as this engine sees it.
 #[derive(Clone)]
@@ -84,8 +84,8 @@ impl Awaited {
         })
     }
 
-    pub(super) fn is_forsaken(&self) -> bool {
-        self.due == FORSAKEN
+    pub(super) fn recipient_has_gone(&self) -> bool {
+        self.due == RECIPIENT_GONE
     }
 
     /// The bound is the asker's, so that one who is never answered holds up nobody else.
@@ -154,7 +154,8 @@ pub(super) async fn leave(tx: &mut Transaction, party: &Party) -> Result<(), Fai
     tx.lock("sabc-leaving").await?;
     tx.execute(sql("DELETE FROM sabc_awaited WHERE asker = $1").bind(party.key()))
         .await?;
-    let forsake = sql("UPDATE sabc_awaited SET due = $1 WHERE responder = $2");
-    tx.execute(forsake.bind(FORSAKEN).bind(party.key())).await?;
+    let overdue = sql("UPDATE sabc_awaited SET due = $1 WHERE responder = $2");
+    tx.execute(overdue.bind(RECIPIENT_GONE).bind(party.key()))
+        .await?;
     Ok(())
 }

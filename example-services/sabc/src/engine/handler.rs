@@ -1,3 +1,6 @@
+//! What an application implements to decide what messages do. A handler acts only for the session
+//! that it was called for.
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -5,7 +8,8 @@ use amorphos::{Failure, Host};
 use amorphos_bridge::Session;
 use async_trait::async_trait;
 
-use super::Engine;
+use super::open_sessions::OpenSessions;
+use super::router::Router;
 use crate::Message;
 use crate::service::{Push, failures, push_to};
 
@@ -75,7 +79,9 @@ impl Handler for Relay {
 /// A handler's way to one session. A clone can be kept, to push to its client later.
 #[derive(Clone)]
 pub struct Exchange {
-    pub(super) engine: Arc<Engine>,
+    pub(super) sessions: Arc<OpenSessions>,
+    pub(super) router: Arc<Router>,
+    pub(super) body_bytes: usize,
     pub(super) host: Host,
     pub(super) session: Session,
 }
@@ -99,7 +105,7 @@ impl Exchange {
     /// Sends the client a message, response or ERROR. This ends once it is queued for the client,
     /// and fails with `no-such-session` if the client has gone.
     pub async fn push(&self, message: Message) -> Result<(), Failure> {
-        message.check(self.engine.body_bytes)?;
+        message.check(self.body_bytes)?;
         push_to(
             &self.host,
             &self.session,
@@ -111,15 +117,15 @@ impl Exchange {
     /// Sends `message` from this client to `CLIENT` or `CLIENT@HOST`. Unless it is `send-only`, the
     /// engine carries its response back.
     pub async fn relay(&self, to: &str, message: Message) -> Result<(), Failure> {
-        message.check(self.engine.body_bytes)?;
-        self.engine
+        message.check(self.body_bytes)?;
+        self.router
             .relay(&self.host, &self.session, to, message)
             .await
     }
 
     /// Ends the session, and has its client sent DISCONNECTING.
     pub async fn disconnect(&self) -> Result<(), Failure> {
-        self.engine.end(&self.host, self.session.id()).await?;
+        self.sessions.end(&self.host, self.session.id()).await?;
         push_to(&self.host, &self.session, &Push::end(self.session.id())).await
     }
 }

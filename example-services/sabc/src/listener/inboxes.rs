@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos::{Failure, Host};
-use amorphos_bridge::{Client, Clients, Limits};
+use amorphos_bridge::{Limits, PushQueue, PushQueues};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
@@ -39,16 +39,16 @@ enum Note {
 pub(crate) struct Inboxes(Arc<Shared>);
 
 struct Shared {
-    clients: Clients<Push>,
+    queues: PushQueues<Push>,
     delimiters: Mutex<HashMap<String, Delimiter>>,
     logins: watch::Sender<usize>,
     offered: Mutex<HashMap<u64, oneshot::Sender<Outcome>>>,
 }
 
 /// Does its work when it is dropped, even by a cancelled task.
-struct Finally<F: FnMut()>(F);
+struct OnDrop<F: FnMut()>(F);
 
-impl<F: FnMut()> Drop for Finally<F> {
+impl<F: FnMut()> Drop for OnDrop<F> {
     fn drop(&mut self) {
         (self.0)();
     }
@@ -56,14 +56,14 @@ impl<F: FnMut()> Drop for Finally<F> {
 
 /// One session's pushes. Dropping it refuses any more.
 pub(super) struct Inbox {
-    pub(super) pushes: Client<Push>,
+    pub(super) pushes: PushQueue<Push>,
     _listed: Box<dyn Send + Sync>,
 }
 
 impl Inboxes {
     pub(crate) fn new(limits: &Limits) -> Self {
         Self(Arc::new(Shared {
-            clients: Clients::new(NAME, limits),
+            queues: PushQueues::new(NAME, limits),
             delimiters: Mutex::default(),
             logins: watch::Sender::new(0),
             offered: Mutex::default(),
@@ -89,14 +89,14 @@ impl Inboxes {
     /// may come before the answer does.
     pub(super) fn expect_login(&self) -> impl Send + use<'_> {
         self.0.logins.send_modify(|logins| *logins += 1);
-        Finally(|| self.0.logins.send_modify(|logins| *logins -= 1))
+        OnDrop(|| self.0.logins.send_modify(|logins| *logins -= 1))
     }
 
     pub(super) fn open(&self, session_id: &str, delimiter: Delimiter) -> Inbox {
         let (shared, id) = (Arc::clone(&self.0), session_id.to_owned());
-        let pushes = shared.clients.register(&id);
+        let pushes = shared.queues.register(&id);
         shared.delimiters.lock().insert(id.clone(), delimiter);
-        let unlist = Finally(move || _ = shared.delimiters.lock().remove(&id));
+        let unlist = OnDrop(move || _ = shared.delimiters.lock().remove(&id));
         Inbox {
             pushes,
             _listed: Box::new(unlist),
@@ -117,7 +117,7 @@ impl Inboxes {
         }
         let (turn, (acknowledge, acknowledged)) = (fastrand::u64(..), oneshot::channel());
         self.0.offered.lock().insert(turn, acknowledge);
-        let _forget = Finally(|| _ = self.0.offered.lock().remove(&turn));
+        let _forget = OnDrop(|| _ = self.0.offered.lock().remove(&turn));
         let replica = replicas.id().to_owned();
         let offer = serde_json::to_vec(&Note::Offer {
             replica,
@@ -145,7 +145,7 @@ impl Inboxes {
             let reason = format!("the recipient cannot be sent this: {fault}");
             return Some(Err(Failure::invalid_payload(reason)));
         }
-        let queued = self.0.clients.push_here(&push.session_id, push) > 0;
+        let queued = self.0.queues.push_here(&push.session_id, push) > 0;
         Some(queued.then_some(()).ok_or_else(failures::no_such_session))
     }
 

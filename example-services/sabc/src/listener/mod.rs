@@ -1,20 +1,21 @@
 //! The listeners for native clients. They reach the engine only through the service.
 
+mod closing;
+mod connection;
 mod conversation;
 mod inboxes;
 mod transport;
 
 use amorphos::StartError;
-use amorphos_bridge::{Listeners, Stream, Visit};
+use amorphos_bridge::{ClientContext, Listeners, Stream};
 
 use crate::codec::{Decoder, Delimiter};
 use crate::frames::Frames;
 use crate::{Message, Settings};
+use connection::FULL;
 use conversation::converse;
 pub(crate) use inboxes::Inboxes;
 use transport::Transport;
-
-const FULL: &str = "the limit on connections is reached";
 
 pub(crate) fn serve(
     listeners: &Listeners,
@@ -26,7 +27,7 @@ pub(crate) fn serve(
     let grace = settings.disconnect_timeout;
     let over = |websocket: bool| {
         let (delimiter, inboxes) = (delimiter.clone(), inboxes.clone());
-        move |stream: Stream, visit: Visit| {
+        move |stream: Stream, context: ClientContext| {
             let (decoder, inboxes) = (Decoder::new(delimiter.clone(), limits), inboxes.clone());
             async move {
                 let transport = match websocket {
@@ -34,18 +35,18 @@ pub(crate) fn serve(
                     true => {
                         let upgrade =
                             Transport::websocket(stream, limits.message_bytes, write_timeout);
-                        visit.wait(upgrade).await.ok().flatten()
+                        context.wait(upgrade).await.ok().flatten()
                     }
                 };
                 if let Some(transport) = transport {
-                    converse(Frames::new(transport, decoder), visit, inboxes, grace).await;
+                    converse(Frames::new(transport, decoder), context, inboxes, grace).await;
                 }
             }
         }
     };
     let standard = Delimiter::utf8();
     let full = Message::error(503, None, FULL);
-    let refusal = conversation::encode(&full, None, delimiter.as_ref().unwrap_or(&standard));
+    let refusal = connection::encode(&full, None, delimiter.as_ref().unwrap_or(&standard));
     listeners.serve(settings.options.listen, refusal, over(false))?;
     let refusal = format!(
         "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{FULL}",

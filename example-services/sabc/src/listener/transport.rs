@@ -1,4 +1,4 @@
-//! TCP and WebSocket, made to look alike.
+//! TCP and WebSocket, made to look alike. A WebSocket message is exactly one frame.
 
 use std::time::Duration;
 

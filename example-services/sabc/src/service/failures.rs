@@ -1,4 +1,5 @@
-//! The protocol's own failures, and the `error-code` that a native peer gets for each.
+//! The protocol's own failures, and the `error-code` that a native peer gets for each. None reveals
+//! this host's network.
 
 use amorphos::{Error, ErrorKind, Failure, HostName};
 

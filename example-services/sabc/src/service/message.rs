@@ -1,3 +1,6 @@
+//! A whole message, and its frame. One that passes `check` can be written with the standard
+//! delimiter.
+
 use std::collections::BTreeMap;
 use std::ops::Not;
 

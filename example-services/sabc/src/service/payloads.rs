@@ -1,3 +1,5 @@
+//! The requests and answers of the service's actions. `Debug` shows no passcode or token.
+
 use std::fmt;
 use std::ops::Not;
 
@@ -184,7 +186,6 @@ impl Push {
 }
 
 /// The request of [`RELAY`](super::RELAY).
-#[doc(hidden)]
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Relayed {

@@ -1,4 +1,4 @@
-//! A message's encoding and its type.
+//! A message's encoding and its type. What leaves here is decoded, and is UTF-8.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD as BASE64;

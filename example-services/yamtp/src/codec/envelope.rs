@@ -1,4 +1,5 @@
-//! The JSON around a message: `headers`, `credentials` and `callback`.
+//! The JSON around a message: `headers`, `credentials` and `callback`. Its checks run in the order
+//! of `spec/yamtp.md`, since the first fault decides the status.
 
 use serde::Deserialize;
 use serde_json::{Value, json};

@@ -1,4 +1,5 @@
-//! The first line and the header lines, which requests and responses have alike.
+//! The first line and the header lines, which requests and responses have alike. No more than a
+//! head's limit is searched.
 
 use super::Refusal;
 

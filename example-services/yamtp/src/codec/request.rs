@@ -1,4 +1,5 @@
-//! A request's head, and where its content ends.
+//! A request's head, and where its content ends. The connection goes on only if the next request's
+//! start is certain.
 
 use std::net::IpAddr;
 

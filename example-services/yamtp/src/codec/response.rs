@@ -1,4 +1,5 @@
-//! A response's head, and where its content ends.
+//! A response's head, and where its content ends. However an upstream frames it, its size is
+//! bounded.
 
 use super::head::{Buffer, Head};
 use super::{Form, status};

@@ -1,4 +1,4 @@
-//! Status codes, and the Amorphos failures that they stand for.
+//! Status codes, and the Amorphos failures that they stand for. One table serves both directions.
 
 use super::Form;
 

@@ -3,23 +3,29 @@
 //! Each hop is a call that ends when the message is queued for its recipient. So a sender that
 //! waits for each answer has its messages arrive in order, and learns of any that do not.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use amorphos::{Failure, Host, HostName};
 use amorphos_bridge::Session;
+use tokio::time::timeout;
 
 use super::awaited::{self, Awaited, Party};
-use super::{Engine, check_client_id};
+use super::client_id::check_client_id;
+use super::open_sessions::OpenSessions;
 use crate::Message;
 use crate::service::failures::{self, NO_SUCH_CLIENT, NO_SUCH_SESSION};
 use crate::service::{PUSH, Push, RELAY, RELAY_TIMEOUT, RESPOND, Relayed, push_to};
 
 const FROM: &str = "from";
+const SWEEP_PERIOD: Duration = Duration::from_secs(5);
 
 fn not_connected(client: &str) -> Failure {
     Failure::new(NO_SUCH_CLIENT, format!("{client} is not connected"))
 }
 
 /// What another host says of its sessions must not pass for the end of the sender's own.
-fn from_afar(failure: Failure, client: &str) -> Failure {
+fn from_other_host(failure: Failure, client: &str) -> Failure {
     match failure.code() {
         NO_SUCH_SESSION => not_connected(client),
         _ => failure,
@@ -37,7 +43,30 @@ impl Awaited {
     }
 }
 
-impl Engine {
+pub(crate) struct Router {
+    sessions: Arc<OpenSessions>,
+    response_timeout: Duration,
+}
+
+impl Router {
+    pub(super) fn new(sessions: Arc<OpenSessions>, response_timeout: Duration) -> Self {
+        Self {
+            sessions,
+            response_timeout,
+        }
+    }
+
+    /// Keeps looking for responses that will not come.
+    pub(super) async fn sweep(self: Arc<Self>, host: Host) {
+        let period = SWEEP_PERIOD.min(self.response_timeout);
+        loop {
+            _ = timeout(period, self.sessions.ended.notified()).await;
+            if let Err(failure) = self.give_up_on_overdue(&host).await {
+                tracing::debug!(%failure, "cannot look for overdue sABC responses");
+            }
+        }
+    }
+
     /// Relays from a client here.
     pub(super) async fn relay(
         &self,
@@ -60,7 +89,7 @@ impl Engine {
         let send = |message| async {
             let relayed = Relayed::new(from.user(), client, message);
             let call = host.call(RELAY.at(&there), &relayed).timeout(RELAY_TIMEOUT);
-            let failed = |error| from_afar(failures::of_call(&there, error), &name);
+            let failed = |error| from_other_host(failures::of_call(&there, error), &name);
             call.await.map(drop).map_err(failed)
         };
         let responder = (Party::Host(there.clone()), name.as_str());
@@ -94,9 +123,13 @@ impl Engine {
         message: Message,
     ) -> Result<(), Failure> {
         check_client_id(client)?;
-        let sessions = self.sessions.of_user(&host.store().await?, client).await?;
+        let sessions = self
+            .sessions
+            .stored
+            .of_user(&host.store().await?, client)
+            .await?;
         for session in sessions.iter().rev() {
-            if self.is_displaced(host, session).await? {
+            if self.sessions.is_displaced(host, session).await? {
                 continue;
             }
             let responder = (Party::Session(session.id().to_owned()), client);
@@ -107,7 +140,7 @@ impl Engine {
                 .await
             {
                 Err(failure) if failure.code() == NO_SUCH_SESSION => {
-                    self.end(host, session.id()).await?
+                    self.sessions.end(host, session.id()).await?
                 }
                 outcome => return outcome,
             }
@@ -180,7 +213,7 @@ impl Engine {
         };
         let response = awaited.readdress(response.clone());
         let outcome = match &awaited.asker {
-            Party::Session(id) => match self.sessions.get(&store, id).await? {
+            Party::Session(id) => match self.sessions.stored.get(&store, id).await? {
                 Some(session) => push_to(host, &session, &Push::new(id, response)).await,
                 None => Err(failures::no_such_session()),
             },
@@ -193,7 +226,7 @@ impl Engine {
                     .map_err(|error| failures::of_call(asker, error))
             }
         };
-        let Err(failure) = outcome.map_err(|failure| from_afar(failure, "the sender")) else {
+        let Err(failure) = outcome.map_err(|failure| from_other_host(failure, "the sender")) else {
             return Ok(true);
         };
         // Unless the asker has gone, the responder may try again.
@@ -205,7 +238,7 @@ impl Engine {
 
     /// Sends an ERROR to each asker whose response will not come. It does not wait for them, so that
     /// a host that is down delays no other.
-    pub(super) async fn give_up_on_overdue(&self, host: &Host) -> Result<(), Failure> {
+    async fn give_up_on_overdue(&self, host: &Host) -> Result<(), Failure> {
         let store = host.store().await?;
         loop {
             let overdue = awaited::take_overdue(&store).await?;
@@ -213,14 +246,14 @@ impl Engine {
                 return Ok(());
             }
             for awaited in overdue {
-                let error = awaited.readdress(match awaited.is_forsaken() {
+                let error = awaited.readdress(match awaited.recipient_has_gone() {
                     true => Message::error(410, None, "the recipient left without responding"),
                     false => Message::error(504, None, "the recipient did not respond in time"),
                 });
                 match &awaited.asker {
                     Party::Host(asker) => _ = host.notify(RESPOND.at(asker), &error),
                     Party::Session(id) => {
-                        if let Some(session) = self.sessions.get(&store, id).await? {
+                        if let Some(session) = self.sessions.stored.get(&store, id).await? {
                             _ = host.notify(PUSH.at(session.host()), &Push::new(id, error));
                         }
                     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use amorphos_bridge::Limits;
-use amorphos_yamtp::codec::{Event, Patience, RequestDecoder};
+use amorphos_yamtp::codec::{Event, RequestDecoder, RequestTimer};
 
 use super::*;
 
@@ -12,9 +12,9 @@ use super::*;
 fn status<'a>(pieces: impl IntoIterator<Item = (u64, &'a str)>) -> u16 {
     let mut decoder = RequestDecoder::new(FRONT.parse().unwrap(), [127, 0, 0, 1].into());
     let mut now = Instant::now();
-    let mut patience = Patience::new(Limits::default().login_timeout, now);
+    let mut timer = RequestTimer::new(Limits::default().login_timeout, now);
     let event = pieces.into_iter().find_map(|(pause, piece)| {
-        let deadline = patience.deadline(decoder.phase(), now);
+        let deadline = timer.deadline(decoder.phase(), now);
         now += Duration::from_millis(pause);
         if deadline.is_some_and(|deadline| deadline <= now) {
             return decoder.give_up();

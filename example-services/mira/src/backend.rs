@@ -1,9 +1,10 @@
-//! The users' actions, offered in the same way by the built-in engine and by an upstream.
+//! The users' actions, offered in the same way by the built-in engine and by an upstream. None but
+//! `register` and `log-in` runs without a session of the calling host.
 
 use amorphos::{Context, Failure, Protocol, Request, Service};
 use amorphos_bridge::{Options, Session, Sessions};
 
-use super::*;
+use crate::service::*;
 
 /// A guard, since the handler's refusal would be stored, and anyone may ask.
 fn registration_guard(is_open: bool) -> impl Fn(&Request) -> Result<(), Failure> {

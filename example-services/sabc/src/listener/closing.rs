@@ -1,4 +1,4 @@
-//! How a conversation ends.
+//! How a connection ends. What was acknowledged to its senders is written before DISCONNECTING.
 
 use std::time::Duration;
 
@@ -6,34 +6,21 @@ use amorphos_bridge::Ending;
 use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Conversation, call, next_push};
+use super::connection::{Connection, End, FULL, call, next_push};
 use crate::codec::{Command, Frame, header};
-use crate::listener::FULL;
 use crate::service::{DISCONNECT, Disconnect};
 
-/// Why a conversation is over.
-pub(super) enum End {
-    /// The client sent DISCONNECT, or has nothing more to send.
-    Asked,
-    /// The client sent DISCONNECTING.
-    Left,
-    /// The server side ends it.
-    Dismissed,
-    /// The client cannot be written to, or has left too much unread.
-    Broken,
-}
-
-impl Conversation {
+impl Connection {
     /// Ends a session that has just opened, since the listener has filled up meanwhile.
-    pub(super) async fn turn_away(&mut self, token: String) -> Result<(), End> {
-        _ = call(&self.visit, DISCONNECT, &Disconnect::abrupt(token)).await;
+    pub(super) async fn refuse_as_full(&mut self, token: String) -> Result<(), End> {
+        _ = call(&self.context, DISCONNECT, &Disconnect::abrupt(token)).await;
         self.refuse(503, None, FULL).await?;
-        Err(End::Dismissed)
+        Err(End::ByServer)
     }
 
     /// Gives what is in flight `grace` to arrive, and has the server side end the session.
-    async fn wind_down(&mut self, token: &str, grace: Duration) -> Result<(), End> {
-        self.visit.touch();
+    async fn await_responses(&mut self, token: &str, grace: Duration) -> Result<(), End> {
+        self.context.touch();
         let deadline = Instant::now() + grace;
         while self
             .session
@@ -43,13 +30,13 @@ impl Conversation {
             tokio::select! {
                 push = next_push(&mut self.session) => self.pass_on(push?).await?,
                 () = sleep_until(deadline) => break,
-                ending = self.visit.ending() => match ending {
-                    Ending::Idle => self.visit.touch(),
+                ending = self.context.ending() => match ending {
+                    Ending::Idle => self.context.touch(),
                     _ => break,
                 },
             }
         }
-        let disconnect = call(&self.visit, DISCONNECT, &Disconnect::new(token));
+        let disconnect = call(&self.context, DISCONNECT, &Disconnect::new(token));
         self.passing_pushes_on(disconnect).await.map(drop)
     }
 
@@ -59,27 +46,28 @@ impl Conversation {
         };
         if let End::Asked = end {
             end = self
-                .wind_down(&token, grace)
+                .await_responses(&token, grace)
                 .await
                 .err()
                 .unwrap_or(End::Asked);
         }
-        if let End::Dismissed = end {
+        if let End::ByServer = end {
             // What is queued was acknowledged to its senders.
             end = self
                 .passing_pushes_on(async {})
                 .await
                 .err()
-                .unwrap_or(End::Dismissed);
+                .unwrap_or(End::ByServer);
         }
         let native_id = self.session.take().map(|session| session.native_id);
-        let farewell = Frame::new(Command::Disconnecting).with_some(header::SESSION_ID, native_id);
+        let disconnecting =
+            Frame::new(Command::Disconnecting).with_some(header::SESSION_ID, native_id);
         let abrupt = Disconnect::abrupt(token);
         let disconnect =
-            (!matches!(end, End::Asked)).then(|| call(&self.visit, DISCONNECT, &abrupt));
+            (!matches!(end, End::Asked)).then(|| call(&self.context, DISCONNECT, &abrupt));
         let closing = async {
-            if let End::Asked | End::Dismissed = end {
-                _ = self.write_frame(&farewell).await;
+            if let End::Asked | End::ByServer = end {
+                _ = self.write_frame(&disconnecting).await;
             }
             if !matches!(end, End::Broken) {
                 self.frames.source.close().await;

@@ -1,4 +1,8 @@
+//! Carries a session's requests to the replica and task that hold its upstream connection. They
+//! keep their order, and none is run twice.
+
 use std::collections::HashMap;
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
@@ -19,16 +23,16 @@ const ANSWER: Duration = Duration::from_secs(60);
 
 type Outcome<A> = Result<Option<A>, Failure>;
 
-/// Ties sessions to the tasks that hold their logged-in upstream connections, so that no other
-/// session can reach one. A request `Q` that arrives at another replica is carried to the one that
+/// Gets a session's requests to the task that holds its logged-in upstream connection, which no other
+/// session can reach. A request `Q` that arrives at another replica is carried to the one that
 /// opened the session, and its answer `A` back.
-pub struct Tethers<Q, A>(Arc<Shared<Q, A>>);
+pub struct SessionRouter<Q, A>(Arc<Shared<Q, A>>);
 
 struct Shared<Q, A> {
     topic: String,
     held: Mutex<HashMap<String, Inbox<Q, A>>>,
     asked: Mutex<HashMap<u64, mpsc::Sender<Note<Q, A>>>>,
-    turn: AtomicU64,
+    next_id: AtomicU64,
 }
 
 type Inbox<Q, A> = mpsc::Sender<(Q, Reply<A>)>;
@@ -37,7 +41,8 @@ type Inbox<Q, A> = mpsc::Sender<(Q, Reply<A>)>;
 enum Note<Q, A> {
     Ask {
         replica: String,
-        turn: u64,
+        #[serde(rename = "turn")]
+        id: u64,
         session: String,
         request: Q,
     },
@@ -48,8 +53,8 @@ enum Note<Q, A> {
 }
 
 /// The requests of one session. Drop it when its connection is gone for good.
-pub struct Tether<Q, A> {
-    tethers: Tethers<Q, A>,
+pub struct SessionRequests<Q, A> {
+    router: SessionRouter<Q, A>,
     id: String,
     expires: Instant,
     requests: mpsc::Receiver<(Q, Reply<A>)>,
@@ -65,22 +70,22 @@ impl<A> Reply<A> {
     }
 }
 
-impl<Q, A> Clone for Tethers<Q, A> {
+impl<Q, A> Clone for SessionRouter<Q, A> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }
 }
 
-impl<Q, A> Tether<Q, A> {
+impl<Q, A> SessionRequests<Q, A> {
     /// The next request, or `None` once the session has expired. Cancelling this loses nothing.
     pub async fn next(&mut self) -> Option<(Q, Reply<A>)> {
         timeout_at(self.expires, self.requests.recv()).await.ok()?
     }
 }
 
-impl<Q, A> Drop for Tether<Q, A> {
+impl<Q, A> Drop for SessionRequests<Q, A> {
     fn drop(&mut self) {
-        self.tethers.0.held.lock().remove(&self.id);
+        self.router.0.held.lock().remove(&self.id);
     }
 }
 
@@ -93,30 +98,31 @@ impl<Q, A> Drop for Asked<'_, Q, A> {
     }
 }
 
-impl<Q, A> Tethers<Q, A>
+impl<Q, A> SessionRouter<Q, A>
 where
     Q: Serialize + DeserializeOwned + Send + 'static,
     A: Serialize + DeserializeOwned + Send + 'static,
 {
-    /// The tethers of `protocol`.
+    /// The router of `protocol`'s sessions.
     pub fn new(protocol: &str) -> Self {
-        let (held, asked, turn) = Default::default();
+        let (held, asked, next_id) = Default::default();
         Self(Arc::new(Shared {
+            // Replicas of an earlier release listen under this name.
             topic: format!("{protocol}-tethers"),
             held,
             asked,
-            turn,
+            next_id,
         }))
     }
 
     /// Starts taking requests from other replicas. Call it once, at launch.
     pub fn start(&self, host: &Host) {
         let mut notes = host.replicas().subscribe(&self.0.topic);
-        let (tethers, serving) = (self.clone(), host.clone());
+        let (router, serving) = (self.clone(), host.clone());
         host.spawn(async move {
             while let Some(note) = notes.next().await {
                 match serde_json::from_slice(&note) {
-                    Ok(note) => tethers.take(&serving, note),
+                    Ok(note) => router.take(&serving, note),
                     Err(_) => tracing::warn!("another replica sent a note that cannot be read"),
                 }
             }
@@ -124,23 +130,23 @@ where
     }
 
     /// Takes the requests of a session that this replica has just opened.
-    pub fn attach(&self, session: &Session) -> Tether<Q, A> {
+    pub fn attach(&self, session: &Session) -> SessionRequests<Q, A> {
         let (inbox, requests) = mpsc::channel(MOST_WAITING);
         self.0.held.lock().insert(session.id().to_owned(), inbox);
         let left = session
             .expires()
             .duration_since(SystemTime::now())
             .unwrap_or_default();
-        Tether {
-            tethers: self.clone(),
+        SessionRequests {
+            router: self.clone(),
             id: session.id().to_owned(),
             expires: Instant::now() + left,
             requests,
         }
     }
 
-    /// Hands `request` to the session's [`Tether`] and waits for its answer. `None` means that the
-    /// tether is gone and the request was not run: the user has to log in again. If its replica says
+    /// Hands `request` to the session's [`SessionRequests`] and waits for its answer. `None` means that the
+    /// task is gone and the request was not run: the user has to log in again. If its replica says
     /// nothing, this ends the session and fails with `unavailable`.
     pub async fn ask(
         &self,
@@ -150,14 +156,14 @@ where
     ) -> Result<Option<A>, Failure> {
         let replicas = host.replicas();
         if session.replica == replicas.id() || !replicas.is_clustered() {
-            return self.hand_over(session.id(), request).await;
+            return self.enqueue(session.id(), request).await;
         }
-        let asked = Asked(&self.0, self.0.turn.fetch_add(1, Ordering::Relaxed));
+        let asked = Asked(&self.0, self.0.next_id.fetch_add(1, Ordering::Relaxed));
         let (inbox, mut notes) = mpsc::channel(2);
         self.0.asked.lock().insert(asked.1, inbox);
         let ask = Note::Ask {
             replica: replicas.id().to_owned(),
-            turn: asked.1,
+            id: asked.1,
             session: session.id().to_owned(),
             request,
         };
@@ -185,7 +191,7 @@ where
     }
 
     /// Queues the request before it returns, so that requests keep their order.
-    fn hand_over(&self, id: &str, request: Q) -> impl Future<Output = Outcome<A>> + use<Q, A> {
+    fn enqueue(&self, id: &str, request: Q) -> impl Future<Output = Outcome<A>> + use<Q, A> {
         let (reply, answer) = oneshot::channel();
         let queued = self
             .0
@@ -213,30 +219,26 @@ where
         match note {
             Note::Ask {
                 replica,
-                turn,
+                id,
                 session,
                 request,
             } => {
-                let (answer, tethers, own) = (
-                    self.hand_over(&session, request),
-                    self.clone(),
-                    host.clone(),
-                );
+                let (answer, router, own) =
+                    (self.enqueue(&session, request), self.clone(), host.clone());
                 host.spawn(async move {
-                    _ = tethers.tell(&own, &replica, Note::Taken(turn)).await;
+                    _ = router.tell(&own, &replica, Note::Taken(id)).await;
                     let note = match answer.await {
-                        Ok(Some(answer)) => Note::Answer(turn, Ok(answer)),
-                        Ok(None) => Note::Gone(turn),
-                        Err(failure) => Note::Answer(
-                            turn,
-                            Err((failure.code().into(), failure.reason().into())),
-                        ),
+                        Ok(Some(answer)) => Note::Answer(id, Ok(answer)),
+                        Ok(None) => Note::Gone(id),
+                        Err(failure) => {
+                            Note::Answer(id, Err((failure.code().into(), failure.reason().into())))
+                        }
                     };
-                    _ = tethers.tell(&own, &replica, note).await;
+                    _ = router.tell(&own, &replica, note).await;
                 });
             }
-            Note::Taken(turn) | Note::Answer(turn, _) | Note::Gone(turn) => {
-                if let Some(inbox) = self.0.asked.lock().get(&turn) {
+            Note::Taken(id) | Note::Answer(id, _) | Note::Gone(id) => {
+                if let Some(inbox) = self.0.asked.lock().get(&id) {
                     _ = inbox.try_send(note);
                 }
             }
@@ -249,5 +251,23 @@ where
             .replicas()
             .send_to(replica, &self.0.topic, note)
             .await?)
+    }
+}
+
+impl<Q, A> fmt::Debug for SessionRouter<Q, A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SessionRouter").finish_non_exhaustive()
+    }
+}
+
+impl<Q, A> fmt::Debug for SessionRequests<Q, A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SessionRequests").finish_non_exhaustive()
+    }
+}
+
+impl<A> fmt::Debug for Reply<A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").finish_non_exhaustive()
     }
 }

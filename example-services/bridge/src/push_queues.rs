@@ -1,4 +1,8 @@
+//! What waits to be written to each native client. Pushing never waits: a client that falls too far
+//! behind is disconnected.
+
 use std::collections::HashMap;
+use std::fmt;
 use std::sync::Arc;
 
 use amorphos::{Failure, Host};
@@ -10,17 +14,17 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Limits;
 
-/// The native clients that are connected to this host, each under a key such as its user's name or
-/// its session's id, and a bounded queue of pushes `T` for each.
-pub struct Clients<T>(Arc<Shared<T>>);
+/// A bounded queue of pushes `T` for each native client that is connected to this host, under a key
+/// such as its user's name or its session's id.
+pub struct PushQueues<T>(Arc<Shared<T>>);
 
 struct Shared<T> {
     topic: String,
     queued_bytes: usize,
-    queues: Mutex<HashMap<String, Vec<Queue<T>>>>,
+    queues: Mutex<HashMap<String, Vec<Sender<T>>>>,
 }
 
-struct Queue<T> {
+struct Sender<T> {
     /// Bounded by `room`, of which each push holds its size.
     pushes: mpsc::UnboundedSender<(T, OwnedSemaphorePermit)>,
     room: Arc<Semaphore>,
@@ -28,21 +32,21 @@ struct Queue<T> {
 }
 
 /// One connection's pushes. Dropping it takes the connection off the list.
-pub struct Client<T> {
-    clients: Clients<T>,
+pub struct PushQueue<T> {
+    all: PushQueues<T>,
     key: String,
     pushes: mpsc::UnboundedReceiver<(T, OwnedSemaphorePermit)>,
     overflowed: CancellationToken,
 }
 
-impl<T> Clone for Clients<T> {
+impl<T> Clone for PushQueues<T> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }
 }
 
-impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
-    /// The clients of `protocol`.
+impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> PushQueues<T> {
+    /// The queues of `protocol`'s clients.
     pub fn new(protocol: &str, limits: &Limits) -> Self {
         Self(Arc::new(Shared {
             topic: format!("{protocol}-pushes"),
@@ -54,12 +58,12 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
     /// Starts taking pushes from other replicas. Call it once, at launch.
     pub fn start(&self, host: &Host) {
         let mut notes = host.replicas().subscribe(&self.0.topic);
-        let (clients, own) = (self.clone(), host.replicas().id().to_owned());
+        let (all, own) = (self.clone(), host.replicas().id().to_owned());
         host.spawn(async move {
             while let Some(note) = notes.next().await {
                 match serde_json::from_slice::<(String, String, T)>(&note) {
                     Ok((origin, ..)) if origin == own => {}
-                    Ok((_, key, push)) => _ = clients.push_here(&key, &push),
+                    Ok((_, key, push)) => _ = all.push_here(&key, &push),
                     Err(_) => tracing::warn!("another replica sent a push that cannot be read"),
                 }
             }
@@ -67,10 +71,10 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
     }
 
     /// Lists a connection under `key`, which several may share.
-    pub fn register(&self, key: &str) -> Client<T> {
+    pub fn register(&self, key: &str) -> PushQueue<T> {
         let (sender, pushes) = mpsc::unbounded_channel();
         let overflowed = CancellationToken::new();
-        let queue = Queue {
+        let queue = Sender {
             pushes: sender,
             room: Arc::new(Semaphore::new(self.0.queued_bytes)),
             overflowed: overflowed.clone(),
@@ -81,17 +85,12 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
             .entry(key.to_owned())
             .or_default()
             .push(queue);
-        Client {
-            clients: self.clone(),
+        PushQueue {
+            all: self.clone(),
             key: key.to_owned(),
             pushes,
             overflowed,
         }
-    }
-
-    /// Whether this replica has a connection under `key`.
-    pub fn is_here(&self, key: &str) -> bool {
-        self.0.queues.lock().contains_key(key)
     }
 
     /// Queues `push` for the connections under `key` on this replica, and says how many took it. It
@@ -99,7 +98,8 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
     pub fn push_here(&self, key: &str, push: &T) -> usize {
         let size = serde_json::to_vec(push).map_or(1, |json| json.len());
         let size = u32::try_from(size).unwrap_or(u32::MAX);
-        let offer = |queue: &&Queue<T>| match Arc::clone(&queue.room).try_acquire_many_owned(size) {
+        let offer = |queue: &&Sender<T>| match Arc::clone(&queue.room).try_acquire_many_owned(size)
+        {
             Ok(room) => queue.pushes.send((push.clone(), room)).is_ok(),
             Err(_) => {
                 queue.room.close();
@@ -128,7 +128,7 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Clients<T> {
     }
 }
 
-impl<T> Client<T> {
+impl<T> PushQueue<T> {
     /// The next push, or `None` once the queue has overflowed: then disconnect. Cancelling this loses
     /// nothing.
     pub async fn next(&mut self) -> Option<T> {
@@ -146,15 +146,59 @@ impl<T> Client<T> {
     }
 }
 
-impl<T> Drop for Client<T> {
+impl<T> Drop for PushQueue<T> {
     fn drop(&mut self) {
         self.pushes.close();
-        let mut all = self.clients.0.queues.lock();
+        let mut all = self.all.0.queues.lock();
         if let Some(queues) = all.get_mut(&self.key) {
             queues.retain(|queue| !queue.pushes.is_closed());
             if queues.is_empty() {
                 all.remove(&self.key);
             }
         }
+    }
+}
+
+impl<T> fmt::Debug for PushQueues<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PushQueues").finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for PushQueue<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PushQueue").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_stops_reading_overflows_at_the_bound_and_holds_nobody_up() {
+        let limits = Limits {
+            queued_bytes: 3,
+            ..Limits::default()
+        };
+        let clients = PushQueues::<u8>::new("lab", &limits);
+        let (mut reading, mut deaf) = (clients.register("ada"), clients.register("ada"));
+        for (digit, takers) in [(1, 2), (2, 2), (3, 2), (4, 1), (5, 1)] {
+            assert_eq!(clients.push_here("ada", &digit), takers);
+            assert_eq!(reading.next().await, Some(digit));
+        }
+        deaf.overflowed().await;
+        assert_eq!(deaf.next().await, None);
+    }
+
+    #[test]
+    fn a_push_reaches_only_its_key_and_only_while_it_is_registered() {
+        let clients = PushQueues::<u8>::new("lab", &Limits::default());
+        let (first, second) = (clients.register("ada"), clients.register("ada"));
+        assert_eq!(clients.push_here("bo", &1), 0);
+        drop(first);
+        assert_eq!(clients.push_here("ada", &1), 1);
+        drop(second);
+        assert!(!clients.0.queues.lock().contains_key("ada"));
     }
 }

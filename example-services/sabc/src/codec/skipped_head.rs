@@ -1,15 +1,16 @@
-//! Picks out of a head that is being skipped the headers that say which message it is part of.
+//! Picks out of a head that is being skipped the headers that say which message it is part of. Its
+//! memory does not grow with the head.
 
 use super::assembler::Key;
-use super::head::{Head, ID_BYTES, header};
-use super::{Command, Delimiter, Fault, Frame};
+use super::head::Head;
+use super::{Command, Delimiter, Fault, Frame, ID_BYTES, header};
 
 const WANTED: [&str; 3] = [header::MSG_ID, header::REF_MSG_ID, header::MSG_MORE];
 /// Longer than any valid line of those, so that one which is cut here stays invalid.
 const LINE_BYTES: usize = 2 * ID_BYTES;
 
 /// It holds a few short lines, however long the head is.
-pub(super) struct Sieve {
+pub(super) struct SkippedHead {
     command: Command,
     delimiter: Delimiter,
     /// The latest bytes, which may yet turn out to begin the delimiter.
@@ -20,7 +21,7 @@ pub(super) struct Sieve {
     head_is_over: bool,
 }
 
-impl Sieve {
+impl SkippedHead {
     pub(super) fn new(command: Command, delimiter: &Delimiter) -> Self {
         Self {
             command,
@@ -73,8 +74,8 @@ impl Sieve {
     }
 
     /// Has `fault` name the message, if the whole lines so far do and it is not a response.
-    pub(super) fn blame(&self, fault: Fault) -> Fault {
-        Key::blame(Key::of(&self.frame()).as_ref(), fault)
+    pub(super) fn name_in(&self, fault: Fault) -> Fault {
+        Key::name_in(Key::of(&self.frame()).as_ref(), fault)
     }
 
     /// The frame with only those headers, once it has ended.

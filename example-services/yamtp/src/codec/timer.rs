@@ -1,4 +1,5 @@
-//! How long each part of a request may take.
+//! How long each part of a request may take, given the time. A trickle of bytes extends no deadline
+//! without bound.
 
 use std::time::{Duration, Instant};
 
@@ -12,13 +13,13 @@ const SURPLUS_SILENCE: Duration = Duration::from_secs(1);
 
 /// The time that one request has had.
 #[derive(Debug)]
-pub struct Patience {
+pub struct RequestTimer {
     head_timeout: Duration,
     phase: Phase,
     since: Instant,
 }
 
-impl Patience {
+impl RequestTimer {
     pub fn new(head_timeout: Duration, now: Instant) -> Self {
         Self {
             head_timeout,
