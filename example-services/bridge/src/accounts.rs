@@ -2,7 +2,7 @@
 //! never tells whether the name exists.
 
 use amorphos::Failure;
-use amorphos::store::{Store, Transaction, sql};
+use amorphos::store::{Query, Row, Store, Transaction, sql};
 
 use crate::backoff::Backoff;
 use crate::password::{Hashed, Hasher};
@@ -33,11 +33,21 @@ pub struct Accounts {
 }
 
 /// An account that existed when it was looked up.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Account {
     id: i64,
     name: String,
+    /// Its password then, so that a login which a new one overtakes opens no session.
+    pub(crate) password: Hashed,
 }
+
+impl PartialEq for Account {
+    fn eq(&self, other: &Self) -> bool {
+        (self.id, &self.name) == (other.id, &other.name)
+    }
+}
+
+impl Eq for Account {}
 
 impl Account {
     /// A number that no other account ever has, even one of the same name.
@@ -48,6 +58,15 @@ impl Account {
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// From the columns `id`, `name` and `hash`.
+    fn read(row: &Row) -> Result<Self, Failure> {
+        Ok(Self {
+            id: row.get(0)?,
+            name: row.get(1)?,
+            password: Hashed(row.get(2)?),
+        })
     }
 }
 
@@ -115,14 +134,11 @@ impl Accounts {
         }
         let insert = sql(
             "INSERT INTO bridge_accounts (protocol, name, hash) VALUES ($1, $2, $3) \
-            ON CONFLICT DO NOTHING RETURNING id",
+            ON CONFLICT DO NOTHING RETURNING id, name, hash",
         );
         let insert = insert.bind(self.protocol).bind(name).bind(&password.0);
         match tx.fetch_optional(insert).await? {
-            Some(row) => Ok(Account {
-                id: row.get(0)?,
-                name: name.to_owned(),
-            }),
+            Some(row) => Account::read(&row),
             None => Err(Failure::new(
                 "name-taken",
                 format!("{} already has a user {name:?}", self.protocol),
@@ -130,37 +146,72 @@ impl Accounts {
         }
     }
 
+    /// Replaces an account's password, and ends its sessions. Says whether there is such an account.
+    ///
+    /// The account keeps its [id](Account::id), and so whatever else it has. Clients that are
+    /// connected lose their logins too.
+    pub async fn set_password(
+        &self,
+        store: &Store,
+        name: &str,
+        password: &str,
+    ) -> Result<bool, Failure> {
+        let hashed = self.hash(password).await?;
+        let update = sql("UPDATE bridge_accounts SET hash = $1 WHERE id = $2").bind(hashed.0);
+        self.change(store, name, update).await
+    }
+
     /// Removes an account and ends its sessions. Says whether there was one.
     pub async fn remove(&self, store: &Store, name: &str) -> Result<bool, Failure> {
+        self.change(
+            store,
+            name,
+            sql("DELETE FROM bridge_accounts WHERE id = $1"),
+        )
+        .await
+    }
+
+    /// Runs `statement` with the account's id as its last parameter, and ends the account's sessions.
+    async fn change(&self, store: &Store, name: &str, statement: Query) -> Result<bool, Failure> {
+        let Some(account) = self.find(store, name).await? else {
+            return Ok(false);
+        };
         let mut tx = store.begin().await?;
         lock(&mut tx, self.protocol).await?;
-        let sessions = sql(
-            "DELETE FROM bridge_sessions WHERE protocol = $1 AND name = $2 AND account IS NOT NULL",
-        );
-        tx.execute(sessions.bind(self.protocol).bind(name)).await?;
-        let account = sql("DELETE FROM bridge_accounts WHERE protocol = $1 AND name = $2");
-        let removed = tx.execute(account.bind(self.protocol).bind(name)).await? > 0;
+        let sessions =
+            sql("DELETE FROM bridge_sessions WHERE protocol = $1 AND name = $2 AND account = $3");
+        tx.execute(
+            sessions
+                .bind(self.protocol)
+                .bind(account.name)
+                .bind(account.id),
+        )
+        .await?;
+        let changed = tx.execute(statement.bind(account.id)).await? > 0;
         tx.commit().await?;
-        Ok(removed)
+        Ok(changed)
     }
 
     /// Every account, by name.
     pub async fn list(&self, store: &Store) -> Result<Vec<Account>, Failure> {
-        let query = sql("SELECT id, name FROM bridge_accounts WHERE protocol = $1");
-        let mut accounts = Vec::new();
-        for row in store.fetch_all(query.bind(self.protocol)).await? {
-            accounts.push(Account {
-                id: row.get(0)?,
-                name: row.get(1)?,
-            });
-        }
+        let query = sql("SELECT id, name, hash FROM bridge_accounts WHERE protocol = $1");
+        let rows = store.fetch_all(query.bind(self.protocol)).await?;
+        let mut accounts = rows
+            .iter()
+            .map(Account::read)
+            .collect::<Result<Vec<_>, _>>()?;
         accounts.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(accounts)
     }
 
     /// The account called `name`.
     pub async fn find(&self, store: &Store, name: &str) -> Result<Option<Account>, Failure> {
-        Ok(self.read(store, name).await?.map(|(account, _)| account))
+        let query =
+            sql("SELECT id, name, hash FROM bridge_accounts WHERE protocol = $1 AND name = $2");
+        let row = store
+            .fetch_optional(query.bind(self.protocol).bind(name))
+            .await?;
+        row.as_ref().map(Account::read).transpose()
     }
 
     /// The account, if the password is its own. An unknown name and a wrong password take the same
@@ -174,28 +225,12 @@ impl Accounts {
         password: &str,
     ) -> Result<Option<Account>, Failure> {
         self.backoff.check(name)?;
-        let (account, hash) = self.read(store, name).await?.unzip();
-        let is_right = password.len() <= PASSWORD_BYTES
-            && self.hasher.matches(password, hash.as_deref()).await?;
+        let account = self.find(store, name).await?;
+        let hash = account.as_ref().map(|account| account.password.0.as_str());
+        let is_right =
+            password.len() <= PASSWORD_BYTES && self.hasher.matches(password, hash).await?;
         self.backoff.pace(name, is_right).await?;
         Ok(account.filter(|_| is_right))
-    }
-
-    async fn read(&self, store: &Store, name: &str) -> Result<Option<(Account, String)>, Failure> {
-        let query = sql("SELECT id, hash FROM bridge_accounts WHERE protocol = $1 AND name = $2");
-        let Some(row) = store
-            .fetch_optional(query.bind(self.protocol).bind(name))
-            .await?
-        else {
-            return Ok(None);
-        };
-        Ok(Some((
-            Account {
-                id: row.get(0)?,
-                name: name.to_owned(),
-            },
-            row.get(1)?,
-        )))
     }
 }
 

@@ -21,6 +21,7 @@ const MOST_WAITING: usize = 64;
 static RUNNING: Semaphore = Semaphore::const_new(2);
 
 /// A password's Argon2id hash, from [`Accounts::hash`](crate::Accounts::hash).
+#[derive(Clone)]
 pub struct Hashed(pub(crate) String);
 
 impl fmt::Debug for Hashed {

@@ -103,7 +103,7 @@ impl Sessions {
         cx: &Context<S>,
         account: &Account,
     ) -> Result<(String, Session), Failure> {
-        self.insert(cx, account.name(), Some(account.id())).await
+        self.insert(cx, account.name(), Some(account)).await
     }
 
     /// Like [`open`](Self::open), for a user with no account here: an anonymous one, or an upstream's.
@@ -119,23 +119,28 @@ impl Sessions {
         &self,
         cx: &Context<S>,
         user: &str,
-        account: Option<i64>,
+        account: Option<&Account>,
     ) -> Result<(String, Session), Failure> {
         let (token, now) = (BASE64.encode(password::random::<32>()?), SystemTime::now());
         let session = Session {
             id: Session::id_of(&token),
             host: cx.sender().host().clone(),
             user: user.to_owned(),
-            account,
+            account: account.map(Account::id),
             replica: cx.host().replicas().id().to_owned(),
             expires: millis(now + self.limits.session_lifetime),
         };
         let (protocol, host) = (self.protocol, session.host.as_str());
         let mut tx = cx.transaction().await?;
         accounts::lock(&mut tx, protocol).await?;
-        let exists = sql("SELECT id FROM bridge_accounts WHERE id = $1").bind(account);
-        if account.is_some() && tx.fetch_optional(exists).await?.is_none() {
-            return Err(Failure::forbidden("the account has just been removed"));
+        if let Some(account) = account {
+            let same = sql("SELECT id FROM bridge_accounts WHERE id = $1 AND hash = $2");
+            let same = same.bind(account.id()).bind(&account.password.0);
+            if tx.fetch_optional(same).await?.is_none() {
+                return Err(Failure::forbidden(
+                    "the account has just been removed, or given a new password",
+                ));
+            }
         }
         let expired = sql("DELETE FROM bridge_sessions WHERE protocol = $1 AND expires <= $2");
         tx.execute(expired.bind(protocol).bind(millis(now))).await?;
@@ -168,7 +173,7 @@ impl Sessions {
             .bind(user);
         tx.execute(
             insert
-                .bind(account)
+                .bind(session.account)
                 .bind(&session.replica)
                 .bind(session.expires),
         )

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod listeners;
+mod passwords;
 mod replicas;
 mod sessions;
 mod settings;

@@ -2,6 +2,7 @@
 
 use amorphos::Host;
 use amorphos::store::sql;
+use amorphos_bridge::Bridge;
 use serde_json::json;
 
 use super::chat::Chat;
@@ -77,4 +78,19 @@ async fn an_invitation_is_for_an_account_and_not_for_its_name() {
 #[ignore = "needs PostgreSQL"]
 async fn an_invitation_is_for_an_account_on_postgres() {
     invitations_stay_with_their_accounts(Setup::Postgres).await;
+}
+
+#[tokio::test]
+async fn a_new_password_closes_the_user_s_connections_and_keeps_their_groups() {
+    let rig = Rig::start(Setup::Engine, settings()).await;
+    let mut ada = Chat::new_user(&rig, A, "ada").await;
+    ada.say("NG g").await;
+    let (accounts, store) = (settings().accounts(), rig.host(A).store().await.unwrap());
+    assert_eq!(accounts.set_password(&store, "ada", "new").await, Ok(true));
+    ada.hears(&["E * \"the session has ended; log in again\""])
+        .await;
+    assert_eq!(ada.0.line().await, None);
+    let mut again = Chat::at(&rig, A).await;
+    again.refused(&format!("L ada {PASSWORD}"), "wrong").await;
+    again.check("L ada new", &["LS", "G g ada"]).await;
 }

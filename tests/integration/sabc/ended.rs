@@ -74,3 +74,19 @@ async fn one_session_too_many_disconnects_the_oldest() {
     oldest.expect_end().await;
     newest.ping().await;
 }
+
+#[tokio::test]
+async fn a_new_password_disconnects_the_account() {
+    let rig = Rig::start(Setup::Engine, settings()).await;
+    let (mut ada, mut bob) = asking(&rig).await;
+    let (accounts, store) = (
+        settings().accounts(),
+        rig.host(FRONT).store().await.unwrap(),
+    );
+    assert_eq!(accounts.set_password(&store, "bob", "new").await, Ok(true));
+    skip(LOOK).await;
+    bob.expect_end().await;
+    ada.expect("1", "410").await;
+    let mut again = Client::open(&rig, Over::Tcp).await;
+    again.connect("client-id::bob\nclient-passcode::new").await;
+}
