@@ -72,11 +72,21 @@ async fn a_durable_message_costs_postgres_a_few_commits_at_most() {
     let (store, tap) = (replica.store().await.unwrap(), cluster.nats.tap().await);
     post(&peer, &replica, 200, 200).await;
     post(&replica, &peer, 200, 20).await;
-    for (what, from, to, count, at_once, most_commits) in [
-        ("sent singly", &replica, &peer, 300, 1, 3.5),
-        ("sent 500 at once", &replica, &peer, 3000, 500, 1.0),
-        ("received singly", &peer, &replica, 300, 1, 1.5),
-        ("received 500 at once", &peer, &replica, 3000, 500, 1.5),
+    // Sends that are stored together share their commits, so one more commit for every fifth of
+    // them is too many. Each received message has its handler's transaction, which commits alone
+    // however the message came: a batch may add next to nothing to that one.
+    for (what, from, to, count, at_once, allowed) in [
+        ("sent singly", &replica, &peer, 300, 1, 1.0..=3.5),
+        ("sent 500 at once", &replica, &peer, 3000, 500, 0.002..=0.2),
+        ("received singly", &peer, &replica, 300, 1, 1.0..=1.5),
+        (
+            "received 500 at once",
+            &peer,
+            &replica,
+            3000,
+            500,
+            1.0..=1.1,
+        ),
     ] {
         let (before, notes) = (
             counters(&cluster.postgres, &store).await,
@@ -95,7 +105,10 @@ async fn a_durable_message_costs_postgres_a_few_commits_at_most() {
             "{what}: {cpu:.0} µs, {commits:.2} commits, {log:.0} bytes of log; \
              {notes:.2} NATS messages, {bytes:.0} bytes"
         );
-        assert!(commits <= most_commits, "{what}: {commits} commits");
+        assert!(
+            allowed.contains(&commits),
+            "{what}: {commits} commits each, not {allowed:?}"
+        );
     }
     let size = "SELECT pg_total_relation_size('amorphos_answers') / COUNT(*) FROM amorphos_answers";
     println!("a stored answer: {} bytes", number(&store, size).await);
