@@ -18,15 +18,15 @@ pub(crate) fn parse(text: &str) -> Result<Duration, String> {
 
 /// A time that travels as text, such as `"5s"`.
 #[derive(Clone, Copy)]
-pub(crate) struct Written(pub(crate) Duration);
+pub(crate) struct DurationText(pub(crate) Duration);
 
-impl Serialize for Written {
+impl Serialize for DurationText {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&humantime::format_duration(self.0))
     }
 }
 
-impl<'de> Deserialize<'de> for Written {
+impl<'de> Deserialize<'de> for DurationText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let time = parse(&String::deserialize(deserializer)?);
         time.map(Self).map_err(serde::de::Error::custom)

@@ -1,4 +1,5 @@
-//! The `amorphos` daemon and its command line. This crate has no API: see `docs/cli.md`.
+//! The `amorphos` daemon and its command line, which `docs/cli.md` describes. A program of your own
+//! can run it whole, or check a configuration for it; its parts are private.
 
 mod admin;
 mod commands;
@@ -7,7 +8,9 @@ mod daemon;
 mod demo;
 mod duration;
 mod http_client;
+mod outcome;
 mod output;
+mod signals;
 mod text;
 
 use std::collections::BTreeMap;
@@ -16,11 +19,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// A command's error is only ever shown, so its text is all that matters.
-type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
-
-/// Runs the command that the process was given.
-#[doc(hidden)]
+/// Runs the command in the process's arguments, as the `amorphos` program does.
 pub fn main() -> ExitCode {
     let command = commands::Cli::parse().command;
     let run = || {
@@ -41,8 +40,8 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// Reads a configuration as `serve` would, for the fuzz target and the property test.
-#[doc(hidden)]
+/// Reads `text` as `serve` would read `amorphos.toml`, with `variables` as its `AMORPHOS_*`
+/// environment. The error has every mistake, one a line, each with its place.
 pub fn check_configuration(text: &str, variables: BTreeMap<String, String>) -> Result<(), String> {
     config::Settings::parse("amorphos.toml".as_ref(), text, variables).map(drop)
 }

@@ -1,4 +1,4 @@
-//! What commands print: lines, tables and progress.
+//! What commands print: lines, tables and progress. Another host's text cannot drive the terminal.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use crate::Outcome;
+use crate::outcome::Outcome;
 
 /// Like `println!`, but a closed pipe is an error and not a panic.
 macro_rules! say {

@@ -9,6 +9,8 @@ use std::time::Duration;
 use crate::config::Settings;
 
 pub(crate) const TOKEN_FILE: &str = "admin-token";
+/// Names the host that a command means, in case two configurations lead to one listener.
+pub(super) const HOST_HEADER: &str = "amorphos-host";
 const ADDRESS_FILE: &str = "admin-address";
 const LOCK_FILE: &str = "admin-address.lock";
 const SHORTEST_TOKEN: usize = 16;

@@ -10,7 +10,8 @@ use axum::response::IntoResponse;
 use tokio::fs;
 use tokio::io::AsyncReadExt;
 
-use super::{Problem, Shared};
+use super::problem::Problem;
+use super::state::Shared;
 
 /// Always the same folder, so that what a crash leaves there goes with the next backup.
 const SCRATCH: &str = "backup-in-progress";

@@ -1,4 +1,4 @@
-//! How a command talks to the daemon.
+//! How a command talks to the daemon. An error says whether the daemon may have acted.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -11,7 +11,8 @@ use hyper::body::Incoming;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{HOST_HEADER, Problem, access};
+use super::access::{self, HOST_HEADER};
+use super::problem::Problem;
 use crate::config::Settings;
 use crate::http_client::{self, HttpClient, cause};
 

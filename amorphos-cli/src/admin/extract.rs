@@ -8,7 +8,8 @@ use axum::http::request::Parts;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 
-use super::{Admin, Problem};
+use super::problem::Problem;
+use super::state::Admin;
 
 /// What a body may have beyond `payload-bytes`, which leaves room for a batch.
 const BODY_ALLOWANCE: usize = 2 << 20;

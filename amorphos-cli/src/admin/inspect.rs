@@ -1,12 +1,12 @@
-//! `POST /v1/inspect`.
+//! `POST /v1/inspect`. A check that fails is a step of the report, and not an error.
 
 use amorphos::inspect::Check;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 
-use super::Shared;
 use super::extract::Body;
+use super::state::Shared;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -18,19 +18,21 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower_service::Service;
 
-use super::users::Roster;
-use super::{Admin, access, routes};
-use crate::Outcome;
+use super::access;
+use super::accounts::BridgeAccounts;
+use super::routes::routes;
+use super::state::Admin;
 use crate::config::Settings;
+use crate::outcome::Outcome;
 
 const CONNECTIONS: usize = 1024;
 /// Of those, how many may be ones that have not shown the token.
-const STRANGERS: usize = 256;
+const UNAUTHENTICATED: usize = 256;
 const HEAD_BYTES: usize = 64 << 10;
 const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The admin port, taken before the host starts so that a clash is found before any traffic.
-pub(crate) struct Door(TcpListener);
+pub(crate) struct Listener(TcpListener);
 
 pub(crate) struct Server {
     address: SocketAddr,
@@ -40,7 +42,7 @@ pub(crate) struct Server {
     _address_lock: Option<File>,
 }
 
-impl Door {
+impl Listener {
     pub(crate) fn open(settings: &Settings) -> Outcome<Self> {
         let listener = amorphos::net::bind(settings.admin);
         Ok(Self(listener.map_err(|error| {
@@ -60,7 +62,7 @@ impl Door {
             data_dir: settings.data_dir.clone(),
             started: Instant::now(),
             backlog: Default::default(),
-            roster: Roster::new(settings),
+            accounts: BridgeAccounts::new(settings),
             backup: Default::default(),
             requests: TaskTracker::new(),
             draining: CancellationToken::new(),
@@ -117,14 +119,14 @@ async fn accept(
 ) {
     let (places, handshakes) = (
         Arc::new(Semaphore::new(CONNECTIONS)),
-        PendingHandshakes::new(STRANGERS),
+        PendingHandshakes::new(UNAUTHENTICATED),
     );
     let routes = routes(&admin);
     // With every place taken, newcomers wait in the system's queue.
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         match listener.accept().await {
             Ok((socket, _)) => {
-                let talk = converse(
+                let serving = serve_connection(
                     socket,
                     handshakes.enter(),
                     Arc::clone(&admin),
@@ -132,7 +134,7 @@ async fn accept(
                     closing.clone(),
                 );
                 tasks.spawn(async move {
-                    talk.await;
+                    serving.await;
                     drop(place);
                 });
             }
@@ -144,7 +146,7 @@ async fn accept(
     }
 }
 
-async fn converse(
+async fn serve_connection(
     socket: TcpStream,
     handshake: PendingHandshake,
     admin: Arc<Admin>,
@@ -164,7 +166,7 @@ async fn converse(
         .header_read_timeout(admin.host.limits().handshake_timeout)
         .max_buf_size(HEAD_BYTES)
         .serve_connection(TokioIo::new(socket), service);
-    let turned_out = async {
+    let evicted = async {
         tokio::select! {
             biased;
             () = proved.notified() => {}
@@ -176,7 +178,7 @@ async fn converse(
     tokio::pin!(connection);
     tokio::select! {
         _ = &mut connection => {}
-        () = turned_out => {}
+        () = evicted => {}
         () = closing.cancelled() => {
             connection.as_mut().graceful_shutdown();
             _ = timeout(CLOSING_PATIENCE, connection).await;

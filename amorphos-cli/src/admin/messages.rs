@@ -1,4 +1,4 @@
-//! `POST /v1/call` and `POST /v1/send`.
+//! `POST /v1/call` and `POST /v1/send`. Payloads pass through as written.
 
 use amorphos::{Address, HostName, Payload};
 use axum::Json;
@@ -7,8 +7,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::extract::Body;
-use super::{Problem, Reply, Shared};
-use crate::duration::Written;
+use super::problem::Problem;
+use super::state::{Reply, Shared};
+use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_SEND: usize = 1000;
 
@@ -22,7 +23,7 @@ pub(crate) struct Call {
     pub(crate) action: String,
     #[serde(default)]
     pub(crate) payload: Payload,
-    pub(crate) timeout: Option<Written>,
+    pub(crate) timeout: Option<DurationText>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,7 +54,7 @@ pub(crate) struct Stored {
 pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<Answer> {
     let to = Address::new(call.host, &call.protocol, &call.service, &call.action);
     let mut calling = admin.host.call(to, &call.payload);
-    if let Some(Written(timeout)) = call.timeout {
+    if let Some(DurationText(timeout)) = call.timeout {
         calling = calling.timeout(timeout);
     }
     Ok(Json(Answer {
@@ -82,11 +83,11 @@ pub(super) async fn send(State(admin): Shared, Body(send): Body<Send>) -> Reply<
         checked.map_err(|failure| too_large(format!("payloads[{index}]: {}", failure.reason())))?;
     }
     let to = Address::new(send.host, &send.protocol, &send.service, &send.action);
-    let letters = payloads.iter().map(|payload| match &send.order_key {
+    let sends = payloads.iter().map(|payload| match &send.order_key {
         Some(key) => host.send(&to, payload).order_key(key),
         None => host.send(&to, payload),
     });
-    let receipts = host.outbox().send_all(letters.collect::<Vec<_>>()).await?;
+    let receipts = host.outbox().send_all(sends.collect::<Vec<_>>()).await?;
     let ids: Vec<_> = receipts.iter().map(ToString::to_string).collect();
     let id = ids.first().filter(|_| !is_batch).cloned();
     Ok(Json(Stored { id, ids }))

@@ -1,4 +1,4 @@
-//! The outbox's routes.
+//! The outbox's routes. A change that names no message or state touches dead letters only.
 
 use amorphos::outbox::{Entry, Filter, Status};
 use amorphos::{HostName, Payload};
@@ -9,8 +9,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::extract::{Body, Query};
-use super::{Problem, Reply, Shared};
-use crate::duration::Written;
+use super::problem::Problem;
+use super::state::{Reply, Shared};
+use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_PAGE: usize = 1000;
 
@@ -69,14 +70,14 @@ pub(crate) struct Changed {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Waiting {
-    wait: Option<Written>,
+pub(super) struct StatusQuery {
+    wait: Option<DurationText>,
 }
 
 /// Where one message stands.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct Standing {
+pub(crate) struct MessageStatus {
     id: String,
     pub(crate) state: String,
     pub(crate) payload: Option<Payload>,
@@ -154,11 +155,11 @@ pub(super) async fn discard(
 pub(super) async fn status(
     State(admin): Shared,
     id: Result<Path<String>, PathRejection>,
-    Query(waiting): Query<Waiting>,
-) -> Reply<Standing> {
+    Query(query): Query<StatusQuery>,
+) -> Reply<MessageStatus> {
     let Path(id) = id.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
     let outbox = admin.host.outbox();
-    if let Some(Written(wait)) = waiting.wait {
+    if let Some(DurationText(wait)) = query.wait {
         // However the wait ends, the status below tells it.
         let answered = tokio::time::timeout(wait, outbox.answer::<Payload>(&id));
         admin.draining.run_until_cancelled(answered).await;
@@ -177,7 +178,7 @@ pub(super) async fn status(
             return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
         }
     };
-    Ok(Json(Standing {
+    Ok(Json(MessageStatus {
         id,
         state: state.into(),
         payload,

@@ -1,8 +1,7 @@
-//! The routes that show how the host and its peers are.
+//! The routes that show how the host and its peers are. They answer while the database is down.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
 use amorphos::outbox::Backlog;
 use amorphos::stats::{ActionStats, Histogram, PeerStatus};
@@ -11,36 +10,13 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::sync::Mutex;
 
-use super::{Admin, Problem, Shared};
+use super::backlog::COUNT_PATIENCE;
+use super::problem::Problem;
+use super::state::{Admin, Shared};
 
-/// A backlog of more messages than this is slow to count, so its count is kept for a while.
-const LARGE_BACKLOG: u64 = 50_000;
-const COUNT_KEPT: Duration = Duration::from_secs(10);
-const COUNT_PATIENCE: Duration = Duration::from_secs(5);
 /// How many peers' messages are asked for their error, at two short reads each.
 const MOST_EXPLAINED: usize = 100;
-
-#[derive(Default)]
-pub(super) struct BacklogCache(Mutex<Option<(Instant, Vec<Backlog>)>>);
-
-impl BacklogCache {
-    /// `None` while the database is down, which is when the rest is most wanted.
-    pub(super) async fn get(&self, host: &Host) -> Option<Vec<Backlog>> {
-        let count = async {
-            let mut kept = self.0.lock().await;
-            if let Some((_, backlog)) = kept.as_ref().filter(|(at, _)| at.elapsed() < COUNT_KEPT) {
-                return Some(backlog.clone());
-            }
-            let backlog = host.outbox().backlog().await.ok()?;
-            let messages: u64 = backlog.iter().map(|peer| peer.pending + peer.dead).sum();
-            *kept = (messages > LARGE_BACKLOG).then(|| (Instant::now(), backlog.clone()));
-            Some(backlog)
-        };
-        tokio::time::timeout(COUNT_PATIENCE, count).await.ok()?
-    }
-}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Peers {

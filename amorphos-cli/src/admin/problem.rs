@@ -1,4 +1,4 @@
-//! The body of every error response.
+//! The body of every error response. Its `kind` is always this host's own judgement.
 
 use std::fmt;
 

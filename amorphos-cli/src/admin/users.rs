@@ -1,112 +1,24 @@
-//! The bridges' accounts: their routes, and the work that a command does itself on a stopped host.
+//! The routes of the bridges' accounts. A change is logged, and a password never is.
 
-use std::collections::BTreeMap;
-
-use amorphos::Failure;
-use amorphos::store::Store;
-use amorphos_bridge::Accounts;
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use super::accounts::{NewUser, User, Users};
 use super::extract::{Body, Query};
-use super::{Problem, Reply, Shared};
-use crate::config::{BRIDGES, Settings};
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct User {
-    pub(crate) protocol: String,
-    pub(crate) name: String,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct NewUser {
-    pub(crate) protocol: String,
-    pub(crate) name: String,
-    pub(crate) password: String,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Users {
-    pub(crate) users: Vec<User>,
-}
+use super::state::{Reply, Shared};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Narrowing {
+pub(super) struct UserQuery {
     protocol: Option<String>,
 }
 
-/// The accounts of every bridge, switched on or not.
-pub(crate) struct Roster(BTreeMap<&'static str, Accounts>);
-
-impl Roster {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        let bridges = settings.services.bridges.iter().map(|entry| &entry.bridge);
-        Self(bridges.map(|one| (one.name(), one.accounts())).collect())
-    }
-
-    /// Makes the tables too, which a host has only once a bridge has run.
-    async fn open(&self, store: &Store, protocol: &str) -> Result<&Accounts, Problem> {
-        let accounts = self.0.get(protocol).ok_or_else(|| {
-            let known = BRIDGES.join(", ");
-            Problem::invalid(format!(
-                "there is no bridge {protocol:?}; choose from {known}"
-            ))
-        })?;
-        let migrated = store.migrate(&amorphos_bridge::SCHEMA).await;
-        migrated.map_err(Problem::unavailable)?;
-        Ok(accounts)
-    }
-
-    pub(crate) async fn add(&self, store: &Store, user: &NewUser) -> Result<User, Problem> {
-        let accounts = self.open(store, &user.protocol).await?;
-        let added = accounts.add(store, &user.name, &user.password).await;
-        Ok(User {
-            protocol: user.protocol.clone(),
-            name: added.map_err(problem)?.name().into(),
-        })
-    }
-
-    pub(crate) async fn remove(&self, store: &Store, user: &User) -> Result<(), Problem> {
-        let User { protocol, name } = user;
-        let accounts = self.open(store, protocol).await?;
-        if accounts.remove(store, name).await.map_err(problem)? {
-            return Ok(());
-        }
-        let reason = format!("{protocol} has no user {name:?}");
-        Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason))
-    }
-
-    pub(crate) async fn list(&self, store: &Store, only: Option<&str>) -> Result<Users, Problem> {
-        let mut users = Vec::new();
-        for protocol in only.map_or(BRIDGES.to_vec(), |protocol| vec![protocol]) {
-            let accounts = self.open(store, protocol).await?.list(store).await;
-            users.extend(accounts.map_err(problem)?.iter().map(|account| User {
-                protocol: protocol.into(),
-                name: account.name().into(),
-            }));
-        }
-        Ok(Users { users })
-    }
-}
-
-fn problem(failure: Failure) -> Problem {
-    let (status, kind) = match failure.code() {
-        "invalid-payload" => (StatusCode::BAD_REQUEST, "invalid"),
-        "name-taken" => (StatusCode::CONFLICT, "name-taken"),
-        "too-large" => (StatusCode::PAYLOAD_TOO_LARGE, "too-large"),
-        "overloaded" => (StatusCode::TOO_MANY_REQUESTS, "overloaded"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
-    };
-    Problem::new(status, kind, failure.reason())
-}
-
 pub(super) async fn add(State(admin): Shared, Body(user): Body<NewUser>) -> Reply<User> {
-    let user = admin.roster.add(&admin.host.store().await?, &user).await?;
+    let user = admin
+        .accounts
+        .add(&admin.host.store().await?, &user)
+        .await?;
     tracing::info!(
         protocol = user.protocol,
         user = user.name,
@@ -117,7 +29,7 @@ pub(super) async fn add(State(admin): Shared, Body(user): Body<NewUser>) -> Repl
 
 pub(super) async fn remove(State(admin): Shared, Body(user): Body<User>) -> Reply<User> {
     admin
-        .roster
+        .accounts
         .remove(&admin.host.store().await?, &user)
         .await?;
     tracing::info!(
@@ -128,7 +40,7 @@ pub(super) async fn remove(State(admin): Shared, Body(user): Body<User>) -> Repl
     Ok(Json(user))
 }
 
-pub(super) async fn list(State(admin): Shared, Query(query): Query<Narrowing>) -> Reply<Users> {
+pub(super) async fn list(State(admin): Shared, Query(query): Query<UserQuery>) -> Reply<Users> {
     let (store, only) = (admin.host.store().await?, query.protocol.as_deref());
-    Ok(Json(admin.roster.list(&store, only).await?))
+    Ok(Json(admin.accounts.list(&store, only).await?))
 }

@@ -1,4 +1,4 @@
-//! `amorphos backup`
+//! `amorphos backup`. The file appears whole or not at all, and replaces nothing.
 
 use std::io::Write;
 use std::path::{self, PathBuf};
@@ -10,10 +10,10 @@ use axum::http::Method;
 use http_body_util::BodyExt;
 use indicatif::ProgressBar;
 
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
 use crate::admin::Client;
 use crate::config::Settings;
+use crate::outcome::Outcome;
 use crate::output::{progress, restyle, say};
 
 #[derive(clap::Args)]

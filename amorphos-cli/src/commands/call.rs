@@ -1,11 +1,13 @@
-//! `amorphos call`
+//! `amorphos call`. An error ends by saying whether the request is safe to repeat.
 
 use std::time::Duration;
 
-use super::{ConfigFile, Destination, payload};
+use super::arguments::{ConfigFile, Destination};
+use super::payload;
 use crate::admin::{Client, Problem, messages};
-use crate::duration::{self, Written};
-use crate::{Outcome, output, text};
+use crate::duration::{self, DurationText};
+use crate::outcome::Outcome;
+use crate::{output, text};
 
 #[derive(clap::Args)]
 pub(crate) struct Call {
@@ -42,7 +44,7 @@ impl Call {
             service: self.to.service,
             action: self.to.action,
             payload: payload::parse(&json, limits)?,
-            timeout: self.timeout.map(Written),
+            timeout: self.timeout.map(DurationText),
         };
         let client = Client::new(&settings)
             .map_err(explain)?

@@ -1,4 +1,4 @@
-//! `amorphos init`
+//! `amorphos init`. It writes all its files or none, and replaces nothing.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use amorphos::HostName;
 use amorphos::dev::Authority;
 
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
 use crate::config::DEFAULT_FILE;
+use crate::outcome::Outcome;
 use crate::output::say;
 
 #[derive(clap::Args)]

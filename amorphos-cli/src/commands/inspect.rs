@@ -1,4 +1,4 @@
-//! `amorphos inspect`
+//! `amorphos inspect`. Without a running host, it checks everything but the logins.
 
 use std::time::Duration;
 
@@ -7,11 +7,11 @@ use amorphos::inspect::Check;
 use amorphos::net::{AddressPolicy, Pem};
 use amorphos::{Config, Host, HostName};
 
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
 use crate::admin::Client;
 use crate::admin::inspect::{Report, Step, Subject};
 use crate::config::Settings;
+use crate::outcome::Outcome;
 use crate::output::{json_line, printable, progress, say};
 
 /// No host can look this name up, so none will dial anything to check a login made under it.

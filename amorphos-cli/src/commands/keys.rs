@@ -1,11 +1,11 @@
-//! `amorphos keys`
+//! `amorphos keys`. Only the running host changes its keys.
 
 use std::time::Duration;
 
-use super::ConfigFile;
-use crate::Outcome;
-use crate::admin::{Rotated, Rotation};
-use crate::duration::{self, Written};
+use super::arguments::ConfigFile;
+use crate::admin::keys::{Rotated, Rotation};
+use crate::duration::{self, DurationText};
+use crate::outcome::Outcome;
 use crate::output::say;
 
 #[derive(clap::Subcommand)]
@@ -30,7 +30,10 @@ impl Keys {
             leaked,
             config,
         } = self;
-        let overlap = leaked.then_some(Duration::ZERO).or(overlap).map(Written);
+        let overlap = leaked
+            .then_some(Duration::ZERO)
+            .or(overlap)
+            .map(DurationText);
         let rotated: Rotated = config
             .client()?
             .post("/v1/keys/rotate", &Rotation { overlap })

@@ -1,5 +1,6 @@
 //! The command line. See `docs/cli.md`.
 
+mod arguments;
 mod backup;
 mod call;
 mod init;
@@ -10,19 +11,16 @@ mod outbox;
 mod payload;
 mod peers;
 mod send;
-pub(crate) mod serve;
+mod serve;
 mod user;
 
 use std::io::Write;
-use std::path::PathBuf;
 
-use amorphos::HostName;
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime;
 
-use crate::Outcome;
-use crate::admin::Client;
-use crate::config::{DEFAULT_FILE, FILE_VARIABLE, Settings};
+use crate::outcome::Outcome;
+use arguments::ConfigFile;
 
 /// Runs an Amorphos host, and talks to other hosts through it.
 #[derive(Parser)]
@@ -98,34 +96,4 @@ impl Command {
             }
         }
     }
-}
-
-#[derive(Args)]
-pub(crate) struct ConfigFile {
-    /// The host's configuration
-    #[arg(long = "config", value_name = "FILE", env = FILE_VARIABLE, default_value = DEFAULT_FILE)]
-    path: PathBuf,
-}
-
-impl ConfigFile {
-    fn load(&self) -> Outcome<Settings> {
-        Ok(Settings::load(&self.path)?)
-    }
-
-    fn client(&self) -> Outcome<Client> {
-        Ok(Client::new(&self.load()?)?)
-    }
-}
-
-/// Where a request goes.
-#[derive(Args)]
-struct Destination {
-    /// The host's name, as host or host:port
-    host: HostName,
-    /// The service protocol, such as `status`
-    protocol: String,
-    /// The service, such as `monitor`
-    service: String,
-    /// The action, such as `ping`
-    action: String,
 }

@@ -1,7 +1,7 @@
-//! `amorphos move-to-postgres`
+//! `amorphos move-to-postgres`. The host's folder is kept.
 
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
+use crate::outcome::Outcome;
 use crate::output::{Listing, progress};
 
 #[derive(clap::Args)]

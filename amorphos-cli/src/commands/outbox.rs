@@ -1,4 +1,4 @@
-//! `amorphos outbox`
+//! `amorphos outbox`. Only dead letters are changed, unless ids or a state are given.
 
 use std::time::Duration;
 
@@ -6,10 +6,11 @@ use amorphos::HostName;
 use clap::ArgGroup;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::ConfigFile;
-use crate::admin::outbox::{Changed, MOST_PER_PAGE, Page, Paging, Selection, Standing, Which};
+use super::arguments::ConfigFile;
+use crate::admin::outbox::{Changed, MOST_PER_PAGE, MessageStatus, Page, Paging, Selection, Which};
+use crate::duration;
+use crate::outcome::Outcome;
 use crate::output::{self, Listing, or_dash, printable, progress, say};
-use crate::{Outcome, duration};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Outbox {
@@ -85,10 +86,10 @@ impl Outbox {
             Self::Retry(choice) => choice.apply("/v1/outbox/retry", "retrying").await,
             Self::Drop(choice) => choice.apply("/v1/outbox/drop", "dropped").await,
             Self::Status { id, json, config } => {
-                let standing = look_up(&config, &id, Duration::ZERO).await?;
+                let status = look_up(&config, &id, Duration::ZERO).await?;
                 match json {
-                    true => output::json_line(&standing),
-                    false => Ok(say!("{}", describe(&standing))?),
+                    true => output::json_line(&status),
+                    false => Ok(say!("{}", describe(&status))?),
                 }
             }
             Self::Answer {
@@ -96,17 +97,17 @@ impl Outbox {
                 timeout,
                 config,
             } => {
-                let standing = look_up(&config, &id, timeout).await?;
-                match &standing.payload {
+                let status = look_up(&config, &id, timeout).await?;
+                match &status.payload {
                     Some(payload) => Ok(output::json_text(payload.as_str())?),
-                    None => Err(format!("the message is {}", describe(&standing)).into()),
+                    None => Err(format!("the message is {}", describe(&status)).into()),
                 }
             }
         }
     }
 }
 
-async fn look_up(config: &ConfigFile, id: &str, wait: Duration) -> Outcome<Standing> {
+async fn look_up(config: &ConfigFile, id: &str, wait: Duration) -> Outcome<MessageStatus> {
     let (id, millis) = (utf8_percent_encode(id, NON_ALPHANUMERIC), wait.as_millis());
     let client = config.client()?.allowing(wait);
     let _waiting = progress("waiting for the answer");
@@ -115,10 +116,10 @@ async fn look_up(config: &ConfigFile, id: &str, wait: Duration) -> Outcome<Stand
         .await?)
 }
 
-fn describe(standing: &Standing) -> String {
-    match &standing.last_error {
-        Some(error) => format!("{}: {}", standing.state, printable(error)),
-        None => standing.state.clone(),
+fn describe(status: &MessageStatus) -> String {
+    match &status.last_error {
+        Some(error) => format!("{}: {}", status.state, printable(error)),
+        None => status.state.clone(),
     }
 }
 

@@ -1,4 +1,4 @@
-//! Payloads as a user gives them.
+//! Payloads as a user gives them. A mistake is named, and never mended by a guess.
 
 use amorphos::{Limits, Payload};
 

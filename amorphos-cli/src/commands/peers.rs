@@ -1,8 +1,8 @@
-//! `amorphos peers`
+//! `amorphos peers`: the running host's view of others, one a line.
 
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
 use crate::admin::overview;
+use crate::outcome::Outcome;
 use crate::output::{Listing, or_dash};
 
 #[derive(clap::Args)]

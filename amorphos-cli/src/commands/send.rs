@@ -1,14 +1,16 @@
-//! `amorphos send`
+//! `amorphos send`. An id is printed only once its message is on disk.
 
 use std::io::{self, Write};
 
 use amorphos::{Limits, Payload};
 use tokio::sync::mpsc;
 
-use super::{ConfigFile, Destination, payload};
+use super::arguments::{ConfigFile, Destination};
+use super::payload;
 use crate::admin::{Client, Problem, messages};
+use crate::outcome::Outcome;
 use crate::output::{progress, say};
-use crate::{Outcome, text};
+use crate::text;
 
 const BATCH_LINES: usize = 250;
 const BATCH_BYTES: usize = 1 << 20;

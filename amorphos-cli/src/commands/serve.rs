@@ -1,10 +1,9 @@
-//! `amorphos serve`
+//! `amorphos serve`: runs the daemon until a signal stops it. A reload that fails changes nothing.
 
-use std::io;
-
-use super::ConfigFile;
-use crate::Outcome;
+use super::arguments::ConfigFile;
 use crate::daemon::{Daemon, logging};
+use crate::outcome::Outcome;
+use crate::signals::{Signal, Signals};
 
 pub(super) async fn run(file: &ConfigFile) -> Outcome {
     let mut signals = Signals::new()?;
@@ -48,55 +47,4 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
         () = signals.stop() => return Err("stopped at once by a second signal".into()),
     }
     Ok(())
-}
-
-enum Signal {
-    Stop,
-    #[cfg_attr(not(unix), allow(dead_code))]
-    Reload,
-}
-
-/// Signals are caught from the moment that this is made.
-pub(crate) struct Signals {
-    #[cfg(unix)]
-    streams: [tokio::signal::unix::Signal; 3],
-}
-
-impl Signals {
-    #[cfg(unix)]
-    pub(crate) fn new() -> io::Result<Self> {
-        use tokio::signal::unix::{SignalKind as Kind, signal};
-        let streams = [
-            signal(Kind::terminate())?,
-            signal(Kind::interrupt())?,
-            signal(Kind::hangup())?,
-        ];
-        Ok(Self { streams })
-    }
-
-    #[cfg(unix)]
-    async fn next(&mut self) -> Signal {
-        let [terminate, interrupt, hangup] = &mut self.streams;
-        tokio::select! {
-            _ = terminate.recv() => Signal::Stop,
-            _ = interrupt.recv() => Signal::Stop,
-            _ = hangup.recv() => Signal::Reload,
-        }
-    }
-
-    #[cfg(not(unix))]
-    pub(crate) fn new() -> io::Result<Self> {
-        Ok(Self {})
-    }
-
-    #[cfg(not(unix))]
-    async fn next(&mut self) -> Signal {
-        _ = tokio::signal::ctrl_c().await;
-        Signal::Stop
-    }
-
-    /// Waits for SIGTERM or Ctrl-C.
-    pub(crate) async fn stop(&mut self) {
-        while let Signal::Reload = self.next().await {}
-    }
 }

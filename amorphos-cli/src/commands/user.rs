@@ -1,16 +1,16 @@
-//! `amorphos user`
+//! `amorphos user`. It does the same whether or not the host is running.
 
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use amorphos::store::{self, Store};
 
-use super::ConfigFile;
-use crate::Outcome;
-use crate::admin::users::{self, NewUser, Roster, Users};
+use super::arguments::ConfigFile;
+use crate::admin::accounts::{self, BridgeAccounts, NewUser, Users};
 use crate::admin::{Client, Problem};
 use crate::config::{BRIDGES, Settings};
 use crate::daemon::open_store;
+use crate::outcome::Outcome;
 use crate::output::{Listing, printable, say};
 use crate::text::Lines;
 
@@ -81,10 +81,10 @@ impl Account {
         };
         let added = either_way(
             &settings,
-            async |roster, store| roster.add(store, &user).await,
+            async |accounts, store| accounts.add(store, &user).await,
             async |client| client.post("/v1/users/add", &user).await,
         );
-        let users::User { protocol, name } = added.await?;
+        let accounts::User { protocol, name } = added.await?;
         if let Some(warning) = unused(&settings, &protocol) {
             eprintln!("warning: {warning}");
         }
@@ -92,16 +92,16 @@ impl Account {
     }
 
     async fn remove(self) -> Outcome {
-        let user = users::User {
+        let user = accounts::User {
             protocol: self.protocol,
             name: self.name,
         };
         either_way(
             &self.config.load()?,
-            async |roster, store| roster.remove(store, &user).await,
+            async |accounts, store| accounts.remove(store, &user).await,
             async |client| {
                 client
-                    .post::<users::User>("/v1/users/remove", &user)
+                    .post::<accounts::User>("/v1/users/remove", &user)
                     .await
                     .map(drop)
             },
@@ -119,7 +119,7 @@ async fn list(settings: &Settings, protocol: Option<&str>, json: bool) -> Outcom
     let query = protocol.map_or(String::new(), |protocol| format!("?protocol={protocol}"));
     let found: Users = either_way(
         settings,
-        async |roster, store| roster.list(store, protocol).await,
+        async |accounts, store| accounts.list(store, protocol).await,
         async |client| client.get(&format!("/v1/users{query}")).await,
     )
     .await?;
@@ -131,14 +131,14 @@ async fn list(settings: &Settings, protocol: Option<&str>, json: bool) -> Outcom
 /// Works on the database, or asks the running host if that holds it.
 async fn either_way<T>(
     settings: &Settings,
-    directly: impl AsyncFnOnce(&Roster, &Store) -> Result<T, Problem>,
+    directly: impl AsyncFnOnce(&BridgeAccounts, &Store) -> Result<T, Problem>,
     by_asking: impl AsyncFn(Client) -> Result<T, Problem>,
 ) -> Outcome<T> {
     let mut tries = 0;
     loop {
         let held = match open_store(settings).await {
             Ok(store) => {
-                let outcome = directly(&Roster::new(settings), &store).await;
+                let outcome = directly(&BridgeAccounts::new(settings), &store).await;
                 store.close().await;
                 return Ok(outcome?);
             }

@@ -6,7 +6,7 @@ use amorphos_mira::Registration;
 use amorphos_sabc::codec::Delimiter;
 use serde::de::value::{Error, StrDeserializer};
 
-use super::Section;
+use super::section::Section;
 use super::value::{
     Read, Value, address, boolean, bytes, count, duration, hosts, one_of, parsed, size, text,
 };

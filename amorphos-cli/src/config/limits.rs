@@ -2,7 +2,7 @@
 
 use amorphos::Limits;
 
-use super::Section;
+use super::section::Section;
 use super::value::{count, duration, size};
 
 /// Assigns each key that the table has to its field.

@@ -1,4 +1,4 @@
-//! The tables that switch service protocols on.
+//! The tables that switch service protocols on. Each is closed to other hosts by default.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -6,8 +6,9 @@ use std::time::Duration;
 use amorphos::{HostList, Version};
 use axum::http::{HeaderValue, Uri};
 
+use super::bridges::{self, BRIDGES, Bridged};
+use super::section::Section;
 use super::value::{Read, Value, boolean, duration, hosts, list, parsed, text};
-use super::{BRIDGES, Bridged, Section, bridges};
 
 pub(crate) struct Services {
     pub(crate) example: bool,

@@ -1,4 +1,5 @@
-//! A value from the file or the environment, and the ways to read one.
+//! A value from the file or the environment, and the ways to read one. No complaint quotes a value
+//! that may be a password.
 
 use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};

@@ -1,4 +1,4 @@
-//! The bridges of a running host.
+//! The bridges of a running host. They listen only once the host has started.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -7,8 +7,8 @@ use amorphos::{Builder, Host, StartError};
 use amorphos_bridge::{Launcher, Listeners, LiveAllow};
 use futures_util::future::join_all;
 
-use crate::Outcome;
 use crate::config::Bridged;
+use crate::outcome::Outcome;
 
 /// The bridges that are switched on, before their host has started.
 pub(super) struct Prepared(Vec<(&'static str, Launcher, LiveAllow)>);

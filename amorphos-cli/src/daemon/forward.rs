@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::http::{self, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 
-use super::Guards;
+use super::guards::Guards;
 use crate::config::Forwarded;
 use crate::http_client::{self, HttpClient};
 

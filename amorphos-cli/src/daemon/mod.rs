@@ -1,4 +1,5 @@
-//! A host as the configuration describes it, with its services and its admin listener.
+//! A host as the configuration describes it, with its services and its admin listener. A start that
+//! fails leaves nothing running.
 
 mod bridges;
 mod forward;
@@ -8,9 +9,9 @@ pub(crate) mod logging;
 use amorphos::store::Store;
 use amorphos::{Builder, Host};
 
-use crate::Outcome;
 use crate::admin;
 use crate::config::Settings;
+use crate::outcome::Outcome;
 use bridges::Bridges;
 use guards::Guards;
 
@@ -36,14 +37,14 @@ impl Daemon {
         let store = open_store(settings).await?;
         let guards = Guards::new(&settings.services.allow);
         let start = async {
-            let door = admin::Door::open(settings)?;
+            let listener = admin::Listener::open(settings)?;
             let builder = amorphos::builder(settings.host().store(store.clone()));
             let builder = with_services(builder, settings, &guards);
             let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
             let host = adjust(builder).start().await?;
             // The admin listener comes last, so that a host that is ready has all its ports.
             let launched = prepared.launch(&host).await;
-            match launched.and_then(|bridges| Ok((bridges, door.serve(&host, settings)?))) {
+            match launched.and_then(|bridges| Ok((bridges, listener.serve(&host, settings)?))) {
                 Ok((bridges, admin)) => Ok((host, bridges, admin)),
                 Err(error) => {
                     host.abort().await;

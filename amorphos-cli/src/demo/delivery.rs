@@ -4,14 +4,14 @@ use amorphos::Payload;
 use amorphos::outbox::Filter;
 use amorphos_example::{POST_EXAMPLE, Post};
 
-use super::stage::{A, C, PATIENCE, Stage, copies, eventually};
-use crate::Outcome;
+use super::hosts::{A, C, Hosts, PATIENCE, copies, eventually};
+use crate::outcome::Outcome;
 
-pub(super) async fn play(stage: &mut Stage) -> Outcome {
-    let (a, text) = (stage.host(A), "while you were out");
-    stage.scene("A message waits for a host that is down")?;
-    stage.stop(C).await;
-    stage.tell(format!("{C} stops, and {A} sends it {text:?}"))?;
+pub(super) async fn show(hosts: &mut Hosts) -> Outcome {
+    let (a, text) = (hosts.host(A), "while you were out");
+    hosts.step("A message waits for a host that is down")?;
+    hosts.stop(C).await;
+    hosts.tell(format!("{C} stops, and {A} sends it {text:?}"))?;
     let receipt = a
         .send(POST_EXAMPLE.at(&C.parse()?), &Post::new(text))
         .await?;
@@ -25,16 +25,16 @@ pub(super) async fn play(stage: &mut Stage) -> Outcome {
             .filter(|entry| entry.last_error.is_some())
     };
     let entry = eventually("an attempt has failed", tried).await?;
-    stage.check(
+    hosts.check(
         !entry.dead,
         format!("the attempt fails, and the message stays in {A}'s outbox, on disk"),
     )?;
 
-    stage.start(C).await?;
-    stage.tell(format!("{C} starts again"))?;
+    hosts.start(C).await?;
+    hosts.tell(format!("{C} starts again"))?;
     let answer = tokio::time::timeout(PATIENCE, outbox.answer::<Payload>(receipt.id())).await??;
-    let once = copies(&stage.host(C), text).await? == 1;
-    stage.check(
+    let once = copies(&hosts.host(C), text).await? == 1;
+    hosts.check(
         once,
         format!("the text arrives exactly once, and {A} gets {answer}"),
     )

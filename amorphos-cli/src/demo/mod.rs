@@ -1,18 +1,18 @@
-//! `amorphos demo`: three real hosts in one process. Each group of scenes has a file.
+//! `amorphos demo`: three real hosts in one process. Each group of steps has a file.
 
 mod bridges;
 mod delivery;
 mod federation;
+mod hosts;
 mod native;
-mod stage;
+mod raw_link;
 mod suggestions;
-mod tap;
 mod trust;
 
-use crate::Outcome;
-use crate::commands::serve::Signals;
+use crate::outcome::Outcome;
 use crate::output::say;
-use stage::Stage;
+use crate::signals::Signals;
+use hosts::Hosts;
 
 #[derive(clap::Args)]
 pub(crate) struct Demo {
@@ -24,26 +24,26 @@ pub(crate) struct Demo {
 impl Demo {
     pub(crate) async fn run(self) -> Outcome {
         let mut signals = Signals::new()?;
-        let mut stage = Stage::set().await?;
+        let mut hosts = Hosts::start_all().await?;
         let outcome = tokio::select! {
-            outcome = play(&mut stage) => outcome,
+            outcome = show(&mut hosts) => outcome,
             () = signals.stop() => Err("the demo was interrupted".into()),
         };
         if outcome.is_ok() && self.keep {
-            suggestions::print(&stage)?;
+            suggestions::print(&hosts)?;
             signals.stop().await;
         } else if outcome.is_ok() {
             say!("To try these hosts yourself, run the demo with --keep.")?;
         }
-        stage.strike().await;
+        hosts.stop_all().await;
         outcome
     }
 }
 
-async fn play(stage: &mut Stage) -> Outcome {
-    federation::play(stage).await?;
-    trust::play(stage).await?;
-    delivery::play(stage).await?;
-    bridges::play(stage).await?;
-    Ok(say!("\nAll {} checks passed.", stage.checks())?)
+async fn show(hosts: &mut Hosts) -> Outcome {
+    federation::show(hosts).await?;
+    trust::show(hosts).await?;
+    delivery::show(hosts).await?;
+    bridges::show(hosts).await?;
+    Ok(say!("\nAll {} checks passed.", hosts.checks())?)
 }

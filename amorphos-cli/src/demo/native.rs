@@ -3,15 +3,15 @@
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use super::stage::{PATIENCE, Stage};
-use crate::Outcome;
+use super::hosts::{Hosts, PATIENCE};
+use crate::outcome::Outcome;
 
 pub(super) struct Native<S>(BufReader<S>);
 
 impl Native<TcpStream> {
-    pub(super) async fn connect(stage: &Stage, host: &str, bridge: &str) -> Outcome<Self> {
+    pub(super) async fn connect(hosts: &Hosts, host: &str, bridge: &str) -> Outcome<Self> {
         Ok(Self::over(
-            TcpStream::connect(stage.listener(host, bridge)?).await?,
+            TcpStream::connect(hosts.listener(host, bridge)?).await?,
         ))
     }
 }

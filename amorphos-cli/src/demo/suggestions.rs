@@ -1,9 +1,9 @@
 //! What `--keep` prints to try.
 
 use super::bridges::PASSWORD;
-use super::stage::{A, B, NAMES, Stage};
-use crate::Outcome;
+use super::hosts::{A, B, Hosts, NAMES};
 use crate::admin::TOKEN_FILE;
+use crate::outcome::Outcome;
 use crate::output::say;
 
 /// A word that a POSIX shell reads as it stands.
@@ -18,14 +18,14 @@ fn quoted(word: impl ToString) -> String {
     }
 }
 
-pub(super) fn print(stage: &Stage) -> Outcome {
+pub(super) fn print(hosts: &Hosts) -> Outcome {
     say!("\nThe hosts are still running:\n")?;
     for name in NAMES {
-        let (admin, config) = (stage.daemon(name).admin.address(), stage.config(name));
+        let (admin, config) = (hosts.daemon(name).admin.address(), hosts.config(name));
         say!("  {name}  admin http://{admin}  {}", config.display())?;
     }
     let program = quoted(std::env::current_exe()?.display());
-    let config = stage.config(A);
+    let config = hosts.config(A);
     say!("\nIn another terminal, as a.example:\n")?;
     for command in [
         r#"call b.example status monitor ping '{"hello": "world"}'"#,
@@ -40,17 +40,17 @@ pub(super) fn print(stage: &Stage) -> Outcome {
         )?;
     }
     let token = std::fs::read_to_string(config.with_file_name("data").join(TOKEN_FILE))?;
-    let (admin, token) = (stage.daemon(A).admin.address(), token.trim());
+    let (admin, token) = (hosts.daemon(A).admin.address(), token.trim());
     say!("  curl -H 'Authorization: Bearer {token}' http://{admin}/metrics")?;
-    native_clients(stage)?;
+    native_clients(hosts)?;
     say!("\nIts console:\n\n  http://{admin}/#token={token}")?;
     Ok(say!("\nCtrl-C stops the hosts and removes their files.")?)
 }
 
-fn native_clients(stage: &Stage) -> Outcome {
-    let port = |bridge| stage.listener(A, bridge).map(|address| address.port());
+fn native_clients(hosts: &Hosts) -> Outcome {
+    let port = |bridge| hosts.listener(A, bridge).map(|address| address.port());
     let (exon, yamtp, mira, sabc) = (port("exon")?, port("yamtp")?, port("mira")?, port("sabc")?);
-    let ca = quoted(stage.config(A).with_file_name("ca.pem").display());
+    let ca = quoted(hosts.config(A).with_file_name("ca.pem").display());
     let get = r#"{"headers": {"method": "GET", "mime": "text/json", "enc": null, "auth": false}, "message": {"key": "colour"}}"#;
     say!("\nAs its Exon, YAMTP, Mira and sABC clients:\n")?;
     say!(r"  printf 'id 1\nquit\n' | nc 127.0.0.1 {exon}")?;

@@ -4,29 +4,29 @@ use amorphos::wire::{DropReason, Packet};
 use amorphos::{Address, Host, Payload, Request, Sender};
 use amorphos_example::Post;
 
-use super::stage::{A, B, C, Stage, copies, eventually};
-use crate::Outcome;
+use super::hosts::{A, B, C, Hosts, copies, eventually};
+use crate::outcome::Outcome;
 
-pub(super) async fn play(stage: &mut Stage) -> Outcome {
-    let a = stage.host(A);
-    stage.scene("A forged sender is dropped")?;
-    stage.tell(format!(
+pub(super) async fn show(hosts: &mut Hosts) -> Outcome {
+    let a = hosts.host(A);
+    hosts.step("A forged sender is dropped")?;
+    hosts.tell(format!(
         "{C} logs in to {A} as itself, and posts two texts: one claims to be from {B}"
     ))?;
     let before = forgeries(&a);
     let messages = [post(&a, B, "forged")?, post(&a, C, "honest")?];
     let packet = Packet::from_messages(messages.iter().map(String::as_str));
-    stage.tap.link(a.name()).await?.send(packet).await?;
+    hosts.raw_links.link(a.name()).await?.send(packet).await?;
 
     let arrived = async || copies(&a, "honest").await.ok().filter(|copies| *copies > 0);
     let honest = eventually("the honest text is stored", arrived).await?;
     let after = forgeries(&a);
-    stage.check(
+    hosts.check(
         after == before + 1,
         format!("{A}'s count of forged senders goes from {before} to {after}"),
     )?;
     let forged = copies(&a, "forged").await?;
-    stage.check((honest, forged) == (1, 0), "only the honest text is stored")
+    hosts.check((honest, forged) == (1, 0), "only the honest text is stored")
 }
 
 fn forgeries(host: &Host) -> u64 {

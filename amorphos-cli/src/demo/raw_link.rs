@@ -7,29 +7,29 @@ use amorphos::wire::ConnectionInfo;
 use amorphos::{Error, HostName};
 use parking_lot::Mutex;
 
-use crate::Outcome;
+use crate::outcome::Outcome;
 
 #[derive(Clone, Default)]
-pub(super) struct Tap {
+pub(super) struct RawLinks {
     protocol: HttpsJwt,
     gateway: Arc<Mutex<Option<Gateway>>>,
 }
 
-impl Tap {
-    /// Logs in to `peer` as the tapped host, and gives a link that carries any packet.
+impl RawLinks {
+    /// Logs in to `peer` as the forging host, and gives a link that carries any packet.
     pub(super) async fn link(&self, peer: &HostName) -> Outcome<Box<dyn Link>> {
         let gateway = self
             .gateway
             .lock()
             .clone()
-            .ok_or("the tapped host has not started")?;
+            .ok_or("the forging host has not started")?;
         let offer = gateway.offer_of(peer).await?;
         Ok(self.connect(gateway, peer.clone(), offer).await?)
     }
 }
 
 #[async_trait]
-impl ConnectionProtocol for Tap {
+impl ConnectionProtocol for RawLinks {
     fn name(&self) -> &str {
         self.protocol.name()
     }

@@ -1,4 +1,4 @@
-//! The hosts that the scenes play on, and how a scene reports.
+//! The demo's three hosts, and how a step reports. A claim is printed only once it is checked.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -12,10 +12,10 @@ use amorphos::dev::Loopback;
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
-use super::tap::Tap;
-use crate::Outcome;
+use super::raw_link::RawLinks;
 use crate::config::{DEFAULT_FILE, Settings};
 use crate::daemon::Daemon;
+use crate::outcome::Outcome;
 use crate::output::say;
 
 pub(super) const A: &str = "a.example";
@@ -53,29 +53,29 @@ listen = "127.0.0.1:0"
 anonymous = true
 allow = ["*"]
 "#;
-/// Only a scene that has gone wrong waits this long.
+/// Only a step that has gone wrong waits this long.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
-pub(super) struct Stage {
+pub(super) struct Hosts {
     daemons: BTreeMap<&'static str, Daemon>,
     /// On `c.example`.
-    pub(super) tap: Tap,
-    scenes: usize,
+    pub(super) raw_links: RawLinks,
+    steps: usize,
     checks: usize,
     folder: TempDir,
     loopback: Loopback,
 }
 
-impl Stage {
+impl Hosts {
     /// Writes a configuration for each host, and starts it from that as `serve` would.
-    pub(super) async fn set() -> Outcome<Self> {
+    pub(super) async fn start_all() -> Outcome<Self> {
         let loopback = Loopback::new(NAMES)?;
         let addresses = NAMES.map(|name| loopback.address(name));
         let addresses = addresses.into_iter().collect::<Result<Vec<_>, _>>()?;
-        let mut stage = Self {
+        let mut hosts = Self {
             daemons: BTreeMap::new(),
-            tap: Tap::default(),
-            scenes: 0,
+            raw_links: RawLinks::default(),
+            steps: 0,
             checks: 0,
             folder: TempDir::with_prefix("amorphos-demo-")?,
             loopback,
@@ -89,8 +89,8 @@ impl Stage {
             .map(|(name, at)| format!("\"{name}\" = \"{at}\"\n"));
         let resolve: String = resolve.collect();
         for ((name, listen), connections) in NAMES.into_iter().zip(addresses).zip(CONNECTIONS) {
-            let authority = stage.loopback.authority();
-            let (file, issued) = (stage.config(name), authority.issue(&name.parse()?)?);
+            let authority = hosts.loopback.authority();
+            let (file, issued) = (hosts.config(name), authority.issue(&name.parse()?)?);
             let text = format!(
                 "name = \"{name}\"\nlisten = \"{listen}\"\n\n\
                  [tls]\ncert = \"cert.pem\"\nkey = \"key.pem\"\nca = [\"ca.pem\"]\n\n\
@@ -102,10 +102,10 @@ impl Stage {
             fs::write(file.with_file_name("key.pem"), issued.key)?;
             fs::write(file.with_file_name("ca.pem"), authority.certificate())?;
             fs::write(file, text)?;
-            stage.start(name).await?;
+            hosts.start(name).await?;
             say!("   {name}  https://{listen}")?;
         }
-        Ok(stage)
+        Ok(hosts)
     }
 
     pub(super) fn config(&self, name: &str) -> PathBuf {
@@ -130,7 +130,7 @@ impl Stage {
         // The user's variables are meant for a host of their own.
         let settings = Settings::load_with(&self.config(name), BTreeMap::new())?;
         let daemon = Daemon::start_with(&settings, |builder| match name {
-            C => builder.connection(self.tap.clone()),
+            C => builder.connection(self.raw_links.clone()),
             _ => builder,
         });
         let daemon = daemon.await?;
@@ -145,13 +145,13 @@ impl Stage {
     }
 
     /// Stops every host, and removes their files.
-    pub(super) async fn strike(self) {
+    pub(super) async fn stop_all(self) {
         join_all(self.daemons.into_values().map(Daemon::stop)).await;
     }
 
-    pub(super) fn scene(&mut self, title: &str) -> Outcome {
-        self.scenes += 1;
-        Ok(say!("\n{}. {title}", self.scenes)?)
+    pub(super) fn step(&mut self, title: &str) -> Outcome {
+        self.steps += 1;
+        Ok(say!("\n{}. {title}", self.steps)?)
     }
 
     pub(super) fn tell(&self, what: impl Display) -> Outcome {

@@ -1,0 +1,40 @@
+//! The arguments that several commands share, so that each is spelt and explained once.
+
+use std::path::PathBuf;
+
+use amorphos::HostName;
+use clap::Args;
+
+use crate::admin::Client;
+use crate::config::{DEFAULT_FILE, FILE_VARIABLE, Settings};
+use crate::outcome::Outcome;
+
+#[derive(Args)]
+pub(crate) struct ConfigFile {
+    /// The host's configuration
+    #[arg(long = "config", value_name = "FILE", env = FILE_VARIABLE, default_value = DEFAULT_FILE)]
+    pub(super) path: PathBuf,
+}
+
+impl ConfigFile {
+    pub(super) fn load(&self) -> Outcome<Settings> {
+        Ok(Settings::load(&self.path)?)
+    }
+
+    pub(super) fn client(&self) -> Outcome<Client> {
+        Ok(Client::new(&self.load()?)?)
+    }
+}
+
+/// Where a request goes.
+#[derive(Args)]
+pub(super) struct Destination {
+    /// The host's name, as host or host:port
+    pub(super) host: HostName,
+    /// The service protocol, such as `status`
+    pub(super) protocol: String,
+    /// The service, such as `monitor`
+    pub(super) service: String,
+    /// The action, such as `ping`
+    pub(super) action: String,
+}
