@@ -4,22 +4,20 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use amorphos::HostName;
-use axum::body::Body;
-use axum::http::{Method, Request, Response, header};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use reqwest::{Method, RequestBuilder, Response};
+use rustls::RootCertStore;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::access::{self, HOST_HEADER};
 use super::problem::Problem;
 use crate::config::Settings;
-use crate::http_client::{self, HttpClient, cause};
+use crate::http_client::{self, cause};
 
 const NOT_RUNNING: &str = "not-running";
 
 pub(crate) struct Client {
-    http: HttpClient,
+    http: reqwest::Client,
     name: HostName,
     address: SocketAddr,
     token: String,
@@ -51,7 +49,7 @@ impl Client {
         let token = access::read_token(&settings.data_dir).map_err(Problem::unavailable)?;
         let token = token.ok_or_else(|| Problem::never_ran(settings))?;
         Ok(Self {
-            http: http_client::new(),
+            http: http_client::new(RootCertStore::empty()).map_err(Problem::unavailable)?,
             name: settings.name.clone(),
             address: access::find(settings).ok_or_else(|| Problem::not_running(&settings.name))?,
             token,
@@ -66,8 +64,7 @@ impl Client {
     }
 
     pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Problem> {
-        self.read(self.request(Method::GET, path, Body::empty()).await?)
-            .await
+        self.ask(self.request(Method::GET, path)).await
     }
 
     pub(crate) async fn post<T: DeserializeOwned>(
@@ -75,46 +72,51 @@ impl Client {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Problem> {
-        let body = serde_json::to_string(body).map_err(Problem::invalid)?;
-        self.read(self.request(Method::POST, path, body.into()).await?)
-            .await
+        self.ask(self.request(Method::POST, path).json(body)).await
+    }
+
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http
+            .request(method, format!("http://{}{path}", self.address))
+            .bearer_auth(&self.token)
+            .header(HOST_HEADER, self.name.as_str())
+            .timeout(self.patience)
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+    ) -> Result<T, Problem> {
+        self.read(self.send(request).await?).await
     }
 
     /// A successful response, with its body unread.
-    pub(crate) async fn request(
-        &self,
-        method: Method,
-        path: &str,
-        body: Body,
-    ) -> Result<Response<Incoming>, Problem> {
-        let request = Request::builder()
-            .method(method)
-            .uri(format!("http://{}{path}", self.address))
-            .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
-            .header(header::CONTENT_TYPE, "application/json")
-            .header(HOST_HEADER, self.name.as_str())
-            .body(body)
-            .map_err(Problem::invalid)?;
-        match self.in_time(self.http.request(request)).await? {
-            Ok(response) if response.status().is_success() => Ok(response),
-            Ok(response) => Err(self.read(response).await?),
-            Err(error) if error.is_connect() => Err(Problem::not_running(&self.name)),
-            Err(error) => Err(self.lost(&cause(&error))),
+    pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Response, Problem> {
+        let response = request.send().await.map_err(|error| self.failed(&error))?;
+        match response.status().is_success() {
+            true => Ok(response),
+            false => Err(self.read(response).await?),
         }
     }
 
-    async fn read<T: DeserializeOwned>(&self, response: Response<Incoming>) -> Result<T, Problem> {
+    async fn read<T: DeserializeOwned>(&self, response: Response) -> Result<T, Problem> {
         let status = response.status();
-        let body = self.in_time(response.into_body().collect()).await?;
-        let body = body.map_err(|error| self.lost(&cause(&error)))?;
-        serde_json::from_slice(&body.to_bytes()).map_err(|_| {
+        let body = response
+            .bytes()
+            .await
+            .map_err(|error| self.failed(&error))?;
+        serde_json::from_slice(&body).map_err(|_| {
             self.lost(&format!("what came, with status {status}, is not from the admin API; check `listen` under [admin]"))
         })
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = T>) -> Result<T, Problem> {
-        let outcome = tokio::time::timeout(self.patience, work).await;
-        outcome.map_err(|_| self.lost("it took too long"))
+    fn failed(&self, error: &reqwest::Error) -> Problem {
+        match error {
+            _ if error.is_builder() => Problem::invalid(cause(error)),
+            _ if error.is_connect() => Problem::not_running(&self.name),
+            _ if error.is_timeout() => self.lost("it took too long"),
+            _ => self.lost(&cause(error)),
+        }
     }
 
     /// The daemon may have done what it was asked.

@@ -5,10 +5,8 @@ use std::path::{self, PathBuf};
 use std::time::Duration;
 
 use amorphos::store::{self, Store};
-use axum::body::{Body, HttpBody};
-use axum::http::Method;
-use http_body_util::BodyExt;
 use indicatif::ProgressBar;
+use reqwest::Method;
 
 use super::arguments::ConfigFile;
 use crate::admin::Client;
@@ -65,14 +63,11 @@ impl Backup {
         let folder = target.parent().unwrap_or(&target);
         let mut partial = tempfile::NamedTempFile::with_prefix_in(".amorphos-backup-", folder)?;
         let client = Client::new(settings)?.allowing(Duration::from_secs(3600));
-        let mut body = client
-            .request(Method::POST, "/v1/backup", Body::empty())
-            .await?
-            .into_body();
-        bar.set_length(body.size_hint().lower());
+        let request = client.request(Method::POST, "/v1/backup");
+        let mut response = client.send(request).await?;
+        bar.set_length(response.content_length().unwrap_or(0));
         restyle(bar, "{bar:30} {bytes} of {total_bytes}");
-        while let Some(frame) = body.frame().await {
-            let chunk = frame?.into_data().unwrap_or_default();
+        while let Some(chunk) = response.chunk().await? {
             partial.write_all(&chunk)?;
             bar.inc(chunk.len() as u64);
         }

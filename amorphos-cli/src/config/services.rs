@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use amorphos::{HostList, Version};
-use axum::http::{HeaderValue, Uri};
+use reqwest::Url;
+use reqwest::header::HeaderValue;
 
 use super::bridges::{self, BRIDGES, Bridged};
 use super::section::Section;
@@ -25,7 +26,7 @@ pub(crate) struct Forwarded {
     pub(crate) version: Version,
     pub(crate) service: String,
     pub(crate) actions: Vec<String>,
-    pub(crate) url: Uri,
+    pub(crate) url: Url,
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) durable: bool,
     pub(crate) timeout: Duration,
@@ -120,15 +121,12 @@ fn identifier(value: &Value) -> Read<String> {
     parsed::<amorphos_core::Identifier>(value).map(|name| name.to_string())
 }
 
-fn url(value: &Value) -> Read<Uri> {
-    let url = text(value)?.trim().parse::<Uri>().ok();
-    let url = url.filter(|url| url.scheme_str() == Some("http")).ok_or(
-        "expected a plain HTTP address on this machine or its network, like \"http://127.0.0.1:9000/amorphos\"",
-    )?;
-    match url
-        .authority()
-        .is_some_and(|part| part.as_str().contains('@'))
-    {
+fn url(value: &Value) -> Read<Url> {
+    let url = Url::parse(&text(value)?).ok();
+    let url = url.filter(|url| ["http", "https"].contains(&url.scheme()));
+    let url =
+        url.ok_or("expected an HTTP or HTTPS address, like \"http://127.0.0.1:9000/amorphos\"")?;
+    match url.authority().contains('@') {
         true => Err("it cannot hold a user name; use `token`".into()),
         false => Ok(url),
     }

@@ -44,7 +44,7 @@ pub(crate) struct Federation {
     pub(crate) deny: HostList,
     policy: AddressPolicy,
     resolve: Vec<(HostName, Vec<SocketAddr>)>,
-    trusted: Vec<PathBuf>,
+    pub(crate) trusted: Vec<PathBuf>,
 }
 
 impl Settings {

@@ -3,21 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use amorphos::{Address, Context, Failure, Payload, Protocol, Request, Service};
-use axum::body::Body;
-use axum::http::{self, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use reqwest::{Body, Client, StatusCode, header};
 
 use super::guards::Guards;
-use crate::config::Forwarded;
-use crate::http_client::{self, HttpClient};
+use crate::config::{Forwarded, Settings};
+use crate::http_client;
 
 struct Endpoint {
     entry: Forwarded,
-    client: HttpClient,
+    client: Client,
 }
 
-pub(super) fn protocols(entries: &[Forwarded], guards: &Guards) -> impl Iterator<Item = Protocol> {
-    let client = http_client::new();
+pub(super) fn protocols(settings: &Settings, guards: &Guards) -> Result<Vec<Protocol>, String> {
+    let entries = &settings.services.forwarded;
+    let client = http_client::new(
+        match entries.iter().any(|entry| entry.url.scheme() == "https") {
+            true => http_client::roots(&settings.federation.trusted)?,
+            false => rustls::RootCertStore::empty(),
+        },
+    )?;
     let (mut protocols, mut versions) = (BTreeMap::new(), BTreeSet::new());
     for entry in entries {
         let (name, version) = (&entry.protocol, entry.version.to_string());
@@ -30,10 +35,10 @@ pub(super) fn protocols(entries: &[Forwarded], guards: &Guards) -> impl Iterator
         let service = service(entry, client.clone()).guard(guards.of(&entry.name()));
         protocols.insert(name, protocol.service(service));
     }
-    protocols.into_values()
+    Ok(protocols.into_values().collect())
 }
 
-fn service(entry: &Forwarded, client: HttpClient) -> Service<Endpoint> {
+fn service(entry: &Forwarded, client: Client) -> Service<Endpoint> {
     let endpoint = Endpoint {
         entry: entry.clone(),
         client,
@@ -64,20 +69,19 @@ async fn forward(
         &action,
     );
     let message = Request::new(cx.sender().clone(), cx.request().id(), to, payload);
-    let mut request =
-        http::Request::post(&entry.url).header(header::CONTENT_TYPE, "application/json");
+    let mut request = client
+        .post(entry.url.clone())
+        .header(header::CONTENT_TYPE, "application/json");
     if let Some(token) = &entry.authorization {
         request = request.header(header::AUTHORIZATION, token);
     }
-    let request = request.body(Body::from(message.to_json()));
-    let request = request.map_err(|error| broken(entry, &error.to_string()))?;
 
     let limit = cx.host().limits().packet.payload_bytes;
     let exchange = async {
-        let response = client.request(request).await;
+        let response = request.body(message.to_json()).send().await;
         let response = response.map_err(|error| down(entry, &http_client::cause(&error)))?;
         let status = response.status();
-        match Limited::new(response.into_body(), limit).collect().await {
+        match Limited::new(Body::from(response), limit).collect().await {
             Ok(body) => answer(entry, status, &body.to_bytes()),
             Err(error) if error.is::<LengthLimitError>() => Err(Failure::too_large(format!(
                 "the answer is over the limit payload-bytes of {limit}"

@@ -39,7 +39,7 @@ impl Daemon {
         let start = async {
             let listener = admin::Listener::open(settings)?;
             let builder = amorphos::builder(settings.host().store(store.clone()));
-            let builder = with_services(builder, settings, &guards);
+            let builder = with_services(builder, settings, &guards)?;
             let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
             let host = adjust(builder).start().await?;
             // The admin listener comes last, so that a host that is ready has all its ports.
@@ -92,10 +92,11 @@ pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
     })
 }
 
-fn with_services(mut builder: Builder, settings: &Settings, guards: &Guards) -> Builder {
+fn with_services(mut builder: Builder, settings: &Settings, guards: &Guards) -> Outcome<Builder> {
     builder = builder.protocol(amorphos_status::protocol());
     if settings.services.example {
         builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
     }
-    forward::protocols(&settings.services.forwarded, guards).fold(builder, Builder::protocol)
+    let forwarded = forward::protocols(settings, guards)?;
+    Ok(forwarded.into_iter().fold(builder, Builder::protocol))
 }

@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
+use amorphos::dev::Authority;
 use axum::http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
+use tokio::io::copy_bidirectional;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 use super::{pair, until_delivered};
@@ -42,6 +46,32 @@ impl Program {
         let routes = axum::Router::new().route("/amorphos", axum::routing::post(handler));
         tokio::spawn(axum::serve(listener, routes).into_future());
         Self { url, seen, gate }
+    }
+
+    /// Another URL of the program, with a certificate for `name`.
+    async fn behind_tls(&self, authority: &Authority, name: &str) -> String {
+        let issued = authority.issue(&name.parse().unwrap()).unwrap();
+        let chain = CertificateDer::pem_slice_iter(issued.certificate.as_bytes()).flatten();
+        let key = PrivateKeyDer::from_pem_slice(issued.key.as_bytes()).unwrap();
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let config = rustls::ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(chain.collect(), key);
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("https://{}/amorphos", listener.local_addr().unwrap());
+        let plain = self.url.split('/').nth(2).unwrap().to_owned();
+        tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                if let Ok(mut front) = acceptor.accept(socket).await {
+                    let mut back = TcpStream::connect(&plain).await.unwrap();
+                    tokio::spawn(async move { copy_bidirectional(&mut front, &mut back).await });
+                }
+            }
+        });
+        url
     }
 
     async fn until_asked(&self) {
@@ -103,6 +133,36 @@ async fn a_service_gets_the_verified_message_and_its_object_is_the_answer() {
             .ok(),
         "{}"
     );
+}
+
+#[tokio::test]
+async fn a_service_behind_https_must_have_a_certificate_that_is_trusted() {
+    let (program, site) = (Program::start().await, Site::new(["b.example"]));
+    let (system, unknown) = (Authority::new().unwrap(), Authority::new().unwrap());
+    let mut extra = String::new();
+    for (service, authority, name) in [
+        ("listed", site.authority(), "127.0.0.1"),
+        ("system", &system, "127.0.0.1"),
+        ("unknown", &unknown, "127.0.0.1"),
+        ("misnamed", site.authority(), "other.example"),
+    ] {
+        extra += &entry(service, &program.behind_tls(authority, name).await, "");
+    }
+    let (mut b, proxy) = (site.daemon("b.example", &extra), Port::reserve());
+    b.write("system.pem", system.certificate());
+    b.set("SSL_CERT_FILE", "system.pem");
+    b.set("ALL_PROXY", format!("http://{}", proxy.address()));
+    b.start().await;
+    for service in ["listed", "system"] {
+        assert_eq!(place(&b, "call", service, &json!({})).await.ok(), "{}");
+    }
+    for service in ["unknown", "misnamed"] {
+        let output = place(&b, "call", service, &json!({})).await;
+        output.fails(&["error: unavailable"]);
+    }
+    assert_eq!(program.seen.lock().len(), 2);
+    b.stop().await;
+    assert!(b.log().contains("invalid peer certificate"));
 }
 
 #[tokio::test]
