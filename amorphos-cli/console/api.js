@@ -1,4 +1,4 @@
-// The admin API. The types are the parts of `openapi.json` that the console reads.
+// The admin API. The types are the parts of `/openapi.json` that the console reads.
 
 /**
  * @typedef {{protocol: string, service: string, action: string, durable: boolean}} Action

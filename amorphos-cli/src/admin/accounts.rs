@@ -8,26 +8,32 @@ use amorphos::store::Store;
 use amorphos_bridge::Accounts;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::problem::Problem;
+use super::schema;
 use crate::config::{BRIDGES, Settings};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct User {
+    #[schema(value_type = schema::Bridge)]
     pub(crate) protocol: String,
     pub(crate) name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct NewUser {
+    #[schema(value_type = schema::Bridge)]
     pub(crate) protocol: String,
+    /// 1 to 64 bytes, without control characters.
     pub(crate) name: String,
+    /// 1 to 1,024 bytes, without control characters.
     pub(crate) password: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Users {
     pub(crate) users: Vec<User>,
 }

@@ -16,6 +16,9 @@ use super::state::Shared;
 /// Always the same folder, so that what a crash leaves there goes with the next backup.
 const SCRATCH: &str = "backup-in-progress";
 
+/// A snapshot of the SQLite database
+#[utoipa::path(post, path = "/v1/backup", operation_id = "backup",
+    responses((status = OK, content_type = "application/vnd.sqlite3")))]
 pub(super) async fn download(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
     let store = admin.host.store().await?;
     if store.is_shared() {

@@ -4,16 +4,31 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use serde_json::{Value, json};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::problem::Problem;
+use super::schema;
 use super::state::{Reply, Shared};
 
-pub(super) async fn alive() -> Json<Value> {
-    Json(json!({"status": "ok"}))
+#[derive(Serialize, ToSchema)]
+#[schema(as = Ok)]
+pub(super) struct Fine {
+    #[schema(value_type = schema::Alive)]
+    status: &'static str,
 }
 
-pub(super) async fn ready(State(admin): Shared) -> Reply<Value> {
+/// Whether the process is alive
+#[utoipa::path(get, path = "/healthz", operation_id = "getHealth",
+    responses((status = OK, body = Fine)))]
+pub(super) async fn alive() -> Json<Fine> {
+    Json(Fine { status: "ok" })
+}
+
+/// Whether the host can work: 503 while it stops, or its database or NATS is down
+#[utoipa::path(get, path = "/readyz", operation_id = "getReadiness",
+    responses((status = OK, body = Fine)))]
+pub(super) async fn ready(State(admin): Shared) -> Reply<Fine> {
     if admin.draining.is_cancelled() {
         return Err(Problem::unavailable("this host is stopping"));
     }

@@ -4,27 +4,30 @@ use amorphos::inspect::Check;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::extract::Body;
 use super::state::Shared;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Subject {
     pub(crate) host: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Report {
     pub(crate) steps: Vec<Step>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Step {
     pub(crate) step: String,
     pub(crate) ok: bool,
     pub(crate) detail: String,
+    #[schema(required)]
     kind: Option<String>,
+    #[schema(required)]
     pub(crate) advice: Option<String>,
 }
 
@@ -41,6 +44,9 @@ impl From<Check> for Step {
     }
 }
 
+/// Check a host step by step
+#[utoipa::path(post, path = "/v1/inspect", operation_id = "inspect",
+    request_body = Subject, responses((status = OK, body = Report)))]
 pub(super) async fn inspect(State(admin): Shared, Body(subject): Body<Subject>) -> Json<Report> {
     let checks = admin.host.inspect(&subject.host).await;
     Json(Report {

@@ -20,7 +20,7 @@ use tower_service::Service;
 
 use super::access;
 use super::accounts::BridgeAccounts;
-use super::routes::routes;
+use super::routes::router;
 use super::state::Admin;
 use crate::config::Settings;
 use crate::outcome::Outcome;
@@ -121,7 +121,7 @@ async fn accept(
         Arc::new(Semaphore::new(CONNECTIONS)),
         PendingHandshakes::new(UNAUTHENTICATED),
     );
-    let routes = routes(&admin);
+    let routes = router(&admin);
     // With every place taken, newcomers wait in the system's queue.
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         match listener.accept().await {

@@ -5,52 +5,67 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::extract::Body;
 use super::problem::Problem;
+use super::schema;
 use super::state::{Reply, Shared};
 use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_SEND: usize = 1000;
 
 // The address is spelt out twice because serde's `flatten` would parse the payload.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Call {
+    #[schema(value_type = schema::HostName)]
     pub(crate) host: HostName,
     pub(crate) protocol: String,
     pub(crate) service: String,
     pub(crate) action: String,
     #[serde(default)]
+    #[schema(value_type = schema::Payload)]
     pub(crate) payload: Payload,
+    #[schema(value_type = Option<schema::Duration>)]
     pub(crate) timeout: Option<DurationText>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Answer {
+    #[schema(value_type = schema::Payload)]
     pub(crate) payload: Payload,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) struct Send {
+    #[schema(value_type = schema::HostName)]
     pub(crate) host: HostName,
     pub(crate) protocol: String,
     pub(crate) service: String,
     pub(crate) action: String,
+    #[schema(value_type = Option<schema::Payload>)]
     pub(crate) payload: Option<Payload>,
+    /// In place of `payload`: stored in this order, all or none.
+    #[schema(value_type = Option<Vec<schema::Payload>>, max_items = 1000)]
     pub(crate) payloads: Option<Vec<Payload>>,
+    /// Messages to one host with the same key take effect in order.
     pub(crate) order_key: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Stored {
-    /// There unless the request was a batch.
+    /// Left out for `payloads`.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     id: Option<String>,
     pub(crate) ids: Vec<String>,
 }
 
+/// Make a request, and wait for its answer
+#[utoipa::path(post, path = "/v1/call", operation_id = "call",
+    request_body = Call, responses((status = OK, body = Answer)))]
 pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<Answer> {
     let to = Address::new(call.host, &call.protocol, &call.service, &call.action);
     let mut calling = admin.host.call(to, &call.payload);
@@ -62,6 +77,9 @@ pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<
     }))
 }
 
+/// Store requests, to be sent until they are answered
+#[utoipa::path(post, path = "/v1/send", operation_id = "send",
+    request_body = Send, responses((status = OK, body = Stored)))]
 pub(super) async fn send(State(admin): Shared, Body(send): Body<Send>) -> Reply<Stored> {
     let host = &admin.host;
     let too_large = |reason| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", reason);

@@ -11,7 +11,7 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, 
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::overview;
+use super::peers;
 use super::problem::Problem;
 use super::state::Shared;
 
@@ -26,8 +26,11 @@ struct Snapshot {
     outbox: Vec<(&'static str, u64)>,
 }
 
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", operation_id = "getMetrics",
+    responses((status = OK, content_type = "application/openmetrics-text")))]
 pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
-    let (peers, backlog) = overview::all_peers(&admin).await;
+    let (peers, backlog) = peers::all_peers(&admin).await;
     let with_health = |health| {
         (
             health,

@@ -7,15 +7,17 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Body, Query};
 use super::problem::Problem;
+use super::schema;
 use super::state::{Reply, Shared};
 use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_PAGE: usize = 1000;
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Which {
     Pending,
@@ -23,64 +25,82 @@ pub(crate) enum Which {
     Any,
 }
 
-/// The messages to retry or drop. Without `id` or `state`, only dead letters are meant.
-#[derive(Serialize, Deserialize)]
+/// Each property narrows it. Without `id` or `state`, only dead letters are meant.
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Selection {
     pub(crate) id: Option<String>,
+    #[schema(value_type = Option<schema::HostName>)]
     pub(crate) host: Option<HostName>,
     pub(crate) state: Option<Which>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Paging {
+    #[param(value_type = Option<schema::HostName>)]
     pub(crate) host: Option<HostName>,
     pub(crate) state: Option<Which>,
+    #[param(minimum = 0)]
     pub(crate) after: Option<i64>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
     pub(crate) limit: Option<usize>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Page {
     pub(crate) messages: Vec<Message>,
     /// The `after` of the next page, if there is one.
+    #[schema(required, minimum = 0)]
     pub(crate) next: Option<i64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Message {
     pub(crate) id: String,
+    #[schema(value_type = schema::HostName)]
     pub(crate) host: HostName,
     pub(crate) protocol: String,
     pub(crate) service: String,
     pub(crate) action: String,
+    #[schema(value_type = schema::OutboxState)]
     pub(crate) state: String,
     pub(crate) attempts: u64,
+    #[schema(required)]
     pub(crate) last_error: Option<String>,
+    #[schema(required)]
     order_key: Option<String>,
+    #[schema(format = DateTime)]
     pub(crate) stored: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Changed {
     pub(crate) count: u64,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct StatusQuery {
+    #[param(value_type = Option<schema::Duration>)]
     wait: Option<DurationText>,
 }
 
 /// Where one message stands.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
+#[schema(as = Standing)]
 pub(crate) struct MessageStatus {
     id: String,
+    #[schema(value_type = schema::MessageState)]
     pub(crate) state: String,
+    /// The answer's payload.
+    #[schema(required, value_type = Option<Object>)]
     pub(crate) payload: Option<Payload>,
+    #[schema(required)]
     pub(crate) last_error: Option<String>,
 }
 
@@ -118,6 +138,9 @@ impl Selection {
     }
 }
 
+/// A page of unanswered messages and dead letters, oldest first
+#[utoipa::path(get, path = "/v1/outbox", operation_id = "listOutbox",
+    params(Paging), responses((status = OK, body = Page)))]
 pub(super) async fn list(State(admin): Shared, Query(paging): Query<Paging>) -> Reply<Page> {
     let limit = paging.limit.unwrap_or(100).clamp(1, MOST_PER_PAGE);
     let filter = filter(paging.host, paging.state.unwrap_or(Which::Any));
@@ -129,6 +152,9 @@ pub(super) async fn list(State(admin): Shared, Query(paging): Query<Paging>) -> 
     Ok(Json(Page { messages, next }))
 }
 
+/// Send messages again now
+#[utoipa::path(post, path = "/v1/outbox/retry", operation_id = "retryMessages",
+    request_body = Selection, responses((status = OK, body = Changed)))]
 pub(super) async fn retry(
     State(admin): Shared,
     Body(selection): Body<Selection>,
@@ -138,6 +164,9 @@ pub(super) async fn retry(
     Ok(Json(Changed { count }))
 }
 
+/// Delete messages for good; an empty selection is refused
+#[utoipa::path(post, path = "/v1/outbox/drop", operation_id = "dropMessages",
+    request_body = Selection, responses((status = OK, body = Changed)))]
 pub(super) async fn discard(
     State(admin): Shared,
     Body(selection): Body<Selection>,
@@ -152,6 +181,9 @@ pub(super) async fn discard(
     Ok(Json(Changed { count }))
 }
 
+/// Where a sent message stands, after waiting up to `wait` for it to end
+#[utoipa::path(get, path = "/v1/messages/{id}", operation_id = "getMessage",
+    params(("id" = String, Path), StatusQuery), responses((status = OK, body = MessageStatus)))]
 pub(super) async fn status(
     State(admin): Shared,
     id: Result<Path<String>, PathRejection>,

@@ -1,4 +1,5 @@
-//! The body of every error response. Its `kind` is always this host's own judgement.
+//! The body of every error response. Its `kind` is ours to choose, so that another host cannot pass
+//! its failure off as one of the network.
 
 use std::fmt;
 
@@ -7,21 +8,27 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
+use super::schema;
 use crate::output::printable;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Problem {
     #[serde(skip)]
     status: StatusCode,
-    /// Ours to choose, so that another host cannot pass its failure off as one of the network.
+    /// Chosen by this host. `failed` means that the other host answered with a failure.
+    #[schema(value_type = schema::ProblemKind)]
     pub(crate) kind: String,
     /// The other host's code if the kind is `failed`, and otherwise the kind.
     error_code: String,
     error_reason: String,
+    /// If false, the request certainly was not delivered or stored, and can be made again.
     pub(crate) may_have_been_delivered: bool,
+    /// What an operator can do about it.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     advice: Option<String>,
 }
 

@@ -2,45 +2,49 @@
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::get;
+use axum::{Json, Router};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use super::access::{HOST_HEADER, TOKEN_FILE};
 use super::problem::Problem;
 use super::state::{Admin, Shared};
-use super::{backup, console, health, inspect, keys, messages, metrics, outbox, overview, users};
+use super::{
+    backup, console, description, health, host, inspect, keys, messages, metrics, outbox, peers,
+    users,
+};
 
-pub(super) fn routes(admin: &Arc<Admin>) -> Router {
-    let guarded = Router::new()
-        .route("/v1/call", post(messages::call))
-        .route("/v1/send", post(messages::send))
-        .route("/v1/messages/{id}", get(outbox::status))
-        .route("/v1/outbox", get(outbox::list))
-        .route("/v1/outbox/retry", post(outbox::retry))
-        .route("/v1/outbox/drop", post(outbox::discard))
-        .route("/v1/host", get(overview::host))
-        .route("/v1/peers", get(overview::peers))
-        .route("/v1/stats", get(overview::stats))
-        .route("/v1/inspect", post(inspect::inspect))
-        .route("/v1/users", get(users::list))
-        .route("/v1/users/add", post(users::add))
-        .route("/v1/users/remove", post(users::remove))
-        .route("/v1/keys/rotate", post(keys::rotate))
-        .route("/v1/backup", post(backup::download))
-        .route("/metrics", get(metrics::scrape))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(admin), guard));
-    let description = (
-        [(header::CONTENT_TYPE, "application/json")],
-        include_str!("../../openapi.json"),
-    );
-    Router::new()
-        .route("/healthz", get(health::alive))
-        .route("/readyz", get(health::ready))
-        .route("/openapi.json", get(description))
+pub(super) fn router(admin: &Arc<Admin>) -> Router {
+    let (guarded, guarded_described) = OpenApiRouter::default()
+        .routes(routes!(messages::call))
+        .routes(routes!(messages::send))
+        .routes(routes!(outbox::status))
+        .routes(routes!(outbox::list))
+        .routes(routes!(outbox::retry))
+        .routes(routes!(outbox::discard))
+        .routes(routes!(host::about))
+        .routes(routes!(peers::list))
+        .routes(routes!(host::stats))
+        .routes(routes!(inspect::inspect))
+        .routes(routes!(users::list))
+        .routes(routes!(users::add))
+        .routes(routes!(users::remove))
+        .routes(routes!(keys::rotate))
+        .routes(routes!(backup::download))
+        .routes(routes!(metrics::scrape))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(admin), guard))
+        .split_for_parts();
+    let (open, open_described) = OpenApiRouter::default()
+        .routes(routes!(health::alive))
+        .routes(routes!(health::ready))
+        .split_for_parts();
+    let document = description::document(open_described, guarded_described);
+    open.route("/openapi.json", get(Json(document)))
         .merge(console::routes())
         .merge(guarded)
         .fallback(async || {

@@ -3,17 +3,24 @@
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::accounts::{NewUser, User, Users};
 use super::extract::{Body, Query};
+use super::schema;
 use super::state::{Reply, Shared};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct UserQuery {
+    #[param(value_type = Option<schema::Bridge>)]
     protocol: Option<String>,
 }
 
+/// Make an account
+#[utoipa::path(post, path = "/v1/users/add", operation_id = "addUser",
+    request_body = NewUser, responses((status = OK, body = User)))]
 pub(super) async fn add(State(admin): Shared, Body(user): Body<NewUser>) -> Reply<User> {
     let user = admin
         .accounts
@@ -27,6 +34,9 @@ pub(super) async fn add(State(admin): Shared, Body(user): Body<NewUser>) -> Repl
     Ok(Json(user))
 }
 
+/// Remove an account, and end its sessions
+#[utoipa::path(post, path = "/v1/users/remove", operation_id = "removeUser",
+    request_body = User, responses((status = OK, body = User)))]
 pub(super) async fn remove(State(admin): Shared, Body(user): Body<User>) -> Reply<User> {
     admin
         .accounts
@@ -40,6 +50,9 @@ pub(super) async fn remove(State(admin): Shared, Body(user): Body<User>) -> Repl
     Ok(Json(user))
 }
 
+/// The bridges' accounts
+#[utoipa::path(get, path = "/v1/users", operation_id = "listUsers",
+    params(UserQuery), responses((status = OK, body = Users)))]
 pub(super) async fn list(State(admin): Shared, Query(query): Query<UserQuery>) -> Reply<Users> {
     let (store, only) = (admin.host.store().await?, query.protocol.as_deref());
     Ok(Json(admin.accounts.list(&store, only).await?))

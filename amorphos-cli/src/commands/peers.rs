@@ -1,7 +1,7 @@
 //! `amorphos peers`: the running host's view of others, one a line.
 
 use super::arguments::ConfigFile;
-use crate::admin::overview;
+use crate::admin::peers;
 use crate::outcome::Outcome;
 use crate::output::{Listing, or_dash};
 
@@ -16,7 +16,7 @@ pub(crate) struct Peers {
 
 impl Peers {
     pub(super) async fn run(self) -> Outcome {
-        let found: overview::Peers = self.config.client()?.get("/v1/peers").await?;
+        let found: peers::Peers = self.config.client()?.get("/v1/peers").await?;
         let heading = [
             "host",
             "health",

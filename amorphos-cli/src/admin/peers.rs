@@ -1,53 +1,78 @@
-//! The routes that show how the host and its peers are. They answer while the database is down.
+//! `GET /v1/peers`: how other hosts are. It answers while the database is down.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use amorphos::outbox::Backlog;
-use amorphos::stats::{ActionStats, Histogram, PeerStatus};
+use amorphos::stats::PeerStatus;
 use amorphos::{Host, HostName};
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use utoipa::ToSchema;
 
 use super::backlog::COUNT_PATIENCE;
-use super::problem::Problem;
+use super::schema;
 use super::state::{Admin, Shared};
 
 /// How many peers' messages are asked for their error, at two short reads each.
 const MOST_EXPLAINED: usize = 100;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Peers {
     pub(crate) peers: Vec<Peer>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Peer {
     pub(crate) host: String,
+    /// `down` if the last attempt to reach it failed, `up` with an open link, and otherwise `idle`.
+    #[schema(value_type = schema::Health)]
     pub(crate) health: String,
+    /// The connection protocol in use.
+    #[schema(required)]
     pub(crate) protocol: Option<String>,
+    /// Null while the database is down.
+    #[schema(required)]
     pub(crate) pending: Option<u64>,
+    #[schema(required)]
     pub(crate) dead: Option<u64>,
     pub(crate) sent: u64,
     pub(crate) received: u64,
+    #[schema(required)]
     pub(crate) last_heard_seconds: Option<f64>,
+    /// Why it cannot be reached, or else the error of a waiting or dead message.
+    #[schema(required)]
     pub(crate) last_error: Option<String>,
+    /// Null unless it is down.
+    #[schema(required)]
     last_error_kind: Option<String>,
+    #[schema(required)]
     advice: Option<String>,
+    /// Our calls that wait for it.
     calls: usize,
+    /// Its requests that run here.
     running: usize,
     queued_bytes: usize,
-    links: Vec<Value>,
+    links: Vec<Link>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+struct Link {
+    protocol: String,
+    dialled: bool,
+    age_seconds: f64,
 }
 
 impl From<PeerStatus> for Peer {
     fn from(status: PeerStatus) -> Self {
         let error = status.last_error.as_ref();
-        let links = status.links.iter().map(|link| {
-            json!({"protocol": link.protocol, "dialled": link.dialled, "age-seconds": link.age.as_secs_f64()})
+        let links = status.links.iter().map(|link| Link {
+            protocol: link.protocol.clone(),
+            dialled: link.dialled,
+            age_seconds: link.age.as_secs_f64(),
         });
         let health = match error {
             Some(_) => "down",
@@ -115,59 +140,11 @@ async fn explain(host: &Host, peers: &mut [Peer]) -> Option<()> {
     Some(())
 }
 
-pub(super) async fn peers(State(admin): Shared) -> Json<Peers> {
+/// The hosts dealt with lately, and those with messages waiting
+#[utoipa::path(get, path = "/v1/peers", operation_id = "listPeers",
+    responses((status = OK, body = Peers)))]
+pub(super) async fn list(State(admin): Shared) -> Json<Peers> {
     let (mut peers, _) = all_peers(&admin).await;
     _ = tokio::time::timeout(COUNT_PATIENCE, explain(&admin.host, &mut peers)).await;
     Json(Peers { peers })
-}
-
-fn action(action: &ActionStats) -> Value {
-    json!({"protocol": action.protocol, "service": action.service, "action": action.action, "durable": action.durable})
-}
-
-pub(super) async fn host(State(admin): Shared) -> Result<Json<Value>, Problem> {
-    let host = &admin.host;
-    Ok(Json(json!({
-        "name": host.name(),
-        "version": env!("CARGO_PKG_VERSION"),
-        "uptime-seconds": admin.started.elapsed().as_secs_f64(),
-        "store": if host.store().await?.is_shared() { "postgres" } else { "sqlite" },
-        "replica": host.replicas().is_clustered().then(|| host.replicas().id()),
-        "info": host.info(),
-        "actions": host.stats().actions.iter().map(action).collect::<Value>(),
-    })))
-}
-
-fn histogram(times: &Histogram) -> Value {
-    let buckets = times.buckets.iter();
-    let buckets =
-        buckets.map(|(bound, count)| json!({"up-to-seconds": bound.as_secs_f64(), "count": count}));
-    json!({"count": times.count, "total-seconds": times.total.as_secs_f64(), "buckets": buckets.collect::<Value>()})
-}
-
-pub(super) async fn stats(State(admin): Shared) -> Json<Value> {
-    let stats = admin.host.stats();
-    let actions = stats.actions.iter().map(|stats| {
-        let mut entry = action(stats);
-        entry["requests"] = histogram(&stats.requests);
-        entry["failures"] = stats.failures.into();
-        entry
-    });
-    Json(json!({
-        "uptime-seconds": admin.started.elapsed().as_secs_f64(),
-        "packets-sent": stats.packets_sent,
-        "packets-received": stats.packets_received,
-        "messages-sent": stats.messages_sent,
-        "messages-received": stats.messages_received,
-        "dropped": stats.dropped.iter().map(|(why, count)| (why.as_str(), *count)).collect::<Value>(),
-        "refused": stats.refused,
-        "calls": histogram(&stats.calls),
-        "calls-failed": stats.calls_failed.iter().map(|(kind, count)| (kind.as_str(), *count)).collect::<Value>(),
-        "sends-stored": stats.sends_stored,
-        "sends-answered": stats.sends_answered,
-        "sends-dead": stats.sends_dead,
-        "running": stats.running,
-        "queued-bytes": stats.queued_bytes,
-        "actions": actions.collect::<Value>(),
-    }))
 }
