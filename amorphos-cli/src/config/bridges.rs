@@ -98,27 +98,27 @@ fn limits(table: &Section<'_>) -> Limits {
     limits
 }
 
-fn amount(value: &Value) -> Read<u32> {
+fn amount(value: Value) -> Read<u32> {
     u32::try_from(count(value)?).map_err(|_| format!("it must be at most {}", u32::MAX))
 }
 
-fn duration_or_zero(value: &Value) -> Read<std::time::Duration> {
+fn duration_or_zero(value: Value) -> Read<std::time::Duration> {
     text(value).map_or_else(|_| duration(value), |text| crate::duration::parse(&text))
 }
 
-fn upstream(value: &Value) -> Read<Option<HostName>> {
+fn upstream(value: Value) -> Read<Option<HostName>> {
     amorphos_bridge::host_and_port(StrDeserializer::<Error>::new(text(value)?.trim()))
         .map_err(|error| error.to_string())
 }
 
-fn registration(value: &Value) -> Read<Registration> {
+fn registration(value: Value) -> Read<Registration> {
     Ok(match one_of(&["open", "closed"])(value)? {
         "open" => Registration::Open,
         _ => Registration::Closed,
     })
 }
 
-fn delimiter(value: &Value) -> Read<Vec<u8>> {
+fn delimiter(value: Value) -> Read<Vec<u8>> {
     let bytes = bytes(value)?;
     Delimiter::new(&bytes).map_err(|fault| fault.to_string())?;
     Ok(bytes)

@@ -6,15 +6,16 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use toml::de::DeTable;
+use toml::de::{DeTable, DeValue};
 
-use super::value::{self, Entry, Read, Value, closest};
+use super::value::{self, Read, Value, closest};
 
 pub(super) const PREFIX: &str = "AMORPHOS_";
 
 pub(super) struct Source<'a> {
     file: &'a Path,
-    entries: Vec<Entry>,
+    text: &'a str,
+    table: DeTable<'a>,
     variables: BTreeMap<String, String>,
     notes: RefCell<Notes>,
 }
@@ -32,14 +33,18 @@ fn variable(path: &str) -> String {
     format!("{PREFIX}{}", path.to_uppercase().replace(['.', '-'], "_"))
 }
 
+fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|b| *b == b'\n').count()
+}
+
 impl<'a> Source<'a> {
     pub(super) fn new(
         file: &'a Path,
-        text: &str,
+        text: &'a str,
         variables: BTreeMap<String, String>,
     ) -> Result<Self, String> {
         let table = DeTable::parse(text).map_err(|error| {
-            let line = value::line_at(text, error.span().map_or(0, |span| span.start));
+            let line = line_at(text, error.span().map_or(0, |span| span.start));
             let written = text.lines().nth(line - 1).unwrap_or_default();
             // The key only: the value may be a password.
             let key = written.split_once('=').map(|(key, _)| key.trim());
@@ -58,14 +63,15 @@ impl<'a> Source<'a> {
         })?;
         Ok(Self {
             file,
-            entries: value::entries(text, table.get_ref()),
+            text,
+            table: table.into_inner(),
             variables,
             notes: RefCell::default(),
         })
     }
 
     pub(super) fn root(&self) -> Section<'_> {
-        Section::new(self, String::new(), None, &self.entries)
+        Section::new(self, String::new(), None, Some(&self.table))
     }
 
     /// Fails with every mistake, one a line. Unknown keys come first, since they cause others.
@@ -127,7 +133,7 @@ pub(crate) struct Section<'a> {
     /// Empty at the top, or like `tls.` or `service.1.`.
     prefix: String,
     line: Option<usize>,
-    entries: &'a [Entry],
+    table: Option<&'a DeTable<'a>>,
 }
 
 impl<'a> Section<'a> {
@@ -135,17 +141,21 @@ impl<'a> Section<'a> {
         source: &'a Source<'a>,
         prefix: String,
         line: Option<usize>,
-        entries: &'a [Entry],
+        table: Option<&'a DeTable<'a>>,
     ) -> Self {
-        let present = entries
-            .iter()
-            .map(|entry| (format!("{prefix}{}", entry.key), entry.line));
+        let keys = table.into_iter().flat_map(DeTable::keys);
+        let present = keys.map(|key| {
+            (
+                format!("{prefix}{key}"),
+                line_at(source.text, key.span().start),
+            )
+        });
         source.notes.borrow_mut().present.extend(present);
         Self {
             source,
             prefix,
             line,
-            entries,
+            table,
         }
     }
 
@@ -153,13 +163,15 @@ impl<'a> Section<'a> {
         format!("{}{key}", self.prefix)
     }
 
-    fn entry(&self, key: &str) -> Option<&'a Entry> {
+    /// The key's line and value in the file.
+    fn entry(&self, key: &str) -> Option<(usize, &'a DeValue<'a>)> {
         self.source
             .notes
             .borrow_mut()
             .known
             .insert(self.path_of(key));
-        self.entries.iter().find(|entry| entry.key == key)
+        let (key, value) = self.table?.get_key_value(key)?;
+        Some((line_at(self.source.text, key.span().start), value.get_ref()))
     }
 
     fn overridden(&self, key: &str) -> Option<&String> {
@@ -184,7 +196,7 @@ impl<'a> Section<'a> {
     /// Notes a mistake at `key`, or at its table if it is not there.
     pub(crate) fn complain(&self, key: &str, problem: &str) {
         let (path, file) = (self.path_of(key), self.source.file.display());
-        let line = self.entry(key).map(|entry| entry.line).or(self.line);
+        let line = self.entry(key).map(|(line, _)| line).or(self.line);
         let place = match (self.overridden(key), line) {
             (Some(_), _) => format!("the variable {}", variable(&path)),
             (None, Some(line)) => format!("{file}, line {line}"),
@@ -194,10 +206,10 @@ impl<'a> Section<'a> {
         self.source.notes.borrow_mut().mistakes.push(mistake);
     }
 
-    pub(crate) fn get<T>(&self, key: &str, read: impl FnOnce(&Value) -> Read<T>) -> Option<T> {
+    pub(crate) fn get<T>(&self, key: &str, read: impl FnOnce(Value) -> Read<T>) -> Option<T> {
         let read = match (self.entry(key), self.overridden(key)) {
-            (_, Some(text)) => read(&Value::Variable(text.clone())),
-            (entry, None) => read(&entry?.value),
+            (_, Some(text)) => read(Value::Variable(text)),
+            (entry, None) => read(Value::Toml(entry?.1)),
         };
         read.map_err(|problem| self.complain(key, &problem)).ok()
     }
@@ -206,7 +218,7 @@ impl<'a> Section<'a> {
         &self,
         key: &str,
         example: &str,
-        read: impl FnOnce(&Value) -> Read<T>,
+        read: impl FnOnce(Value) -> Read<T>,
     ) -> Option<T> {
         if !self.has(key) {
             self.complain(
@@ -223,56 +235,42 @@ impl<'a> Section<'a> {
     }
 
     /// The reader of a path.
-    pub(crate) fn path(&self) -> impl Fn(&Value) -> Read<PathBuf> {
+    pub(crate) fn path(&self) -> impl Fn(Value) -> Read<PathBuf> {
         |value| Ok(self.locate(&value::text(value)?))
     }
 
     /// The table `key`, which is empty if the file lacks it.
     pub(crate) fn table(&self, key: &str) -> Section<'a> {
-        let entry = self.entry(key);
-        let entries = match entry.map(|entry| &entry.value) {
-            Some(Value::Table(entries)) => entries.as_slice(),
-            None if self.overridden(key).is_none() => &[],
-            _ => {
-                self.complain(key, &format!("expected a table, under the heading [{key}]"));
-                &[]
-            }
-        };
-        let line = entry.map(|entry| entry.line);
-        Section::new(self.source, self.path_of(key) + ".", line, entries)
+        let (line, value) = self.entry(key).unzip();
+        let table = value.and_then(DeValue::as_table);
+        if table.is_none() && self.has(key) {
+            self.complain(key, &format!("expected a table, under the heading [{key}]"));
+        }
+        Section::new(self.source, self.path_of(key) + ".", line, table)
     }
 
     /// Each `[[key]]`, numbered from 1. Variables can add more after those of the file.
     pub(crate) fn tables(&self, key: &str) -> Vec<Section<'a>> {
         let wrong = || self.complain(key, &format!("write each under a heading [[{key}]]"));
-        let items = match self.entry(key).map(|entry| &entry.value) {
-            Some(Value::List(items)) => items.as_slice(),
-            Some(_) => {
-                wrong();
-                &[]
-            }
-            None => &[],
-        };
+        let items = self.entry(key).map(|(_, value)| value.as_array());
+        if let Some(None) = items {
+            wrong();
+        }
         let mut tables = Vec::new();
         for index in 0.. {
             let prefix = format!("{}.{}.", self.path_of(key), index + 1);
             let mut variables = self.source.variables.keys();
-            let (line, entries) = match items.get(index) {
-                Some(Entry {
-                    line,
-                    value: Value::Table(entries),
-                    ..
-                }) => (Some(*line), &entries[..]),
-                Some(_) => {
-                    wrong();
-                    break;
-                }
-                None if variables.any(|name| name.starts_with(&variable(&prefix))) => {
-                    (None, &[][..])
-                }
-                None => break,
-            };
-            tables.push(Section::new(self.source, prefix, line, entries));
+            let item = items.flatten().and_then(|items| items.get(index));
+            let table = item.and_then(|item| item.get_ref().as_table());
+            if table.is_none() && item.is_some() {
+                wrong();
+                break;
+            }
+            if table.is_none() && !variables.any(|name| name.starts_with(&variable(&prefix))) {
+                break;
+            }
+            let line = item.map(|item| line_at(self.source.text, item.span().start));
+            tables.push(Section::new(self.source, prefix, line, table));
         }
         tables
     }

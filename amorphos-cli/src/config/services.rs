@@ -117,11 +117,11 @@ impl Forwarded {
     }
 }
 
-fn identifier(value: &Value) -> Read<String> {
+fn identifier(value: Value) -> Read<String> {
     parsed::<amorphos_core::Identifier>(value).map(|name| name.to_string())
 }
 
-fn url(value: &Value) -> Read<Url> {
+fn url(value: Value) -> Read<Url> {
     let url = Url::parse(&text(value)?).ok();
     let url = url.filter(|url| ["http", "https"].contains(&url.scheme()));
     let url =

@@ -224,7 +224,7 @@ fn certificate(table: &Section<'_>) -> Option<(Pem, Pem)> {
     Some((Pem::file(chain?), Pem::file(key?)))
 }
 
-fn postgres_url(value: &Value) -> Read<String> {
+fn postgres_url(value: Value) -> Read<String> {
     let url = text(value)?.trim().to_owned();
     match url.starts_with("postgres://") || url.starts_with("postgresql://") {
         true => Ok(url),

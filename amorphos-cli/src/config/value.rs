@@ -7,120 +7,96 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use amorphos::HostList;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeValue;
 
 /// What a reader makes of a value, or what is wrong with it.
 pub(crate) type Read<T> = Result<T, String>;
 
-pub(crate) enum Value {
-    Text(String),
-    Integer(i64),
-    Boolean(bool),
-    List(Vec<Entry>),
-    Table(Vec<Entry>),
-    /// A kind that no key takes, by its name.
-    Other(&'static str),
+#[derive(Clone, Copy)]
+pub(crate) enum Value<'a> {
+    Toml(&'a DeValue<'a>),
     /// An environment variable's text, whose type is whatever its key takes.
-    Variable(String),
+    Variable(&'a str),
 }
 
-/// A value with its place. In a list the key is empty.
-pub(crate) struct Entry {
-    pub(super) key: String,
-    pub(super) line: usize,
-    pub(super) value: Value,
-}
-
-pub(super) fn line_at(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|b| *b == b'\n').count()
-}
-
-pub(super) fn entries(source: &str, table: &DeTable<'_>) -> Vec<Entry> {
-    let entries = table.iter().map(|(key, value)| Entry {
-        key: key.get_ref().to_string(),
-        line: line_at(source, key.span().start),
-        value: Value::new(source, value.get_ref()),
-    });
-    entries.collect()
-}
-
-impl Value {
-    fn new(source: &str, value: &DeValue<'_>) -> Self {
-        match value {
-            DeValue::String(text) => Self::Text(text.to_string()),
-            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map_or(Self::Other("a number that large"), Self::Integer),
-            DeValue::Boolean(truth) => Self::Boolean(*truth),
-            DeValue::Float(_) => Self::Other("a fraction"),
-            DeValue::Datetime(_) => Self::Other("a date or time"),
-            DeValue::Table(table) => Self::Table(entries(source, table)),
-            DeValue::Array(items) => {
-                let items = items.iter().map(|item| Entry {
-                    key: String::new(),
-                    line: line_at(source, item.span().start),
-                    value: Self::new(source, item.get_ref()),
-                });
-                Self::List(items.collect())
-            }
+impl<'a> Value<'a> {
+    fn as_str(self) -> Option<&'a str> {
+        match self {
+            Self::Toml(value) => value.as_str(),
+            Self::Variable(text) => Some(text),
         }
     }
 
     /// A variable that is written as a TOML array or inline table.
-    fn written(text: &str) -> Read<Self> {
-        let value = DeValue::parse(text.trim()).map_err(|error| error.message().to_owned())?;
-        Ok(Self::new(text.trim(), value.get_ref()))
+    fn inline(self) -> Option<DeValue<'a>> {
+        let Self::Variable(text) = self else {
+            return None;
+        };
+        let value = DeValue::parse(text.trim()).ok()?.into_inner();
+        (value.is_array() || value.is_table()).then_some(value)
     }
 
     /// Does not quote the value, which may be a password.
-    pub(super) fn expected<T>(&self, wanted: &str) -> Read<T> {
-        let found = match self {
-            Self::Text(_) => "text in quotes",
-            Self::Integer(_) => "a number",
-            Self::Boolean(_) => "true or false",
-            Self::List(_) => "a list",
-            Self::Table(_) => "a table",
-            Self::Other(kind) => kind,
-            Self::Variable(_) => return Err(format!("expected {wanted}")),
+    fn expected<T>(self, wanted: &str) -> Read<T> {
+        let Self::Toml(value) = self else {
+            return Err(format!("expected {wanted}"));
+        };
+        let found = match value {
+            DeValue::String(_) => "text in quotes",
+            DeValue::Integer(_) if integer(value).is_none() => "a number that large",
+            DeValue::Integer(_) => "a number",
+            DeValue::Float(_) => "a fraction",
+            DeValue::Boolean(_) => "true or false",
+            DeValue::Datetime(_) => "a date or time",
+            DeValue::Array(_) => "a list",
+            DeValue::Table(_) => "a table",
         };
         Err(format!("expected {wanted}, not {found}"))
     }
 }
 
-pub(crate) fn text(value: &Value) -> Read<String> {
-    match value {
-        Value::Text(text) | Value::Variable(text) if text.trim().is_empty() => {
+fn integer(value: &DeValue) -> Option<i64> {
+    let number = value.as_integer()?;
+    i64::from_str_radix(number.as_str(), number.radix()).ok()
+}
+
+pub(crate) fn text(value: Value) -> Read<String> {
+    match value.as_str() {
+        Some(text) if text.trim().is_empty() => {
             Err("it is empty; give a value, or leave it out".into())
         }
-        Value::Text(text) | Value::Variable(text) => Ok(text.clone()),
-        other => other.expected("text in quotes"),
+        Some(text) => Ok(text.into()),
+        None => value.expected("text in quotes"),
     }
 }
 
-pub(crate) fn parsed<T: FromStr<Err: Display>>(value: &Value) -> Read<T> {
+pub(crate) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Read<T> {
     let text = text(value)?;
     text.trim().parse().map_err(|error| format!("{error}"))
 }
 
-pub(crate) fn boolean(value: &Value) -> Read<bool> {
+pub(crate) fn boolean(value: Value) -> Read<bool> {
     match value {
-        Value::Boolean(truth) => Ok(*truth),
+        Value::Toml(DeValue::Boolean(truth)) => Ok(*truth),
         Value::Variable(text) if ["true", "1"].contains(&&*text.to_lowercase()) => Ok(true),
         Value::Variable(text) if ["false", "0"].contains(&&*text.to_lowercase()) => Ok(false),
         other => other.expected("true or false"),
     }
 }
 
-pub(crate) fn count(value: &Value) -> Read<usize> {
-    let number = match value {
-        Value::Integer(number) => usize::try_from(*number).ok(),
-        Value::Text(text) | Value::Variable(text) => text.trim().parse().ok(),
-        other => return other.expected("a whole number"),
+pub(crate) fn count(value: Value) -> Read<usize> {
+    let number = match (value.as_str(), value) {
+        (Some(text), _) => text.trim().parse().ok(),
+        (_, Value::Toml(toml)) if integer(toml).is_some() => {
+            integer(toml).and_then(|number| usize::try_from(number).ok())
+        }
+        _ => return value.expected("a whole number"),
     };
     let positive = number.filter(|number| *number > 0);
     positive.ok_or_else(|| "expected a whole number above 0".into())
 }
 
-pub(crate) fn size(value: &Value) -> Read<usize> {
+pub(crate) fn size(value: Value) -> Read<usize> {
     const UNITS: [(&str, usize); 8] = [
         ("", 1),
         ("b", 1),
@@ -131,7 +107,7 @@ pub(crate) fn size(value: &Value) -> Read<usize> {
         ("mib", 1 << 20),
         ("gib", 1 << 30),
     ];
-    let (Value::Text(text) | Value::Variable(text)) = value else {
+    let Some(text) = value.as_str() else {
         return count(value);
     };
     let number = text.trim().trim_end_matches(char::is_alphabetic);
@@ -143,8 +119,8 @@ pub(crate) fn size(value: &Value) -> Read<usize> {
     })
 }
 
-pub(crate) fn duration(value: &Value) -> Read<Duration> {
-    let (Value::Text(text) | Value::Variable(text)) = value else {
+pub(crate) fn duration(value: Value) -> Read<Duration> {
+    let Some(text) = value.as_str() else {
         return value.expected("a time with its unit, like \"10s\"");
     };
     match crate::duration::parse(text)? {
@@ -154,28 +130,24 @@ pub(crate) fn duration(value: &Value) -> Read<Duration> {
 }
 
 /// Text exactly as written, or a list of numbers for bytes that are not text.
-pub(crate) fn bytes(value: &Value) -> Read<Vec<u8>> {
-    let byte = |entry: &Entry| match entry.value {
-        Value::Integer(number) => u8::try_from(number).ok(),
-        _ => None,
-    };
-    match value {
-        Value::Variable(text) => match Value::written(text) {
-            Ok(list @ Value::List(_)) => bytes(&list),
-            _ => Ok(text.clone().into_bytes()),
-        },
-        Value::Text(text) => Ok(text.clone().into_bytes()),
-        Value::List(items) => {
-            let all: Option<_> = items.iter().map(byte).collect();
+pub(crate) fn bytes(value: Value) -> Read<Vec<u8>> {
+    let inline = value.inline().filter(DeValue::is_array);
+    match (inline.as_ref().map_or(value, Value::Toml), value.as_str()) {
+        (Value::Toml(DeValue::Array(items)), _) => {
+            let each = items
+                .iter()
+                .map(|item| u8::try_from(integer(item.get_ref())?).ok());
+            let all: Option<_> = each.collect();
             all.ok_or_else(|| "each item must be a number from 0 to 255".into())
         }
-        other => other.expected("text in quotes, or a list of bytes"),
+        (_, Some(text)) => Ok(text.into()),
+        _ => value.expected("text in quotes, or a list of bytes"),
     }
 }
 
-pub(crate) fn address(value: &Value) -> Read<SocketAddr> {
+pub(crate) fn address(value: Value) -> Read<SocketAddr> {
     const WANTED: &str = "an IP address and port, like \"127.0.0.1:8443\" or \"[::]:443\"";
-    let (Value::Text(text) | Value::Variable(text)) = value else {
+    let Some(text) = value.as_str() else {
         return value.expected(WANTED);
     };
     let address = match text.trim().strip_prefix("localhost:") {
@@ -188,7 +160,7 @@ pub(crate) fn address(value: &Value) -> Read<SocketAddr> {
     address.ok_or_else(|| format!("{text:?} is not {WANTED}"))
 }
 
-pub(crate) fn one_of(choices: &'static [&'static str]) -> impl Fn(&Value) -> Read<&'static str> {
+pub(crate) fn one_of(choices: &'static [&'static str]) -> impl Fn(Value) -> Read<&'static str> {
     move |value| {
         let text = text(value)?;
         let found = choices.iter().find(|c| c.eq_ignore_ascii_case(text.trim()));
@@ -203,58 +175,48 @@ pub(crate) fn one_of(choices: &'static [&'static str]) -> impl Fn(&Value) -> Rea
 }
 
 /// One value stands for a list of one, and a variable may part its items with commas.
-pub(crate) fn list<T>(item: impl Fn(&Value) -> Read<T>) -> impl Fn(&Value) -> Read<Vec<T>> {
+pub(crate) fn list<T>(item: impl Fn(Value) -> Read<T>) -> impl Fn(Value) -> Read<Vec<T>> {
     move |value| {
-        let each = |value: &Value| match value {
-            Value::List(items) => items.iter().map(|entry| item(&entry.value)).collect(),
+        let inline = value.inline().filter(DeValue::is_array);
+        match inline.as_ref().map_or(value, Value::Toml) {
+            Value::Toml(DeValue::Array(items)) => {
+                let items = items.iter().map(|one| Value::Toml(one.get_ref()));
+                items.map(&item).collect()
+            }
+            Value::Variable(text) => {
+                let parts = text.split(',').map(str::trim);
+                let parts = parts.filter(|part| !part.is_empty());
+                parts.map(Value::Variable).map(&item).collect()
+            }
             single => Ok(vec![item(single)?]),
-        };
-        let Value::Variable(text) = value else {
-            return each(value);
-        };
-        // An IPv6 address starts with a bracket too.
-        if text.trim_start().starts_with('[')
-            && let Ok(written) = Value::written(text)
-        {
-            return each(&written);
         }
-        let parts = text
-            .split(',')
-            .map(str::trim)
-            .filter(|part| !part.is_empty());
-        parts
-            .map(|part| item(&Value::Variable(part.into())))
-            .collect()
     }
 }
 
 /// A table whose keys are the user's.
 pub(crate) fn map<K: FromStr<Err: Display>, T>(
-    item: impl Fn(&Value) -> Read<T>,
-) -> impl Fn(&Value) -> Read<Vec<(K, T)>> {
+    item: impl Fn(Value) -> Read<T>,
+) -> impl Fn(Value) -> Read<Vec<(K, T)>> {
     move |value| {
-        let pair = |Entry { key, value, .. }: &Entry| {
-            if matches!(value, Value::Table(_)) {
+        let inline = value.inline();
+        let value = inline.as_ref().map_or(value, Value::Toml);
+        let Value::Toml(DeValue::Table(table)) = value else {
+            return value.expected("a table, like { \"name\" = \"value\" }");
+        };
+        let pairs = table.iter().map(|(key, value)| {
+            let (key, value) = (key.get_ref(), value.get_ref());
+            if value.is_table() {
                 return Err(format!("put the name that starts with {key:?} in quotes"));
             }
             let name = key.parse().map_err(|error| format!("{error}"))?;
-            let read = item(value).map_err(|problem| format!("{key:?}: {problem}"))?;
+            let read = item(Value::Toml(value)).map_err(|problem| format!("{key:?}: {problem}"))?;
             Ok((name, read))
-        };
-        let each = |value: &Value| match value {
-            Value::Table(entries) => entries.iter().map(pair).collect(),
-            other => other.expected("a table, like { \"name\" = \"value\" }"),
-        };
-        match value {
-            Value::Variable(text) => {
-                Value::written(text).map_or_else(|_| each(value), |v| each(&v))
-            }
-            _ => each(value),
-        }
+        });
+        pairs.collect()
     }
 }
 
-pub(crate) fn hosts(value: &Value) -> Read<HostList> {
+pub(crate) fn hosts(value: Value) -> Read<HostList> {
     HostList::new(list(parsed::<String>)(value)?).map_err(|error| error.to_string())
 }
 
