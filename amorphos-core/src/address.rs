@@ -1,3 +1,5 @@
+//! Where a request goes: host, protocol, service and action, spelt as the sender spelt them.
+
 use std::fmt;
 use std::str::FromStr;
 

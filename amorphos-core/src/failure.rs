@@ -1,3 +1,5 @@
+//! Failures as they travel in answers. No valid JSON can hide one.
+
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 

@@ -1,3 +1,5 @@
+//! What a host publishes. An entry that cannot be read is skipped, and spoils no other.
+
 use semver::Version;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -253,7 +255,6 @@ impl ProtocolInfo {
 
     /// Adds a subprotocol to the parameter `{kind}-subprotocols`.
     #[must_use]
-    #[doc(hidden)]
     pub fn with_subprotocol(self, kind: &str, subprotocol: Subprotocol) -> Self {
         let mut listed = self.subprotocols(kind);
         listed.push(subprotocol);

@@ -1,3 +1,5 @@
+//! Patterns of host names, for allow and deny lists.
+
 use serde::{Deserialize, Deserializer};
 
 use crate::{HostName, NameError};

@@ -1,3 +1,5 @@
+//! Host names. Each is canonical, so two that are equal as text name the same host.
+
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;

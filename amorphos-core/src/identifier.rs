@@ -1,3 +1,5 @@
+//! The names of protocols, services and actions: strict when registered, folded when matched.
+
 use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::str::FromStr;

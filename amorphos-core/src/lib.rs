@@ -6,6 +6,7 @@
 
 mod address;
 mod compact;
+mod escapes;
 mod failure;
 mod host_info;
 mod host_list;
@@ -16,23 +17,17 @@ mod packet;
 mod payload;
 mod router;
 mod version;
+mod wire;
 
 pub use address::Address;
 pub use failure::Failure;
 pub use host_info::{ConnectionInfo, HostInfo, HostInfoError, ProtocolInfo, Subprotocol};
 pub use host_list::HostList;
 pub use host_name::{HostName, NameError};
-pub use message::{Request, Sender};
-pub use packet::{DropReason, Packet, PacketLimits};
+pub use identifier::Identifier;
+pub use message::{Answer, Request, Sender};
+pub use packet::{DropReason, Packet, PacketError, PacketLimits, Received};
 pub use payload::Payload;
+pub use router::Router;
 pub use semver::Version;
 pub use version::compatible;
-
-// For `amorphos-host` and the connection protocols.
-#[doc(hidden)]
-pub use {
-    identifier::Identifier,
-    message::Answer,
-    packet::{PacketError, Received},
-    router::Router,
-};

@@ -1,3 +1,5 @@
+//! Requests and answers, and their one written form.
+
 use compact_str::CompactString;
 use serde::Serialize;
 
@@ -83,7 +85,6 @@ impl Request {
     }
 
     /// The answer to this request as it stands in a packet, with an `id` of the answering host's.
-    #[doc(hidden)]
     pub fn answer(&self, id: &str, payload: &Payload) -> String {
         let (from, back) = (self.to.parts(), self.sender.parts());
         let [host, protocol, service] = back;
@@ -170,7 +171,7 @@ fn encode(
 #[inline(always)]
 fn push_field(json: &mut String, key: &str, value: &str) {
     json.push_str(key);
-    if crate::compact::first_escape(value).is_some() {
+    if crate::escapes::first_escape(value).is_some() {
         json.push_str(&serde_json::Value::from(value).to_string());
     } else {
         json.push('"');

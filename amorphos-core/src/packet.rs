@@ -1,3 +1,5 @@
+//! Packets and their limits. Each message is judged alone, and none passes with a forged sender.
+
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -6,10 +8,8 @@ use serde::Deserialize;
 use serde::de::{Deserializer, IgnoredAny, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
+use crate::wire::{CLOSE, OPEN, WireMessage};
 use crate::{Address, Answer, Failure, HostName, Payload, Request, Sender};
-
-pub(crate) const OPEN: &str = r#"{"messages":["#;
-pub(crate) const CLOSE: &str = "]}";
 
 /// How large a packet and its parts may be.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,7 +61,6 @@ impl PacketLimits {
     }
 
     /// Checks a request's id, names and payload. The failure names the limit.
-    #[doc(hidden)]
     pub fn check_request(&self, request: &Request) -> Result<(), Failure> {
         within("the id", &request.id, "id-bytes", self.id_bytes)?;
         let (sender, to) = (&request.sender, &request.to);
@@ -151,11 +150,9 @@ pub struct Packet(String);
 
 impl Packet {
     /// The bytes that a packet has besides its messages and the commas between them.
-    #[doc(hidden)]
     pub const OVERHEAD: usize = OPEN.len() + CLOSE.len();
 
     /// Joins messages that are already JSON, as [`Request::to_json`] gives them.
-    #[doc(hidden)]
     pub fn from_messages<'a>(messages: impl IntoIterator<Item = &'a str, IntoIter: Clone>) -> Self {
         let messages = messages.into_iter();
         let size: usize = messages.clone().map(|message| message.len() + 1).sum();
@@ -180,7 +177,6 @@ impl Packet {
 
     /// Reads a packet that came over a connection from the authenticated host `from` to our host
     /// `to`. Each message is judged alone, so a bad one does not affect its neighbours.
-    #[doc(hidden)]
     pub fn read(
         json: &str,
         from: &HostName,
@@ -285,30 +281,6 @@ impl<'de, T: Deserialize<'de>, F: Fn(T) -> Received> serde::de::DeserializeSeed<
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         deserializer.deserialize_seq(self)
     }
-}
-
-#[derive(Deserialize)]
-pub(crate) struct WireSender<S> {
-    pub(crate) host: S,
-    pub(crate) protocol: S,
-    pub(crate) service: S,
-}
-
-/// A request or an answer. A missing destination reads as empty, which routing then reports.
-#[derive(Deserialize)]
-pub(crate) struct WireMessage<'a, S> {
-    pub(crate) sender: WireSender<S>,
-    pub(crate) id: S,
-    #[serde(rename = "reply-to")]
-    pub(crate) reply_to: Option<S>,
-    #[serde(rename = "reply_to")]
-    pub(crate) reply_to_underscored: Option<S>,
-    pub(crate) host: S,
-    pub(crate) protocol: Option<S>,
-    pub(crate) service: Option<S>,
-    pub(crate) action: Option<S>,
-    #[serde(borrow)]
-    pub(crate) payload: Option<&'a RawValue>,
 }
 
 impl<S: AsRef<str> + Into<CompactString> + Default> WireMessage<'_, S> {

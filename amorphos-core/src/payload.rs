@@ -1,3 +1,5 @@
+//! The body of a message: a JSON object, kept as it was written.
+
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;

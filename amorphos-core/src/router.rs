@@ -1,3 +1,5 @@
+//! Finds the handler for an address. A failure names the first part that is unknown.
+
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 

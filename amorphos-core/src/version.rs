@@ -1,3 +1,5 @@
+//! Which versions of a protocol can talk to each other.
+
 use semver::Version;
 
 /// Whether two versions of a protocol can talk: they agree up to their first part that is not

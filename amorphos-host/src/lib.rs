@@ -4,42 +4,32 @@
 //! This crate defines [`connection::ConnectionProtocol`] and knows no implementation of it.
 //! Applications use the `amorphos` crate, which plugs the standard ones in.
 
-mod admission;
-mod backoff;
-mod builder;
-mod call;
-mod clock;
-pub mod cluster;
-mod config;
-pub mod connection;
-mod discovery;
-mod durable;
-mod error;
-mod host;
-mod identity;
-mod ids;
-mod inbound;
-mod info;
-pub mod inspect;
-mod limits;
-mod meter;
+// In layers, lowest first. A folder imports only from the groups above it.
+mod base;
+
 pub mod net;
-mod opaque;
-pub mod outbox;
-mod peer;
-mod service;
-mod shutdown;
-pub mod stats;
 mod storage;
 
-pub use builder::Builder;
-pub use call::{Call, Destination, Target};
-pub use config::Config;
-pub use error::{Error, ErrorKind, StartError};
-pub use host::Host;
-pub use limits::Limits;
-pub use service::{
-    Action, ActionName, Addressed, Context, Protocol, Retransmission, Service, guard,
+pub mod cluster;
+
+mod discovery;
+mod identity;
+
+mod peer;
+
+mod delivery;
+
+mod handle;
+
+pub mod connection;
+mod service;
+
+mod host;
+
+pub use base::{Error, ErrorKind, Limits, StartError, stats};
+pub use delivery::{
+    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, outbox,
 };
-#[doc(hidden)]
-pub use storage::move_to_postgres;
+pub use handle::{Host, inspect};
+pub use host::{Builder, Config, move_to_postgres};
+pub use service::{Context, Protocol, Service, guard};

@@ -1,6 +1,5 @@
 //! A joined channel, at either end.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -13,16 +12,19 @@ use tokio_tungstenite::tungstenite::Utf8Bytes;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use crate::frame::Frame;
-use crate::server::Server;
+
 use crate::socket::{End, Socket};
 
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 /// Replies that may wait to be written before reading stops.
 const UNWRITTEN_REPLIES: usize = 64;
 
+/// Takes a socket back once its channel is left, with the frames to write and one to read first.
+pub(crate) type AwaitJoin = Box<dyn Fn(Socket, Vec<String>, Option<Utf8Bytes>) + Send + Sync>;
+
 pub(crate) enum Role {
     Dialler { heartbeat: Duration },
-    Acceptor(Arc<Server>),
+    Acceptor(AwaitJoin),
 }
 
 pub(crate) struct Channel {
@@ -233,7 +235,7 @@ impl Link for Channel {
         self.left.store(true, Relaxed);
         let mut last_frames: Vec<_> = std::iter::from_fn(|| unwritten.try_recv().ok()).collect();
         match (exit, &self.role) {
-            (Exit::Left(frame), Role::Acceptor(server)) => {
+            (Exit::Left(frame), Role::Acceptor(await_join)) => {
                 let leaving = Frame::decode(&frame)
                     .ok()
                     .filter(|frame| frame.event == "phx_leave");
@@ -244,7 +246,7 @@ impl Link for Channel {
                         .into_iter()
                         .chain([self.farewell()]),
                 );
-                server.await_join(self.socket.clone(), last_frames, rejoin);
+                await_join(self.socket.clone(), last_frames, rejoin);
                 Ok(())
             }
             (Exit::Left(_), Role::Dialler { .. }) => Ok(()),

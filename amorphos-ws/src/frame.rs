@@ -1,5 +1,4 @@
-//! Phoenix Channels frames, `[join_ref, ref, topic, event, payload]`, without I/O. This is public
-//! only for the fuzz targets and tests, and is no part of the crate's API.
+//! Phoenix Channels frames, `[join_ref, ref, topic, event, payload]`, without I/O.
 
 use std::borrow::Cow;
 

@@ -3,7 +3,6 @@
 
 mod channel;
 mod client;
-#[doc(hidden)]
 pub mod frame;
 mod server;
 mod socket;

@@ -189,7 +189,9 @@ impl Server {
     ) -> Result<(), Refusal> {
         // Held from before the host has the link, so that no packet overtakes the reply.
         let mut writer = socket.writer().await;
-        let channel = Channel::new(socket.clone(), Role::Acceptor(Arc::clone(self)), join);
+        let server = Arc::clone(self);
+        let await_join = move |socket, frames, pending| server.await_join(socket, frames, pending);
+        let channel = Channel::new(socket.clone(), Role::Acceptor(Box::new(await_join)), join);
         self.gateway
             .attach(proof, Box::new(channel))
             .inspect_err(|_| socket.set_joined(false))?;

@@ -42,8 +42,7 @@
 //! The cargo features `postgres` and `nats` let one host run on several machines. The feature `dev`,
 //! which is on by default, is the module of that name.
 //!
-//! What this documentation shows keeps working in every later release. Items that are hidden from it,
-//! in any Amorphos crate, are for the other Amorphos crates and may change.
+//! What this documentation shows keeps working in every later release.
 
 #[cfg(feature = "dev")]
 pub mod dev;
@@ -56,10 +55,9 @@ pub use amorphos_core::{
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, guard, inspect,
-    net, outbox, stats,
+    move_to_postgres, net, outbox, stats,
 };
-#[doc(hidden)]
-pub use amorphos_host::{move_to_postgres, opaque_debug};
+
 pub use amorphos_store as store;
 
 /// The parts of host information and packets that most applications never name.

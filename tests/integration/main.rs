@@ -9,6 +9,7 @@ mod delivery;
 mod exon;
 mod federation;
 mod formats;
+mod layers;
 mod manual;
 mod mira;
 mod sabc;

@@ -1,15 +1,23 @@
 //! Stands where the NATS client would, in a build without it.
 
+use amorphos_core::HostName;
 use bytes::Bytes;
 
 use super::Nats;
-use crate::Host;
+use super::topics::Topics;
+use crate::base::Tasks;
 
 /// Never exists.
 pub(super) enum Bus {}
 
 impl Bus {
-    pub(super) async fn connect(_: &Host, _: &Nats) -> Result<Self, String> {
+    pub(super) async fn connect(
+        _: &HostName,
+        _: &str,
+        _: &Nats,
+        _: &Topics,
+        _: &Tasks,
+    ) -> Result<Self, String> {
         Err("this program was built without NATS: turn on the cargo feature `nats`".into())
     }
 

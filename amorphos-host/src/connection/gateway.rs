@@ -1,254 +1,131 @@
+//! The host as a connection protocol sees it. Every refusal that passes through here is counted.
+
+use std::fmt;
 use std::sync::Arc;
 
-use amorphos_core::{ConnectionInfo, HostInfo, HostName};
+use amorphos_core::{ConnectionInfo, HostName};
 use serde_json::Value;
 
-use super::{Link, Refusal};
+use super::{Authenticator, Token};
+use crate::base::{Counters, Error, ErrorKind, Refusal};
 use crate::discovery::Known;
-use crate::identity::assertion::{self, Unverified};
-use crate::identity::token;
-use crate::net::{Reply, TlsStream};
-use crate::{Error, ErrorKind, Host, clock, inbound, peer};
+use crate::handle::Host;
+use crate::net::{Https, Reply, TlsStream};
+use crate::peer::{Link, Peers, Proof, Protocols};
+
+/// What the gateways of a host share.
+pub(crate) struct GatewayParts {
+    pub(crate) authenticator: Authenticator,
+    pub(crate) https: Arc<Https>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) protocols: Arc<Protocols>,
+    pub(crate) counters: Arc<Counters>,
+}
 
 /// A host as one of its connection protocols sees it. Cloning is cheap.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Gateway {
-    pub(crate) host: Host,
+    host: Host,
+    parts: Arc<GatewayParts>,
+
     /// The protocol's place in the host's order of preference.
-    pub(crate) rank: usize,
+    rank: usize,
 }
 
-/// Evidence that a connection is from a certain host, and that the host is allowed.
-#[derive(Clone, Debug)]
-pub struct Proof {
-    pub(crate) host: HostName,
-    pub(crate) key: Option<String>,
-}
-
-impl Proof {
-    /// The host that was authenticated.
-    pub fn host(&self) -> &HostName {
-        &self.host
+impl fmt::Debug for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Gateway")
+            .field("host", &self.host)
+            .field("protocol", &self.protocol())
+            .finish()
     }
 }
 
-/// A bearer token that stands for a [`Proof`], at any replica, for an hour.
-#[non_exhaustive]
-pub struct Token {
-    /// The token itself.
-    pub token: String,
-    /// When it ends, in Unix seconds.
-    pub expires: i64,
-}
-
 impl Gateway {
+    pub(super) fn new(host: Host, parts: Arc<GatewayParts>, rank: usize) -> Self {
+        Self { host, parts, rank }
+    }
+
     /// The host, for its name, limits, tasks and replicas.
     pub fn host(&self) -> &Host {
         &self.host
     }
 
     fn protocol(&self) -> &str {
-        self.host.0.connections[self.rank].name()
+        &self.parts.protocols.names[self.rank]
     }
 
     /// The host's public keys, as the `keys` parameter has them.
     pub fn keys(&self) -> Value {
-        self.host.0.identity.keyring().published(clock::seconds())
+        self.parts.authenticator.keys()
     }
 
     /// A fresh assertion that proves our name to `peer`, once.
     pub fn assertion(&self, peer: &HostName) -> String {
-        assertion::sign(
-            &self.host.0.identity.keyring(),
-            self.host.name(),
-            peer,
-            clock::seconds(),
-        )
+        self.parts.authenticator.assertion(peer)
     }
 
     /// Checks another host's assertion against the keys that it publishes, and uses it up. This may
     /// wait 5 s for a turn to fetch them, and then for the fetch.
     pub async fn verify_assertion(&self, jwt: &str) -> Result<Proof, Refusal> {
-        let verify = async {
-            let claimed = Unverified::read(jwt, self.host.name(), clock::seconds())
-                .map_err(Refusal::unauthorized)?;
-            let mut proof = self.allowed(claimed.issuer.clone())?;
-            let known = self.keys_of(&claimed.issuer, &claimed.kid).await?;
-            if !known
-                .key(&claimed.kid)
-                .is_some_and(|x| claimed.is_signed_by(x))
-            {
-                return Err(Refusal::unauthorized("the assertion's signature is wrong"));
-            }
-            let core = &self.host.0;
-            core.replay
-                .spend(
-                    &claimed.issuer,
-                    &claimed.jti,
-                    clock::seconds(),
-                    core.storage.opened(),
-                )
-                .await?;
-            if let Some(peer) = core.peers.get(&claimed.issuer) {
-                peer.heard_from(None, 0);
-            }
-            proof.key = Some(claimed.kid);
-            Ok(proof)
-        };
-        self.counted(verify.await)
-    }
-
-    /// `issuer`'s information, with the key `kid` in it.
-    async fn keys_of(&self, issuer: &HostName, kid: &str) -> Result<Arc<Known>, Refusal> {
-        let has_key = |known: &Known| known.key(kid).is_some();
-        match self
-            .host
-            .0
-            .discovery
-            .prompted(&self.host, issuer, has_key)
-            .await
-        {
-            Ok(known) if has_key(&known) => Ok(known),
-            Ok(_) => Err(Refusal::unauthorized(format!(
-                "{issuer} publishes no key with the kid {kid:?}"
-            ))),
-            Err(error) if error.kind() == ErrorKind::Overloaded => {
-                Err(Refusal::overloaded(error.to_string()))
-            }
-            Err(error) => {
-                // Telling the sender what we met would let anyone map our network.
-                tracing::info!(peer = %issuer, %error, "cannot fetch a host's keys");
-                Err(Refusal::unauthorized(format!(
-                    "the keys of {issuer} could not be fetched"
-                )))
-            }
+        let proof = self.counted(self.parts.authenticator.verify_assertion(jwt).await)?;
+        if let Some(peer) = self.parts.peers.get(proof.host()) {
+            peer.heard_from(None, 0);
         }
+        Ok(proof)
     }
 
     /// Takes the protocol's word that a connection is from `host`, which it has authenticated by
     /// means of its own, and applies the allow and deny lists.
     pub fn vouch(&self, host: HostName) -> Result<Proof, Refusal> {
-        self.counted(self.allowed(host))
-    }
-
-    fn allowed(&self, host: HostName) -> Result<Proof, Refusal> {
-        if self.host.0.admission.admits(&host) {
-            Ok(Proof { host, key: None })
-        } else {
-            Err(Refusal::forbidden(format!(
-                "{} does not federate with {host}",
-                self.host.name()
-            )))
-        }
+        self.counted(self.parts.authenticator.allowed(host))
     }
 
     fn counted<T>(&self, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
         outcome.inspect_err(|refusal| {
             tracing::debug!(protocol = self.protocol(), %refusal, "refused");
-            self.host.0.counters.refused(refusal.code());
+            self.parts.counters.refused(refusal.code());
         })
     }
 
     /// A token that [`verify_token`](Self::verify_token) turns back into `proof`, for this
     /// connection protocol only.
     pub fn issue_token(&self, proof: &Proof) -> Token {
-        let (sub, key, exp) = (
-            proof.host.clone(),
-            proof.key.clone(),
-            clock::seconds() + token::LIFE,
-        );
-        let claims = token::Claims {
-            sub,
-            scope: self.protocol().to_owned(),
-            key,
-            exp,
-        };
-        Token {
-            token: token::issue(&self.host.0.identity.keyring(), &claims),
-            expires: exp,
-        }
+        self.parts.authenticator.issue_token(proof, self.protocol())
     }
 
     /// Checks a token, that its holder is still allowed, and that its key is not withdrawn.
     pub async fn verify_token(&self, token: &str) -> Result<Proof, Refusal> {
-        let verify = async {
-            let keyring = self.host.0.identity.keyring();
-            let claims = token::read(&keyring, token, self.protocol(), clock::seconds())
-                .map_err(Refusal::unauthorized)?;
-            let mut proof = self.allowed(claims.sub)?;
-            if let Some(kid) = &claims.key {
-                self.check_key_stands(&proof.host, kid).await?;
-            }
-            proof.key = claims.key;
-            Ok(proof)
-        };
-        self.counted(verify.await)
-    }
-
-    async fn check_key_stands(&self, peer: &HostName, kid: &str) -> Result<(), Refusal> {
-        match self.host.0.discovery.cached(peer) {
-            Some(known) if known.key(kid).is_some() => {
-                self.host.0.discovery.refresh_when_stale(&self.host, peer);
-                Ok(())
-            }
-            // Only another replica can have seen a key that we have not.
-            Some(_) if !self.host.0.storage.is_shared() => Err(Refusal::unauthorized(
-                "the key that the token was issued for is withdrawn",
-            )),
-            _ => self.keys_of(peer, kid).await.map(drop),
-        }
+        self.counted(
+            self.parts
+                .authenticator
+                .verify_token(token, self.protocol())
+                .await,
+        )
     }
 
     /// Admits a packet that came from the proven host by no [`Link`].
     pub async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
-        let receive = async {
-            let peer = self.peer(from)?;
-            inbound::receive(&self.host, &peer, None, packet).await
-        };
-        self.counted(receive.await)
+        self.counted(self.parts.peers.receive(from, packet).await)
     }
 
     /// Takes on a link that the proven host has opened to us, and runs it until it ends.
     pub fn attach(&self, from: Proof, link: Box<dyn Link>) -> Result<(), Refusal> {
-        let attach = || {
-            peer::accept_link(
-                &self.host,
-                &self.peer(&from)?,
-                self.rank,
-                from.clone(),
-                link,
-            )
-        };
-        self.counted(attach())
-    }
-
-    fn peer(&self, from: &Proof) -> Result<Arc<peer::Peer>, Refusal> {
-        // Our own messages never use the network, so nothing that does may pass for local.
-        if self.allowed(from.host.clone())?.host == *self.host.name() {
-            return Err(Refusal::forbidden(
-                "a host takes no packets in its own name",
-            ));
-        }
-        self.host
-            .0
-            .peers
-            .enter(&self.host, &from.host)
-            .map_err(|error| match error.kind() {
-                ErrorKind::Overloaded => Refusal::overloaded(error.to_string()),
-                _ => Refusal::unavailable(error.to_string()),
-            })
+        self.counted(self.parts.peers.accept_link(self.rank, from, link))
     }
 
     /// `peer`'s entry for this protocol, for when a stranger makes us contact it. Such fetches are
     /// bounded in number and spaced out.
     pub async fn offer_of(&self, peer: &HostName) -> Result<ConnectionInfo, Error> {
-        self.host.0.admission.check(peer)?;
-        let offer = |known: &Known| self.best_offer(&known.info().ok()?);
+        let offer = |known: &Known| {
+            self.parts
+                .protocols
+                .best_offer(self.rank, &known.info().ok()?)
+        };
         let known = self
-            .host
-            .0
-            .discovery
-            .prompted(&self.host, peer, |known| offer(known).is_some())
+            .parts
+            .authenticator
+            .look_up(peer, |known| offer(known).is_some())
             .await?;
         offer(&known).ok_or_else(|| {
             Error::new(
@@ -256,15 +133,6 @@ impl Gateway {
                 format!("{peer} does not offer {}", self.protocol()),
             )
         })
-    }
-
-    /// The highest of their versions that is compatible with one of ours.
-    pub(crate) fn best_offer(&self, theirs: &HostInfo) -> Option<ConnectionInfo> {
-        let ours = self.host.0.connections[self.rank].describe(self);
-        let fitting = ours
-            .iter()
-            .filter_map(|ours| theirs.connection(ours.name(), ours.version()));
-        fitting.max_by_key(|offer| offer.version()).cloned()
     }
 
     /// The path that `peer` advertises in `parameter`, resolved against its own name. One that
@@ -294,7 +162,7 @@ impl Gateway {
 
     /// Opens a TLS connection to `peer` under the address policy.
     pub async fn dial(&self, peer: &HostName) -> Result<TlsStream, Error> {
-        self.host.0.https.dialer.dial(peer).await
+        self.parts.https.dialer.dial(peer).await
     }
 
     /// Posts JSON to a [`path`](Self::path) on `peer` under the address policy, following no
@@ -312,10 +180,6 @@ impl Gateway {
                 format!("the path {path:?} does not start with a slash"),
             ));
         }
-        self.host
-            .0
-            .https
-            .post(peer, path, bearer, json.into())
-            .await
+        self.parts.https.post(peer, path, bearer, json.into()).await
     }
 }

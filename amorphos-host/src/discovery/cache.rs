@@ -1,13 +1,16 @@
+//! What is known of other hosts, within a bound on its bytes.
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::{HostInfo, HostName};
+use jsonwebtoken::DecodingKey;
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk};
 use lru::LruCache;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use crate::identity::MOST_KEYS;
-use crate::{Error, ErrorKind};
+use crate::base::{Error, ErrorKind, MOST_KEYS};
 
 pub(crate) const FRESH_FOR: Duration = Duration::from_secs(300);
 const MOST_BYTES: usize = 16 << 20;
@@ -17,8 +20,8 @@ const ENTRY_BYTES: usize = 512;
 /// One host's information. It is kept as text, since parsed JSON can be a hundred times larger.
 pub(crate) struct Known {
     json: Box<[u8]>,
-    /// `kid` and `x` of each Ed25519 key.
-    keys: Vec<(String, String)>,
+    /// Each Ed25519 key, after its `kid`.
+    keys: Vec<(String, Vec<u8>)>,
     pub(crate) fetched: Instant,
 }
 
@@ -52,11 +55,11 @@ impl Known {
         self.fetched.elapsed() < FRESH_FOR
     }
 
-    pub(crate) fn key(&self, kid: &str) -> Option<&str> {
+    pub(crate) fn key(&self, kid: &str) -> Option<&[u8]> {
         self.keys
             .iter()
             .find(|(id, _)| id == kid)
-            .map(|(_, x)| x.as_str())
+            .map(|(_, x)| x.as_slice())
     }
 
     fn size(&self) -> usize {
@@ -65,9 +68,18 @@ impl Known {
     }
 }
 
-fn ed25519(jwk: &Value) -> Option<(String, String)> {
-    let text = |name| jwk[name].as_str().map(str::to_owned);
-    (jwk["kty"] == "OKP" && jwk["crv"] == "Ed25519").then_some((text("kid")?, text("x")?))
+fn ed25519(listed: &Value) -> Option<(String, Vec<u8>)> {
+    // Only the members that we use, so that one which `Jwk` cannot read does not hide the key.
+    let used =
+        json!({"kty": listed["kty"], "crv": listed["crv"], "x": listed["x"], "kid": listed["kid"]});
+    let jwk: Jwk = serde_json::from_value(used).ok()?;
+    let AlgorithmParameters::OctetKeyPair(pair) = &jwk.algorithm else {
+        return None;
+    };
+    let key = DecodingKey::from_jwk(&jwk)
+        .ok()
+        .filter(|_| pair.curve == EllipticCurve::Ed25519)?;
+    Some((jwk.common.key_id?, key.try_get_as_bytes().ok()?.to_vec()))
 }
 
 /// The hosts used most recently, up to a number of bytes. Failures are kept elsewhere, so a flood

@@ -1,12 +1,14 @@
+//! Fetches host information from the web, over HTTPS only.
+
 use std::sync::Arc;
 
 use amorphos_core::{HostInfo, HostInfoError, HostName};
 use async_trait::async_trait;
 use url::{Position, Url};
 
-use crate::connection::Directory;
+use super::Directory;
+use crate::base::{Error, ErrorKind};
 use crate::net::{Https, Reply};
-use crate::{Error, ErrorKind};
 
 pub(crate) const PATHS: [&str; 2] = ["/.amorphos", "/.well-known/amorphos"];
 const MOST_REDIRECTS: usize = 5;

@@ -1,12 +1,15 @@
+//! Assertions: short-lived JWTs by which one host proves its name to one other, once.
+
 use amorphos_core::HostName;
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use jsonwebtoken::dangerous::insecure_decode_claims;
+use jsonwebtoken::{Algorithm, Header};
 use serde_json::{Map, Value, json};
 
-use super::Keyring;
-use super::jwt::{self, Parts};
-use crate::ids;
+use super::{Keyring, signing};
+use crate::base::ids;
 
 const LONGEST_LIFE: i64 = 300;
 pub(crate) const CLOCK_ALLOWANCE: i64 = 300;
@@ -18,11 +21,12 @@ pub(crate) const REPLAY_WINDOW: i64 = LONGEST_LIFE + 2 * CLOCK_ALLOWANCE + 1;
 /// A proof, for one use by `audience`, that we are `issuer`.
 pub(crate) fn sign(keyring: &Keyring, issuer: &HostName, audience: &HostName, now: i64) -> String {
     let (kid, key) = keyring.signer(now);
-    let header = json!({"typ": "JWT", "alg": "EdDSA", "kid": kid});
+    let mut header = Header::new(Algorithm::EdDSA);
+    header.kid = Some(kid.to_owned());
     let jti = BASE64.encode(ids::random::<16>());
     // A short life, so that the receiver's clock allowance is close to what it says it is.
     let claims = json!({"iss": issuer, "aud": audience, "iat": now, "exp": now + 30, "jti": jti});
-    jwt::encode(&header, &claims, |signed| key.sign(signed))
+    signing::sign(&header, &claims, |signed| key.sign(signed))
 }
 
 /// An assertion whose claims are in order, and whose signature is yet to be checked. Reading comes
@@ -31,7 +35,8 @@ pub(crate) struct Unverified<'a> {
     pub(crate) issuer: HostName,
     pub(crate) kid: String,
     pub(crate) jti: String,
-    parts: Parts<'a>,
+    signed: &'a [u8],
+    signature: Vec<u8>,
 }
 
 impl<'a> Unverified<'a> {
@@ -41,14 +46,16 @@ impl<'a> Unverified<'a> {
             return Err(format!("the assertion is longer than {MOST_BYTES} bytes"));
         }
         let read = || {
-            let parts = Parts::of(jwt)?;
+            // As a map, since `Header` cannot hold an algorithm that it does not know, for us to name.
+            let header =
+                serde_json::from_slice(&BASE64.decode(jwt.split('.').next()?).ok()?).ok()?;
             Some((
-                jwt::decode(parts.header)?,
-                jwt::decode(parts.claims)?,
-                parts,
+                header,
+                insecure_decode_claims(jwt).ok()?,
+                signing::split(jwt)?,
             ))
         };
-        let (header, claims, parts): (Map<_, _>, Map<_, _>, _) =
+        let (header, claims, (signed, signature)): (Map<_, _>, Map<_, _>, _) =
             read().ok_or("the assertion is not a JWT")?;
         match header.get("alg") {
             Some(alg) if alg == "EdDSA" => {}
@@ -72,20 +79,14 @@ impl<'a> Unverified<'a> {
             issuer,
             kid,
             jti: text(&claims, "jti")?.to_owned(),
-            parts,
+            signed,
+            signature,
         })
     }
 
-    /// Whether the Ed25519 key with the JWK coordinate `x` signed it.
-    pub(crate) fn is_signed_by(&self, x: &str) -> bool {
-        let Parts {
-            signed, signature, ..
-        } = &self.parts;
-        BASE64.decode(x).is_ok_and(|key| {
-            UnparsedPublicKey::new(&ED25519, key)
-                .verify(signed, signature)
-                .is_ok()
-        })
+    pub(crate) fn is_signed_by(&self, ed25519_key: &[u8]) -> bool {
+        let key = UnparsedPublicKey::new(&ED25519, ed25519_key);
+        key.verify(self.signed, &self.signature).is_ok()
     }
 }
 

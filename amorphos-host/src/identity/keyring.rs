@@ -1,3 +1,5 @@
+//! The host's keys, and their stored form. No error quotes a key.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +11,9 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{clock, ids};
+use crate::base::{MOST_KEYS, clock, ids};
 
 const FORMAT: u32 = 1;
-
-/// The most keys that a host publishes, and that we read of another's.
-pub(crate) const MOST_KEYS: usize = 16;
 
 /// The host's Ed25519 keys, oldest first and never none, and the secret that signs its tokens.
 pub(crate) struct Keyring {

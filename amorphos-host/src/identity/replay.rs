@@ -1,3 +1,5 @@
+//! Remembers the assertions accepted lately, so that each works once.
+
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -6,8 +8,7 @@ use amorphos_store::{Store, sql};
 use parking_lot::Mutex;
 
 use super::assertion::REPLAY_WINDOW;
-use crate::connection::Refusal;
-use crate::ids;
+use crate::base::{Refusal, ids};
 
 const MOST_PER_ISSUER: usize = 4096;
 const MOST: usize = 262_144;

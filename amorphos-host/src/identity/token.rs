@@ -1,10 +1,13 @@
+//! Bearer tokens, which stand for an assertion for an hour. Only our own secret makes one.
+
 use amorphos_core::HostName;
 use aws_lc_rs::hmac;
+use jsonwebtoken::dangerous::insecure_decode_claims;
+use jsonwebtoken::{Algorithm, Header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Keyring;
-use super::jwt::{self, Parts};
+use super::{Keyring, signing};
 
 pub(crate) const LIFE: i64 = 3600;
 
@@ -20,8 +23,8 @@ pub(crate) struct Claims {
 }
 
 pub(crate) fn issue(keyring: &Keyring, claims: &Claims) -> String {
-    let header = json!({"typ": "JWT", "alg": "HS256"});
-    jwt::encode(&header, &json!(claims), |signed| {
+    let header = Header::new(Algorithm::HS256);
+    signing::sign(&header, &json!(claims), |signed| {
         hmac::sign(&keyring.token_key(), signed)
     })
 }
@@ -33,9 +36,10 @@ pub(crate) fn read(
     scope: &str,
     now: i64,
 ) -> Result<Claims, &'static str> {
-    let ours = Parts::of(token)
-        .filter(|parts| hmac::verify(&keyring.token_key(), parts.signed, &parts.signature).is_ok());
-    match ours.and_then(|parts| jwt::decode::<Claims>(parts.claims)) {
+    let ours = signing::split(token).filter(|(signed, signature)| {
+        hmac::verify(&keyring.token_key(), signed, signature).is_ok()
+    });
+    match ours.and_then(|_| insecure_decode_claims::<Claims>(token).ok()) {
         Some(claims) if claims.scope != scope => {
             Err("the token is for another connection protocol")
         }

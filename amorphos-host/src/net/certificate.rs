@@ -1,3 +1,5 @@
+//! Certificates and keys from PEM. A renewal that cannot be used leaves the old certificate serving.
+
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,3 +1,6 @@
+//! Opens every connection to another host, so the address policy is applied in one place, to the
+//! address that is really dialled.
+
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -8,14 +11,12 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{AddressPolicy, Tls, TlsStream, staggered};
-use crate::{Config, Error, ErrorKind};
+use crate::base::{Error, ErrorKind};
 
 /// How long one address has before the next is tried too, as RFC 8305 advises.
 const HEAD_START: Duration = Duration::from_millis(250);
 const MOST_ADDRESSES: usize = 8;
 
-/// Opens every connection to another host, so the address policy is applied in one place, to the
-/// address that is really dialled.
 pub(crate) struct Dialer {
     pub(crate) tls: Tls,
     policy: AddressPolicy,
@@ -24,13 +25,17 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    pub(crate) fn new(config: &Config, tls: Tls) -> Self {
-        let (policy, overrides) = (config.policy.clone(), config.resolve.clone());
+    pub(crate) fn new(
+        tls: Tls,
+        policy: AddressPolicy,
+        overrides: HashMap<HostName, Vec<SocketAddr>>,
+        timeout: Duration,
+    ) -> Self {
         Self {
             tls,
             policy,
             overrides,
-            timeout: config.limits.handshake_timeout,
+            timeout,
         }
     }
 

@@ -1,3 +1,6 @@
+//! HTTPS requests to other hosts. Every connection comes from the [`Dialer`], and every reply is
+//! read up to a limit.
+
 use std::error::Error as _;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -6,14 +9,14 @@ use std::time::Duration;
 use amorphos_core::HostName;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, Request, Uri, header};
+use http::{Request, Uri, header};
 use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use super::{Dialer, TlsStream};
-use crate::{Error, ErrorKind};
+use super::{Dialer, Reply, TlsStream};
+use crate::base::{Error, ErrorKind};
 
 /// Shorter than servers keep a quiet connection, so that a packet never crosses their close.
 const KEEP_IDLE: Duration = Duration::from_secs(4);
@@ -23,41 +26,6 @@ const USER_AGENT: &str = concat!("amorphos/", env!("CARGO_PKG_VERSION"));
 pub(crate) struct Https {
     pub(crate) dialer: Arc<Dialer>,
     client: Client<Connector, Full<Bytes>>,
-}
-
-/// Another host's reply to an HTTPS request.
-pub struct Reply {
-    status: u16,
-    headers: HeaderMap,
-    body: Vec<u8>,
-    /// The body went on past the limit, and the rest was not read.
-    pub(crate) cut: bool,
-}
-
-impl Reply {
-    /// The status code.
-    pub fn status(&self) -> u16 {
-        self.status
-    }
-
-    /// A header's value, if it is there and is text.
-    pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
-
-    /// The body, up to the limit that the request had.
-    pub fn body(&self) -> &[u8] {
-        &self.body
-    }
-}
-
-/// Leaves out the headers and body, which may hold a token.
-impl std::fmt::Debug for Reply {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Reply")
-            .field("status", &self.status)
-            .finish_non_exhaustive()
-    }
 }
 
 impl Https {

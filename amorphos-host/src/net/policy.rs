@@ -1,3 +1,5 @@
+//! Which addresses may be dialled: public ones, unless the operator adds more.
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::LazyLock;
 

@@ -1,3 +1,5 @@
+//! Trying several ways at once, so that one which hangs holds up no other.
+
 use std::time::Duration;
 
 use futures_util::StreamExt;

@@ -1,3 +1,6 @@
+//! TLS as client and server, always with our own choice of crypto provider. A failed handshake is
+//! explained with its cure.
+
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
@@ -17,7 +20,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::Pem;
 use super::certificate::Certificate;
 use super::read_ahead::ReadAhead;
-use crate::{Config, Error, ErrorKind, StartError};
+use crate::base::{Error, ErrorKind, StartError, opaque_debug};
 
 const RENEWAL_CHECK: Duration = Duration::from_secs(2);
 
@@ -40,15 +43,20 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub(crate) fn new(config: &Config) -> Result<Self, StartError> {
-        let client = client_config(&config.trusted, None).map_err(StartError::Certificate)?;
+    pub(crate) fn new(
+        name: &HostName,
+        own: Option<(Pem, Pem)>,
+        trusted: &[Pem],
+        timeout: Duration,
+    ) -> Result<Self, StartError> {
+        let client = client_config(trusted, None).map_err(StartError::Certificate)?;
         let mut tls = Self {
             client: Arc::new(client),
             server: None,
-            timeout: config.limits.handshake_timeout,
+            timeout,
         };
-        if let Some((chain, key)) = config.certificate.clone() {
-            let certificate = Certificate::load(config.name.clone(), chain, key, PROVIDER.clone());
+        if let Some((chain, key)) = own {
+            let certificate = Certificate::load(name.clone(), chain, key, PROVIDER.clone());
             let certificate = Arc::new(certificate.map_err(StartError::Certificate)?);
             let server = ServerConfig::builder_with_provider(PROVIDER.clone())
                 .with_safe_default_protocol_versions()
@@ -262,3 +270,5 @@ impl AsyncWrite for TlsStream {
         Pin::new(&mut self.io).poll_shutdown(cx)
     }
 }
+
+opaque_debug! { Tls, TlsStream }

@@ -1,3 +1,5 @@
+//! A peer's open links, and which of them new requests take. Given the time; it reads no clock.
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,28 +15,28 @@ const AT_ONCE: Duration = Duration::from_secs(10);
 pub(crate) type LinkId = u64;
 
 /// What a peer's state holds of one link.
-pub(super) struct Slot {
-    pub(super) id: LinkId,
+pub(crate) struct Slot {
+    pub(crate) id: LinkId,
     /// Its protocol's place in our order of preference.
-    pub(super) rank: usize,
-    pub(super) dialled: bool,
-    pub(super) since: Instant,
-    pub(super) last_used: Instant,
+    pub(crate) rank: usize,
+    pub(crate) dialled: bool,
+    pub(crate) since: Instant,
+    pub(crate) last_used: Instant,
     /// Answers to requests that came by this link.
-    pub(super) answers: VecDeque<Outgoing>,
-    pub(super) signal: Arc<Signal>,
+    pub(crate) answers: VecDeque<Outgoing>,
+    pub(crate) signal: Arc<Signal>,
 }
 
 #[derive(Default)]
-pub(super) struct Signal {
-    pub(super) work: Notify,
-    pub(super) plenty: Notify,
-    pub(super) review: Notify,
+pub(crate) struct Signal {
+    pub(crate) work: Notify,
+    pub(crate) plenty: Notify,
+    pub(crate) review: Notify,
 }
 
 /// A peer's links. The primary one carries everything but the others' own answers.
 #[derive(Default)]
-pub(super) struct Links {
+pub(crate) struct Links {
     slots: Vec<Slot>,
     primary: LinkId,
     last_id: LinkId,
@@ -43,8 +45,7 @@ pub(super) struct Links {
 impl Links {
     /// Adds a link. `we_lead` is true at exactly one of two hosts, so that after dialling each other
     /// at once they settle on the same link.
-    pub(super) fn add(&mut self, rank: usize, dialled: bool, we_lead: bool) -> &Slot {
-        let now = Instant::now();
+    pub(crate) fn add(&mut self, rank: usize, dialled: bool, we_lead: bool, now: Instant) -> &Slot {
         let stays = self.primary().is_some_and(|old| {
             let wins_tie =
                 old.dialled == we_lead && dialled != we_lead && now - old.since < AT_ONCE;
@@ -68,7 +69,7 @@ impl Links {
         &self.slots[self.slots.len() - 1]
     }
 
-    pub(super) fn remove(&mut self, id: LinkId) -> Option<Slot> {
+    pub(crate) fn remove(&mut self, id: LinkId) -> Option<Slot> {
         let slot = self
             .slots
             .remove(self.slots.iter().position(|slot| slot.id == id)?);
@@ -79,23 +80,23 @@ impl Links {
         Some(slot)
     }
 
-    pub(super) fn get(&mut self, id: LinkId) -> Option<&mut Slot> {
+    pub(crate) fn get(&mut self, id: LinkId) -> Option<&mut Slot> {
         self.slots.iter_mut().find(|slot| slot.id == id)
     }
 
-    pub(super) fn primary(&self) -> Option<&Slot> {
+    pub(crate) fn primary(&self) -> Option<&Slot> {
         self.slots.iter().find(|slot| slot.id == self.primary)
     }
 
-    pub(super) fn is_primary(&self, id: LinkId) -> bool {
+    pub(crate) fn is_primary(&self, id: LinkId) -> bool {
         self.primary == id
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }
 
-    pub(super) fn iter(&self) -> std::slice::Iter<'_, Slot> {
+    pub(crate) fn iter(&self) -> std::slice::Iter<'_, Slot> {
         self.slots.iter()
     }
 }

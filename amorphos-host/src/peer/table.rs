@@ -1,20 +1,26 @@
+//! The peers in memory, bounded in number. One stays for as long as anything holds it.
+
 use std::sync::Arc;
 
-use amorphos_core::HostName;
+use amorphos_core::{HostName, Request};
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
 
-use tokio::sync::Notify;
+use super::{Kind, Link, Linker, Outgoing, Peer, Proof, dialler, driver};
+use crate::base::meter::{Meter, Total};
+use crate::base::stats::PeerStatus;
+use crate::base::{Counters, Error, ErrorKind, Limits, Phase, Refusal};
 
-use super::{Peer, keeper};
-use crate::meter::{Meter, Total};
-use crate::outbox::Desk;
-use crate::{Error, ErrorKind, Host, Limits};
+/// Enough for a peer with many replicas, each restarting.
+const MOST_LINKS: usize = 64;
 
 /// The peers in memory, and the totals that they share.
 pub(crate) struct Peers {
-    table: DashMap<HostName, Arc<Peer>>,
-    pub(crate) local: Arc<Peer>,
+    table: Arc<DashMap<HostName, Arc<Peer>>>,
+    local: Arc<Peer>,
+    linker: Arc<Linker>,
     pub(crate) totals: Totals,
 }
 
@@ -25,7 +31,13 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    fn peer(&self, name: HostName, is_local: bool, limits: &Limits) -> Arc<Peer> {
+    fn peer(
+        &self,
+        name: HostName,
+        is_local: bool,
+        limits: &Limits,
+        counters: &Arc<Counters>,
+    ) -> Arc<Peer> {
         // Local requests stand for many users, so only the total holds them.
         let running = if is_local {
             limits.running_total
@@ -46,23 +58,25 @@ impl Totals {
                 limits.running_bytes_per_peer,
                 &self.running_bytes,
             ),
-            desk: Desk::default(),
+            counters: Arc::clone(counters),
             state: CachePadded::default(),
-            wake_keeper: Notify::new(),
+            wake_dialler: Notify::new(),
         })
     }
 }
 
 impl Peers {
-    pub(crate) fn new(us: HostName, limits: &Limits) -> Self {
+    pub(crate) fn new(linker: Arc<Linker>, counters: &Arc<Counters>) -> Self {
+        let limits = &linker.limits;
         let totals = Totals {
             queued: Total::new("queued-bytes-total", limits.queued_bytes_total),
             running: Total::new("running-total", limits.running_total),
             running_bytes: Total::new("running-bytes-total", limits.running_bytes_total),
         };
         Self {
-            table: DashMap::new(),
-            local: totals.peer(us, true, limits),
+            table: Arc::default(),
+            local: totals.peer(linker.us.clone(), true, limits, counters),
+            linker,
             totals,
         }
     }
@@ -75,14 +89,14 @@ impl Peers {
     }
 
     /// The peer `name`, entered in the table if it is new. It stays there while it is held.
-    pub(crate) fn enter(&self, host: &Host, name: &HostName) -> Result<Arc<Peer>, Error> {
-        if host.0.lifecycle.has_stopped() {
+    pub(crate) fn enter(&self, name: &HostName) -> Result<Arc<Peer>, Error> {
+        if self.linker.tasks.has_reached(Phase::Stopped) {
             return Err(Error::stopped());
         }
         if let Some(peer) = self.get(name) {
             return Ok(peer);
         }
-        let limit = host.limits().peers;
+        let limit = self.linker.limits.peers;
         if self.table.len() >= limit {
             self.table.retain(|_, peer| !retire(peer));
         }
@@ -93,30 +107,138 @@ impl Peers {
             ));
         }
         let peer = self.table.entry(name.clone()).or_insert_with(|| {
-            let peer = self.totals.peer(name.clone(), false, host.limits());
-            host.spawn(keeper::keep(host.clone(), Arc::clone(&peer)));
+            let peer = self.totals.peer(
+                name.clone(),
+                false,
+                &self.linker.limits,
+                &self.local.counters,
+            );
+            let (table, name) = (Arc::clone(&self.table), name.clone());
+            let unused = move || _ = table.remove_if(&name, |_, peer| retire(peer));
+            self.linker.tasks.spawn(dialler::run(
+                Arc::clone(&self.linker),
+                Arc::clone(&peer),
+                unused,
+            ));
             peer
         });
         Ok(Arc::clone(&peer))
     }
 
-    pub(super) fn remove_if_unused(&self, name: &HostName) {
-        self.table.remove_if(name, |_, peer| retire(peer));
+    /// Every peer, this host included, in no order.
+    pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
+        let others = self.table.iter().map(|peer| Arc::clone(&peer));
+        others.chain([Arc::clone(&self.local)]).collect()
     }
 
-    /// The other hosts, in no order.
-    pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
-        self.table.iter().map(|peer| Arc::clone(&peer)).collect()
+    /// The other hosts, by name.
+    pub(crate) fn statuses(&self) -> Vec<PeerStatus> {
+        let others = self.all().into_iter().filter(|peer| !peer.is_local);
+        let mut statuses: Vec<_> = others
+            .map(|peer| peer.status(&self.linker.protocols.names))
+            .collect();
+        statuses.sort_by(|a, b| a.host.cmp(&b.host));
+        statuses
+    }
+
+    /// Queues a request for its peer, or runs it if it is for this host.
+    pub(crate) fn dispatch(
+        &self,
+        peer: &Arc<Peer>,
+        request: Request,
+        kind: Kind,
+        deadline: Instant,
+    ) -> Result<(), Error> {
+        if self.linker.tasks.has_reached(Phase::ClosingLinks) {
+            return Err(Error::stopped());
+        }
+        if peer.is_local {
+            self.linker
+                .receiver()
+                .ok_or_else(Error::stopped)?
+                .receive_local(peer, request);
+            return Ok(());
+        }
+        let json = request.to_json();
+        let room = peer.reserve(json.len()).map_err(|full| {
+            Error::new(
+                ErrorKind::Overloaded,
+                format!("the queue for {} is full: {full}", peer.name),
+            )
+        })?;
+        peer.enqueue(Outgoing::new(json, kind, deadline, room), None);
+        Ok(())
+    }
+
+    /// Takes in a packet that came by no link.
+    pub(crate) async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
+        let stopped = || Refusal::unavailable(Error::stopped().to_string());
+        let receiver = self.linker.receiver().ok_or_else(stopped)?;
+        receiver.receive(&self.proven(from)?, None, packet).await
+    }
+
+    /// Takes on a link that the peer opened.
+    pub(crate) fn accept_link(
+        &self,
+        rank: usize,
+        from: Proof,
+        link: Box<dyn Link>,
+    ) -> Result<(), Refusal> {
+        let peer = self.proven(&from)?;
+        if peer.state.lock().queue.links.iter().len() >= MOST_LINKS {
+            return Err(Refusal::overloaded(format!(
+                "a host may have {MOST_LINKS} links at most"
+            )));
+        }
+        driver::attach(&self.linker, &peer, rank, Some(from), link);
+        Ok(())
+    }
+
+    fn proven(&self, from: &Proof) -> Result<Arc<Peer>, Refusal> {
+        self.linker.admission.refuse_if_ruled_out(&from.host)?;
+        // Our own messages never use the network, so nothing that does may pass for local.
+        if from.host == self.local.name {
+            return Err(Refusal::forbidden(
+                "a host takes no packets in its own name",
+            ));
+        }
+        self.enter(&from.host).map_err(|error| match error.kind() {
+            ErrorKind::Overloaded => Refusal::overloaded(error.to_string()),
+            _ => Refusal::unavailable(error.to_string()),
+        })
+    }
+
+    /// Takes on a link that was dialled as a trial. The peer may use it at once, so dropping it
+    /// unread would lose messages.
+    pub(crate) fn keep_if_two_way(&self, name: &HostName, rank: usize, link: Box<dyn Link>) {
+        if link.is_two_way()
+            && let Ok(peer) = self.enter(name)
+            && !peer.is_local
+        {
+            driver::attach(&self.linker, &peer, rank, None, link);
+        }
+    }
+
+    /// Has the links of each host whose keys were fetched check theirs, for as long as it runs.
+    pub(crate) async fn follow_fetches(
+        self: Arc<Self>,
+        mut fetched: mpsc::UnboundedReceiver<HostName>,
+    ) {
+        while let Some(name) = fetched.recv().await {
+            if let Some(peer) = self.get(&name) {
+                peer.review_links();
+            }
+        }
     }
 }
 
-/// Retires a peer that only the table and its keeper hold. Links, calls, running requests and the
-/// courier each hold it too, and the table's lock keeps anyone from taking it meanwhile.
+/// Retires a peer that only the table and its dialler hold. Links, calls, running requests and the
+/// outbox's sender each hold it too, and the table's lock keeps anyone from taking it meanwhile.
 fn retire(peer: &Arc<Peer>) -> bool {
     let mut state = peer.state.lock();
     state.retired = Arc::strong_count(peer) <= 2 && state.queue.is_empty();
     if state.retired {
-        peer.wake_keeper.notify_one();
+        peer.wake_dialler.notify_one();
     }
     state.retired
 }

@@ -1,3 +1,5 @@
+//! A handler's view of its request and its host. Its writes and sends commit with its answer.
+
 use std::ops::DerefMut;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,9 +10,10 @@ use serde::Serialize;
 use tokio::sync::MutexGuard;
 
 use super::Invocation;
-use crate::call::Draft;
-use crate::outbox::Sending;
-use crate::{Call, Destination, Error, Host, Target};
+use crate::base::Error;
+use crate::delivery::outbox::Sending;
+use crate::delivery::{Call, Destination, Draft, Target};
+use crate::handle::Host;
 
 /// What a handler knows of its request, and its way to the host. `S` is its service's state.
 pub struct Context<S = ()> {
@@ -64,13 +67,13 @@ impl<S> Context<S> {
         to: impl Destination<Q>,
         request: &Q,
     ) -> Result<Draft, Error> {
-        Draft::new(self.host(), Some(self.request().to()), to, request)
+        Draft::new(self.host().name(), Some(self.request().to()), to, request)
     }
 
     /// Like [`Host::call`], with this service as the sender. Once the handler has begun its
     /// [`transaction`](Self::transaction) this fails, rather than wait with the write lock held.
     pub fn call<Q: Serialize + ?Sized, A>(&self, to: impl Target<Q, A>, request: &Q) -> Call<A> {
-        Call::new(self.host(), self.draft(to, request))
+        Call::new(self.host().requests(), self.draft(to, request))
     }
 
     /// Like [`Host::notify`], with this service as the sender.
@@ -79,16 +82,16 @@ impl<S> Context<S> {
         to: impl Destination<Q>,
         request: &Q,
     ) -> Result<(), Error> {
-        self.draft(to, request)?.notify(self.host())
+        self.host().requests().notify(self.draft(to, request)?)
     }
 
     /// Like [`Host::send`], but the message is stored in one commit with the handler's writes and
     /// answer, and not at all if the handler fails.
     pub fn send<Q: Serialize + ?Sized>(&self, to: impl Destination<Q>, request: &Q) -> Sending {
         Sending::new(
-            self.host(),
+            self.host().outbox(),
             self.draft(to, request),
-            Some(Arc::clone(&self.invocation)),
+            Some(self.invocation.clone()),
         )
     }
 
@@ -97,7 +100,7 @@ impl<S> Context<S> {
     /// This and [`transaction`](Self::transaction) need a protocol with a
     /// [`schema`](crate::Protocol::schema) or a durable action, which has the store opened at the start.
     pub fn store(&self) -> Result<&Store, Failure> {
-        self.host().0.storage.opened().ok_or_else(|| {
+        self.host().opened_store().ok_or_else(|| {
             tracing::error!(
                 "a handler wants the store, but no protocol has a schema or a durable action"
             );

@@ -12,11 +12,7 @@
 //! });
 //! ```
 
-use std::sync::Arc;
-
 use amorphos_core::{Failure, HostList, Request};
-
-pub(super) type Guard = Arc<dyn Fn(&Request) -> Result<(), Failure> + Send + Sync>;
 
 /// Lets in this host itself and `hosts`.
 pub fn allow(hosts: HostList) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static {

@@ -1,24 +1,24 @@
-use std::panic::AssertUnwindSafe;
+//! One request being handled. What its handler writes and sends is committed whole, or not at all.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use amorphos_core::{Failure, Payload, Request};
 use amorphos_store::Transaction;
-use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
 
-use super::Registered;
-use crate::outbox::{self, Letter};
-use crate::{Error, ErrorKind, Host, durable};
+use crate::base::{Error, ErrorKind};
+use crate::delivery::outbox::NewMessage;
+use crate::delivery::{CURRENT, RunningHandler};
+use crate::handle::Host;
 
-tokio::task_local! {
-    static CURRENT: Arc<Invocation>;
-}
+pub(super) type Handler =
+    Box<dyn Fn(Arc<Invocation>) -> BoxFuture<'static, Result<Payload, Failure>> + Send + Sync>;
 
 /// One request being handled, and what its handler wants done along with the answer.
 pub(crate) struct Invocation {
-    pub(crate) host: Host,
+    pub(super) host: Host,
     pub(crate) request: Request,
     pub(super) transaction: tokio::sync::Mutex<Option<Box<Transaction>>>,
     pub(super) in_transaction: AtomicBool,
@@ -28,62 +28,8 @@ pub(crate) struct Invocation {
 
 #[derive(Default)]
 pub(super) struct Effects {
-    pub(super) letters: Vec<Letter>,
+    pub(super) messages: Vec<NewMessage>,
     pub(super) after_commit: Vec<Box<dyn FnOnce() + Send>>,
-}
-
-/// Stops a handler from waiting on the network, or on a second transaction, with the write lock.
-pub(crate) fn refuse_inside_transaction(operation: &str, instead: &str) -> Result<(), Error> {
-    if CURRENT.try_with(|current| current.in_transaction.load(Ordering::Relaxed)) != Ok(true) {
-        return Ok(());
-    }
-    let message = format!(
-        "a handler cannot {operation} while its transaction holds the write lock; {instead}"
-    );
-    tracing::error!("{message}");
-    Err(Error::new(ErrorKind::Unavailable, message))
-}
-
-/// Runs the guards and handler of the action at `place`. Whatever they do, this gives an answer.
-pub(crate) async fn handle(invocation: &Arc<Invocation>, place: usize) -> Payload {
-    let host = &invocation.host;
-    let action = host.0.registry.action(place);
-    let (started, limit) = (Instant::now(), host.limits().handler_timeout);
-    let outcome = timeout_at(
-        started + limit,
-        AssertUnwindSafe(invocation.run(action)).catch_unwind(),
-    )
-    .await;
-    action.record(started.elapsed());
-    let Registered {
-        protocol,
-        service,
-        action: name,
-        ..
-    } = action;
-    let failure = match outcome {
-        Ok(Ok(Ok(payload))) => return payload,
-        Ok(Ok(Err(failure))) => failure,
-        Ok(Err(panic)) => {
-            let text = panic
-                .downcast_ref::<String>()
-                .map(String::as_str)
-                .or(panic.downcast_ref::<&str>().copied());
-            tracing::error!(panic = ?text.unwrap_or_default(), "the handler of {protocol}/{service}/{name} panicked");
-            Failure::internal()
-        }
-        Err(_) => {
-            tracing::error!(
-                "the handler of {protocol}/{service}/{name} was cancelled after {limit:?}"
-            );
-            Failure::unavailable(format!(
-                "the handler ran past the limit handler-timeout of {limit:?}"
-            ))
-        }
-    };
-    invocation.abandon();
-    action.failures.fetch_add(1, Ordering::Relaxed);
-    failure.to_payload()
 }
 
 impl Invocation {
@@ -98,40 +44,25 @@ impl Invocation {
         })
     }
 
-    async fn run(self: &Arc<Self>, action: &Registered) -> Result<Payload, Failure> {
-        action
-            .guards
-            .iter()
-            .try_for_each(|guard| guard(&self.request))?;
-        if action.durable {
-            // Boxed, so that a plain action's task is not as large as a durable one's.
-            return Box::pin(durable::run_once(self, action)).await;
+    /// Commits what the handler of a plain action has done, if anything, and runs what waited for that.
+    pub(super) async fn finish(&self) -> Result<(), Failure> {
+        let has_sends = |effects: &Effects| !effects.messages.is_empty();
+        if self.is_in_transaction() || self.effects.lock().as_ref().is_some_and(has_sends) {
+            return Box::pin(async { self.commit(self.take_transaction().await?).await }).await;
         }
-        let payload = self.call_handler(action).await?;
-        let writes = self.in_transaction.load(Ordering::Relaxed);
-        if writes
-            || self
-                .effects
-                .lock()
-                .as_ref()
-                .is_some_and(|effects| !effects.letters.is_empty())
-        {
-            Box::pin(async { self.commit(self.take_transaction().await?).await }).await?;
-        } else {
-            self.take_effects()
-                .after_commit
-                .into_iter()
-                .for_each(|then| then());
-        }
-        Ok(payload)
+        self.take_effects()
+            .after_commit
+            .into_iter()
+            .for_each(|then| then());
+        Ok(())
     }
 
-    pub(crate) async fn call_handler(
+    pub(super) async fn call_handler(
         self: &Arc<Self>,
-        action: &Registered,
+        handler: &Handler,
     ) -> Result<Payload, Failure> {
         let payload = CURRENT
-            .scope(Arc::clone(self), (action.handler)(Arc::clone(self)))
+            .scope(self.clone(), handler(Arc::clone(self)))
             .await?;
         self.host
             .limits()
@@ -147,7 +78,7 @@ impl Invocation {
     }
 
     /// The handler's transaction, or a new one if it began none.
-    pub(crate) async fn take_transaction(&self) -> Result<Transaction, Failure> {
+    pub(super) async fn take_transaction(&self) -> Result<Transaction, Failure> {
         let begun = self.transaction.lock().await.take();
         match begun {
             Some(transaction) => Ok(*transaction),
@@ -160,28 +91,37 @@ impl Invocation {
     }
 
     /// Commits with the handler's sends, and then runs what waited for that.
-    pub(crate) async fn commit(&self, mut transaction: Transaction) -> Result<(), Failure> {
+    pub(super) async fn commit(&self, mut transaction: Transaction) -> Result<(), Failure> {
         let Effects {
-            letters,
+            messages,
             after_commit,
         } = self.take_effects();
-        let posted = outbox::post(&mut transaction, &letters).await?;
+        let announce = self
+            .host
+            .outbox()
+            .write(&mut transaction, &messages)
+            .await?;
         transaction.commit().await?;
-        posted.announce(&self.host);
+        announce();
         after_commit.into_iter().for_each(|then| then());
         Ok(())
     }
 
     /// Undoes the handler's writes and forgets its sends, even if it kept a copy of its context.
-    pub(crate) fn abandon(&self) {
+    pub(super) fn abandon(&self) {
         self.take_effects();
         if let Ok(mut transaction) = self.transaction.try_lock() {
             *transaction = None;
         }
     }
+}
 
-    /// Has a letter stored with the answer.
-    pub(crate) fn enclose(&self, letter: Letter) -> Result<(), Error> {
+impl RunningHandler for Invocation {
+    fn is_in_transaction(&self) -> bool {
+        self.in_transaction.load(Ordering::Relaxed)
+    }
+
+    fn send_with_answer(&self, message: NewMessage) -> Result<(), Error> {
         let mut effects = self.effects.lock();
         let late = || {
             Error::new(
@@ -189,7 +129,7 @@ impl Invocation {
                 "the handler has returned; send through `Context::host` instead",
             )
         };
-        effects.as_mut().ok_or_else(late)?.letters.push(letter);
+        effects.as_mut().ok_or_else(late)?.messages.push(message);
         Ok(())
     }
 }

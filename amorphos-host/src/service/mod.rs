@@ -1,14 +1,16 @@
-//! Service protocols: declaring them, and running their handlers.
+//! What handlers see: declaring service protocols, and running their actions. Nothing here knows of
+//! connection protocols.
 
-mod action;
 mod context;
+mod durable;
 pub mod guard;
 mod invocation;
 mod protocol;
 mod registry;
+mod running;
 
-pub use action::{Action, ActionName, Addressed};
 pub use context::Context;
-pub(crate) use invocation::{Invocation, handle, refuse_inside_transaction};
-pub use protocol::{Protocol, Retransmission, Service};
-pub(crate) use registry::{Registered, Registry};
+pub(crate) use invocation::Invocation;
+pub use protocol::{Protocol, Service};
+pub(crate) use registry::Registry;
+pub(crate) use running::Registered;

@@ -1,43 +1,18 @@
+//! Declaring service protocols, their services and their actions. Mistakes are reported at the start.
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::{Failure, Payload, Request, Subprotocol};
 use amorphos_store::Schema;
-use futures_util::future::BoxFuture;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::guard::Guard;
-use super::{ActionName, Context, Invocation};
-use crate::clock::DAY;
-
-pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-
-pub(super) type Handler =
-    Box<dyn Fn(Arc<Invocation>) -> BoxFuture<'static, Result<Payload, Failure>> + Send + Sync>;
-
-/// How a protocol's requests are repeated by [`send`](crate::Host::send).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Retransmission {
-    pub(crate) give_up_after: Duration,
-}
-
-impl Retransmission {
-    /// Sends again, with the same id, whenever the protocol's timeout passes without an answer,
-    /// backing off from 1 s. After `give_up_after` the message is a dead letter. That may be 7 days
-    /// at most, which is how long a receiver remembers what it has done.
-    pub const fn until_answered(give_up_after: Duration) -> Self {
-        Self { give_up_after }
-    }
-}
-
-/// Until answered, for 3 days.
-impl Default for Retransmission {
-    fn default() -> Self {
-        Self::until_answered(3 * DAY)
-    }
-}
+use super::Context;
+use super::invocation::Handler;
+use crate::delivery::{ActionName, Guard, Policy, Retransmission};
 
 /// A service protocol: its services, and how long its callers wait.
 ///
@@ -47,13 +22,12 @@ impl Default for Retransmission {
 pub struct Protocol {
     pub(super) name: String,
     pub(super) versions: Vec<String>,
-    pub(super) timeout: Duration,
-    pub(super) retransmission: Retransmission,
+    pub(super) policy: Policy,
     pub(super) parameters: Vec<(String, Value)>,
     pub(super) subprotocols: Vec<(String, Subprotocol)>,
     pub(super) schemas: Vec<Schema>,
     pub(super) guards: Vec<Guard>,
-    pub(super) outbox_guards: Vec<Guard>,
+
     pub(super) services: Vec<Actions>,
 }
 
@@ -64,13 +38,12 @@ impl Protocol {
         Self {
             name: name.to_owned(),
             versions: vec![version.to_owned()],
-            timeout: DEFAULT_TIMEOUT,
-            retransmission: Retransmission::default(),
+            policy: Policy::default(),
             parameters: Vec::new(),
             subprotocols: Vec::new(),
             schemas: Vec::new(),
             guards: Vec::new(),
-            outbox_guards: Vec::new(),
+
             services: Vec::new(),
         }
     }
@@ -89,13 +62,13 @@ impl Protocol {
 
     /// How long this host waits for an answer in this protocol. The default is 10 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.policy.timeout = timeout;
         self
     }
 
     /// How this host repeats what it sends durably in this protocol.
     pub fn retransmission(mut self, strategy: Retransmission) -> Self {
-        self.retransmission = strategy;
+        self.policy.retransmission = strategy;
         self
     }
 
@@ -133,7 +106,7 @@ impl Protocol {
         mut self,
         guard: impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static,
     ) -> Self {
-        self.outbox_guards.push(Arc::new(guard));
+        self.policy.outbox_guards.push(Arc::new(guard));
         self
     }
 }

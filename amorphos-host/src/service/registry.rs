@@ -1,51 +1,14 @@
-use std::collections::HashSet;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::time::Duration;
+//! The service protocols of a host. Every name and version in here has been checked.
 
-use amorphos_core::{
-    Address, Failure, HostName, Identifier, ProtocolInfo, Request, Router, Version,
-};
+use std::collections::HashSet;
+
+use amorphos_core::{Address, Failure, HostName, Identifier, ProtocolInfo, Router, Version};
 use amorphos_store::Schema;
 
-use super::guard::Guard;
-use super::protocol::{Actions, DEFAULT_TIMEOUT, Handler};
-use super::{Protocol, Retransmission};
-use crate::stats::Timings;
-use crate::{StartError, clock, durable};
-
-/// An action as the router holds it.
-pub(crate) struct Registered {
-    pub(crate) protocol: Identifier,
-    pub(crate) service: Identifier,
-    pub(crate) action: Identifier,
-    pub(crate) durable: bool,
-    pub(crate) timings: Timings,
-    pub(crate) failures: AtomicU64,
-    /// How many of its latest requests in a row were quick, up to `QUICK_RUNS`.
-    quick_runs: AtomicU32,
-    pub(super) guards: Vec<Guard>,
-    pub(super) handler: Handler,
-}
-
-const QUICK: Duration = Duration::from_micros(100);
-const QUICK_RUNS: u32 = 16;
-
-impl Registered {
-    /// Whether it has lately been so quick that running it on the spot holds nobody up.
-    pub(crate) fn is_quick(&self) -> bool {
-        self.quick_runs.load(Relaxed) >= QUICK_RUNS
-    }
-
-    pub(super) fn record(&self, time: Duration) {
-        self.timings.record(time);
-        if time > QUICK {
-            self.quick_runs.store(0, Relaxed);
-        } else if !self.is_quick() {
-            self.quick_runs.fetch_add(1, Relaxed);
-        }
-    }
-}
+use super::protocol::Actions;
+use super::{Protocol, Registered};
+use crate::base::StartError;
+use crate::delivery::{Guard, Policies};
 
 /// The service protocols of a host, checked.
 pub(crate) struct Registry {
@@ -54,8 +17,7 @@ pub(crate) struct Registry {
     actions: Vec<Registered>,
     pub(crate) published: Vec<ProtocolInfo>,
     pub(crate) schemas: Vec<Schema>,
-    timing: Vec<(Identifier, Duration, Retransmission)>,
-    outbox_guards: Vec<(Identifier, Guard)>,
+
     name_bytes: usize,
 }
 
@@ -64,23 +26,24 @@ impl Registry {
         host: HostName,
         protocols: Vec<Protocol>,
         name_bytes: usize,
-    ) -> Result<Self, StartError> {
-        let (published, schemas, timing, outbox_guards) = Default::default();
+    ) -> Result<(Self, Policies), StartError> {
+        let (published, schemas, mut policies) = Default::default();
         let mut registry = Self {
             router: Router::new(host),
             actions: Vec::new(),
             published,
             schemas,
-            timing,
-            outbox_guards,
+
             name_bytes,
         };
         for protocol in protocols {
             let name = protocol.name.clone();
             let blame = |problem| StartError::Registration(format!("protocol {name:?}: {problem}"));
-            registry.add_protocol(protocol).map_err(blame)?;
+            registry
+                .add_protocol(protocol, &mut policies)
+                .map_err(blame)?;
         }
-        Ok(registry)
+        Ok((registry, policies))
     }
 
     pub(crate) fn needs_store(&self) -> bool {
@@ -101,26 +64,6 @@ impl Registry {
         &self.actions[place]
     }
 
-    /// The timeout and retransmission for requests of `protocol`.
-    pub(crate) fn timing(&self, protocol: &str) -> (Duration, Retransmission) {
-        let found = self
-            .timing
-            .iter()
-            .find(|(name, ..)| name.as_str().eq_ignore_ascii_case(protocol));
-        found.map_or_else(
-            || (DEFAULT_TIMEOUT, Retransmission::default()),
-            |(_, timeout, strategy)| (*timeout, *strategy),
-        )
-    }
-
-    /// Asks the request's protocol whether it may be put in the outbox.
-    pub(crate) fn check_storable(&self, request: &Request) -> Result<(), Failure> {
-        let guards = self.outbox_guards.iter();
-        let mut guards =
-            guards.filter(|(name, _)| name.as_str().eq_ignore_ascii_case(request.to().protocol()));
-        guards.try_for_each(|(_, guard)| guard(request))
-    }
-
     fn identifier(&self, name: &str) -> Result<Identifier, String> {
         if name.len() > self.name_bytes {
             return Err(format!(
@@ -131,32 +74,15 @@ impl Registry {
         name.parse().map_err(|error| format!("{error}"))
     }
 
-    fn add_protocol(&mut self, protocol: Protocol) -> Result<(), String> {
+    fn add_protocol(
+        &mut self,
+        mut protocol: Protocol,
+        policies: &mut Policies,
+    ) -> Result<(), String> {
         let name = self.identifier(&protocol.name)?;
-        if self.timing.iter().any(|(known, ..)| *known == name) {
-            return Err(
-                "it is registered twice; for a second version, use `Protocol::also_version`".into(),
-            );
-        }
-        if protocol.timeout.is_zero() || protocol.timeout > clock::YEAR {
-            return Err("its timeout must be more than 0 and at most a year".into());
-        }
-        if protocol.retransmission.give_up_after > durable::RETENTION {
-            return Err(
-                "it retransmits for more than the 7 days that a receiver remembers a message"
-                    .into(),
-            );
-        }
-        self.timing
-            .push((name.clone(), protocol.timeout, protocol.retransmission));
+        policies.add(name.clone(), std::mem::take(&mut protocol.policy))?;
         self.publish(&protocol)?;
         self.schemas.extend(protocol.schemas);
-        self.outbox_guards.extend(
-            protocol
-                .outbox_guards
-                .into_iter()
-                .map(|guard| (name.clone(), guard)),
-        );
         let mut seen = HashSet::new();
         for actions in protocol.services {
             let service = actions.service.clone();
@@ -221,9 +147,7 @@ impl Registry {
                 service: service.clone(),
                 action: action.clone(),
                 durable: entry.durable,
-                timings: Timings::default(),
-                failures: AtomicU64::new(0),
-                quick_runs: AtomicU32::new(0),
+                record: Default::default(),
                 guards: [outer_guards, &actions.guards].concat(),
                 handler: entry.handler,
             };

@@ -154,4 +154,8 @@ impl Login for ByCallback {
     }
 }
 
-amorphos_host::opaque_debug!(HttpsToken);
+impl std::fmt::Debug for HttpsToken {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("HttpsToken").finish_non_exhaustive()
+    }
+}

@@ -153,7 +153,11 @@ fn create(folder: &Path, path: &Path) -> io::Result<()> {
     }
 }
 
-crate::opaque_debug!(Authority);
+impl std::fmt::Debug for Authority {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Authority").finish_non_exhaustive()
+    }
+}
 
 impl std::fmt::Debug for Issued {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -80,4 +80,8 @@ impl Loopback {
     }
 }
 
-crate::opaque_debug!(Loopback);
+impl std::fmt::Debug for Loopback {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Loopback").finish_non_exhaustive()
+    }
+}

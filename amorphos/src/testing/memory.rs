@@ -1,6 +1,8 @@
 //! The connection protocol of a simulated network.
 
-use super::Network;
+use std::sync::Arc;
+
+use super::wires::Wires;
 use crate::connection::{
     ConnectionProtocol, Directory, Gateway, Inlet, Link, Refusal, async_trait,
 };
@@ -8,7 +10,7 @@ use crate::wire::{ConnectionInfo, Packet};
 use crate::{Error, HostInfo, HostName, Version};
 
 #[derive(Clone)]
-pub(super) struct Memory(pub(super) Network);
+pub(super) struct Memory(pub(super) Arc<Wires>);
 
 #[async_trait]
 impl Directory for Memory {
@@ -18,7 +20,7 @@ impl Directory for Memory {
 }
 
 /// Keeps a host on the network until the host's tasks are cancelled.
-struct Presence(Network, HostName);
+struct Presence(Arc<Wires>, HostName);
 
 impl Drop for Presence {
     fn drop(&mut self) {
@@ -68,7 +70,7 @@ impl ConnectionProtocol for Memory {
 
 #[derive(Clone)]
 struct MemoryLink {
-    network: Network,
+    network: Arc<Wires>,
     from: HostName,
     to: HostName,
 }
@@ -94,7 +96,7 @@ impl Link for MemoryLink {
     async fn send(&self, packet: Packet) -> Result<(), Error> {
         self.reach()?;
         let arrivals = {
-            let mut state = self.network.0.state.lock();
+            let mut state = self.network.state.lock();
             let faults = state
                 .faults
                 .get(&(self.from.clone(), self.to.clone()))
@@ -121,7 +123,7 @@ impl Link for MemoryLink {
     }
 
     async fn run(&self, inlet: Inlet) -> Result<(), Error> {
-        let mut changed = self.network.0.changed.subscribe();
+        let mut changed = self.network.changed.subscribe();
         loop {
             self.reach()?;
             tokio::select! {

@@ -273,10 +273,15 @@ async fn an_address_family_that_leads_nowhere_does_not_hide_the_other() {
     let hosts = Federation::new(Over::Any);
     let ours = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let address = ours.local_addr().unwrap();
-    hosts.resolve(
-        "dual.example",
-        (std::net::Ipv6Addr::LOCALHOST, address.port()).into(),
-    );
+    // A listener whose queue is full leaves further connections unanswered, as a dead route does.
+    let silent = tokio::net::TcpSocket::new_v6().unwrap();
+    silent.bind("[::1]:0".parse().unwrap()).unwrap();
+    let silent = silent.listen(0).unwrap();
+    let nowhere = silent.local_addr().unwrap();
+    let connect = || std::net::TcpStream::connect_timeout(&nowhere, Duration::from_millis(300));
+    let queued: Vec<_> = (0..8).map_while(|_| connect().ok()).collect();
+    assert!(queued.len() < 8, "the listener never fell silent");
+    hosts.resolve("dual.example", nowhere);
     hosts.resolve("dual.example", address);
     hosts
         .start_with(

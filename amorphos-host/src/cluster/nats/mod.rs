@@ -10,6 +10,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use amorphos_core::HostName;
 use async_nats::connection::State;
 use async_nats::{Client, ConnectOptions, Event, Request};
 use bytes::Bytes;
@@ -18,8 +19,9 @@ use lru::LruCache;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use tokio::time::timeout;
 
-use super::{Nats, Replicas};
-use crate::{Host, ids};
+use super::Nats;
+use super::topics::Topics;
+use crate::base::{Tasks, ids};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Notes that may be half-received at once. A replica sends one such at a time.
@@ -35,28 +37,29 @@ pub(super) struct Bus {
 }
 
 impl Bus {
-    pub(super) async fn connect(host: &Host, nats: &Nats) -> Result<Self, String> {
+    pub(super) async fn connect(
+        name: &HostName,
+        replica: &str,
+        nats: &Nats,
+        topics: &Topics,
+        tasks: &Tasks,
+    ) -> Result<Self, String> {
         let (servers, options) = login::prepare(nats).await?;
         let place = format!("NATS at {}:{}", servers[0].host(), servers[0].port());
         let client = steady(options)
-            .name(format!("amorphos {}", host.name()))
+            .name(format!("amorphos {name}"))
             .connect(servers)
             .await;
         let client = client.map_err(|error| format!("cannot connect to {place}: {error}; check that it is up, and `nats` under [cluster]"))?;
 
-        let prefix = format!(
-            "amorphos.{}",
-            ids::hex(&ids::fingerprint(host.name().as_str()))
-        );
-        let replicas = host.replicas();
+        let prefix = format!("amorphos.{}", ids::hex(&ids::fingerprint(name.as_str())));
+
         let subscribe = async {
-            let own = client
-                .subscribe(format!("{prefix}.{}", replicas.id()))
-                .await?;
+            let own = client.subscribe(format!("{prefix}.{replica}")).await?;
             let all = client.subscribe(format!("{prefix}.all")).await?;
             // A flush only writes. The server's word that nobody answers this request comes after
             // it has taken the subscriptions, so no note sent from then on misses us.
-            let probe = Request::new().inbox(format!("{prefix}.{}.ready", replicas.id()));
+            let probe = Request::new().inbox(format!("{prefix}.{replica}.ready"));
             let probe = client.send_request(format!("{prefix}.nobody"), probe);
             _ = timeout(PATIENCE, probe).await;
             Ok::<_, async_nats::Error>([own, all])
@@ -65,12 +68,12 @@ impl Bus {
             .await
             .map_err(|error| format!("cannot subscribe on {place}: {error}"))?
         {
-            host.spawn(listen(replicas.clone(), subscriber));
+            tasks.spawn(listen(topics.clone(), subscriber));
         }
         Ok(Self {
             client,
             prefix,
-            replica: replicas.id().to_owned(),
+            replica: replica.to_owned(),
             notes: AtomicU64::new(0),
             long_note: Default::default(),
         })
@@ -144,11 +147,11 @@ fn steady(options: ConnectOptions) -> ConnectOptions {
         })
 }
 
-async fn listen(replicas: Replicas, mut subscriber: async_nats::Subscriber) {
+async fn listen(topics: Topics, mut subscriber: async_nats::Subscriber) {
     let mut partial = LruCache::new(MOST_PARTIAL);
     while let Some(message) = subscriber.next().await {
         if let Some((topic, note)) = assemble(&mut partial, &message.payload) {
-            replicas.deliver(&topic, &note);
+            topics.deliver(&topic, &note);
         }
     }
 }

@@ -1,0 +1,31 @@
+//! A message as it is read, before anything in it is checked. Both readers of packets give this.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+pub(crate) const OPEN: &str = r#"{"messages":["#;
+pub(crate) const CLOSE: &str = "]}";
+
+#[derive(Deserialize)]
+pub(crate) struct WireSender<S> {
+    pub(crate) host: S,
+    pub(crate) protocol: S,
+    pub(crate) service: S,
+}
+
+/// A request or an answer. A missing destination reads as empty, which routing then reports.
+#[derive(Deserialize)]
+pub(crate) struct WireMessage<'a, S> {
+    pub(crate) sender: WireSender<S>,
+    pub(crate) id: S,
+    #[serde(rename = "reply-to")]
+    pub(crate) reply_to: Option<S>,
+    #[serde(rename = "reply_to")]
+    pub(crate) reply_to_underscored: Option<S>,
+    pub(crate) host: S,
+    pub(crate) protocol: Option<S>,
+    pub(crate) service: Option<S>,
+    pub(crate) action: Option<S>,
+    #[serde(borrow)]
+    pub(crate) payload: Option<&'a RawValue>,
+}

@@ -1,0 +1,24 @@
+//! Errors, limits, ids, back-off, clocks, counters and tasks. Nothing here knows that there is a host.
+
+mod admission;
+mod backoff;
+pub(crate) mod clock;
+mod counters;
+mod error;
+pub(crate) mod ids;
+mod limits;
+pub(crate) mod meter;
+mod opaque;
+mod refusal;
+pub mod stats;
+mod tasks;
+
+pub(crate) use admission::Admission;
+pub(crate) use backoff::Backoff;
+pub(crate) use counters::{Counters, Timings};
+pub use error::{Error, ErrorKind, StartError};
+pub use limits::Limits;
+pub(crate) use limits::MOST_KEYS;
+pub(crate) use opaque::opaque_debug;
+pub use refusal::Refusal;
+pub(crate) use tasks::{Phase, Tasks};

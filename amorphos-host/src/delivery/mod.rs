@@ -1,0 +1,22 @@
+//! Requests of ours and their answers: calls, the outbox, and the answers that durable actions gave.
+//! Nothing here opens a socket.
+
+mod action;
+mod answers;
+mod call;
+mod destination;
+mod handler;
+pub mod outbox;
+mod policy;
+mod requests;
+mod stored_answers;
+
+pub use action::{Action, ActionName, Addressed};
+pub(crate) use answers::Answers;
+pub use call::Call;
+pub use destination::{Destination, Target};
+pub(crate) use handler::{CURRENT, RunningHandler};
+pub use policy::Retransmission;
+pub(crate) use policy::{Guard, Policies, Policy};
+pub(crate) use requests::{Draft, Requests};
+pub(crate) use stored_answers::StoredAnswers;

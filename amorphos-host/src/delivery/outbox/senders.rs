@@ -1,0 +1,144 @@
+//! One sender for each peer that has stored messages, and none for any other.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use amorphos_core::{HostName, Payload};
+use amorphos_store::Store;
+use compact_str::CompactString;
+use dashmap::DashMap;
+
+use super::reports::{Report, Reports};
+use super::sender::{self, SETTLED_TOPIC, SenderParts};
+use super::table;
+use crate::base::clock;
+use crate::cluster::Subscription;
+use crate::peer::Peer;
+
+/// Roughly what a report costs beside its payload.
+const REPORT_BYTES: usize = 256;
+
+#[derive(Clone)]
+pub(crate) struct Senders {
+    pub(super) parts: Arc<SenderParts>,
+    running: Arc<DashMap<HostName, Arc<Reports>>>,
+}
+
+impl Senders {
+    pub(crate) fn new(parts: SenderParts) -> Self {
+        let senders = Self {
+            parts: Arc::new(parts),
+            running: Arc::default(),
+        };
+        let notes = senders.parts.replicas.subscribe(SETTLED_TOPIC);
+        senders
+            .parts
+            .tasks
+            .spawn(senders.clone().take_settled(notes));
+        senders
+    }
+
+    /// Files an answer to a stored message, and says whether it was taken.
+    pub(crate) fn answered(&self, peer: &Arc<Peer>, id: &str, payload: &Payload) -> bool {
+        let room = peer
+            .running_bytes
+            .take(payload.as_str().len() + REPORT_BYTES)
+            .ok();
+        let Some(room) = room.filter(|_| self.parts.storage.opened().is_some()) else {
+            return false;
+        };
+        self.report_to(peer, Report::Answered(id.into(), payload.clone(), room));
+        true
+    }
+
+    /// Reports to the sender for `name`, which is started if need be.
+    pub(super) fn report(&self, name: &HostName, report: Report) {
+        // If the table of peers is full, `watch` comes back to it.
+        if let Ok(peer) = self.parts.peers.enter(name) {
+            self.report_to(&peer, report);
+        }
+    }
+
+    /// For what concerns messages in flight: without a sender there are none.
+    pub(super) fn report_if_running(&self, name: &HostName, report: Report) {
+        if let Some(reports) = self.running.get(name) {
+            reports.push(report);
+        }
+    }
+
+    fn report_to(&self, peer: &Arc<Peer>, report: Report) {
+        // The table's lock keeps the sender from leaving while this is filed.
+        let reports = self.running.entry(peer.name.clone()).or_insert_with(|| {
+            let reports = Arc::new(Reports::default());
+            peer.set_watcher(Some(reports.clone()));
+            let (running, watched) = (Arc::clone(&self.running), Arc::clone(peer));
+            let may_leave = move || {
+                let is_done = |_: &_, reports: &Arc<Reports>| {
+                    reports
+                        .is_empty()
+                        .then(|| watched.set_watcher(None))
+                        .is_some()
+                };
+                running.remove_if(&watched.name, is_done).is_some()
+            };
+            let run = sender::run(
+                Arc::clone(&self.parts),
+                Arc::clone(peer),
+                Arc::clone(&reports),
+                may_leave,
+            );
+            self.parts.tasks.spawn(run);
+            reports
+        });
+        reports.push(report);
+    }
+
+    /// Whether messages are in flight, or their outcome is not yet stored.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.running
+            .iter()
+            .any(|reports| reports.is_busy.load(Relaxed))
+    }
+
+    /// Starts a sender for every peer that has something due, for as long as it runs.
+    pub(crate) async fn watch(self) {
+        loop {
+            let interval = self.parts.poll_interval();
+            if let Some(store) = self.parts.storage.opened() {
+                let soon = clock::millis() + clock::as_millis(interval);
+                match table::destinations(store).await {
+                    Ok(found) => {
+                        let due = found.into_iter().filter(|(_, due)| *due <= soon);
+                        due.filter_map(|(peer, _)| peer.parse().ok())
+                            .for_each(|peer| self.report(&peer, Report::Stored));
+                    }
+                    Err(error) => tracing::debug!(%error, "cannot look for waiting messages"),
+                }
+            }
+            tokio::time::sleep(interval).await;
+        }
+    }
+
+    /// Hears what [`SenderParts::tell_settled`] says at other replicas.
+    async fn take_settled(self, mut notes: Subscription) {
+        while let Some(note) = notes.next().await {
+            let mut words = str::from_utf8(&note).unwrap_or_default().split(' ');
+            let peer = words.next().and_then(|name| name.parse().ok());
+            let ids: Vec<CompactString> = words.map(Into::into).collect();
+            ids.iter().for_each(|id| self.parts.waiters.tell(id, None));
+            if let Some(peer) = peer {
+                self.report_if_running(&peer, Report::Gone(ids, None));
+            }
+        }
+    }
+}
+
+/// Ends the leases and back-offs of an earlier run. Only a lone host can know that they are its own.
+pub(crate) async fn recover(store: &Store) -> Result<(), amorphos_store::Error> {
+    if !store.is_shared() {
+        for (peer, _) in table::destinations(store).await? {
+            store.execute(table::make_due(&peer)).await?;
+        }
+    }
+    Ok(())
+}

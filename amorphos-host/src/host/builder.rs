@@ -1,0 +1,195 @@
+//! Starts a host. Everything that can fail is checked or opened before any task runs.
+
+use std::sync::Arc;
+
+use amorphos_core::Identifier;
+use tokio::net::TcpListener;
+
+use super::Config;
+use super::config::Listen;
+use super::wiring::{self, Opened};
+use crate::base::{StartError, Tasks, opaque_debug};
+use crate::connection::{ConnectionProtocol, Directory};
+use crate::delivery::outbox;
+use crate::handle::Host;
+use crate::identity::{Identity, KeyStore};
+use crate::net::{self, Tls};
+use crate::service::{Protocol, Registry};
+use crate::storage::Storage;
+
+type Connections = Vec<Arc<dyn ConnectionProtocol>>;
+
+/// Puts a [`Host`] together.
+#[must_use]
+pub struct Builder {
+    config: Config,
+    protocols: Vec<Protocol>,
+    connections: Connections,
+    directory: Option<Arc<dyn Directory>>,
+}
+
+opaque_debug!(Builder);
+
+impl Builder {
+    /// A host with no connection protocol. `amorphos::builder` gives one with the standard three.
+    pub fn new(config: Config) -> Self {
+        Self {
+            config,
+            protocols: Vec::new(),
+            connections: Vec::new(),
+            directory: None,
+        }
+    }
+
+    /// Adds a service protocol.
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocols.push(protocol);
+        self
+    }
+
+    /// Plugs in a connection protocol, after the others in order of preference unless
+    /// [`Config::connections`] says otherwise. It takes the place of one with the same name.
+    pub fn connection(mut self, protocol: impl ConnectionProtocol) -> Self {
+        match self
+            .connections
+            .iter_mut()
+            .find(|known| known.name() == protocol.name())
+        {
+            Some(known) => *known = Arc::new(protocol),
+            None => self.connections.push(Arc::new(protocol)),
+        }
+        self
+    }
+
+    /// Finds other hosts' information in `directory`, in place of fetching it over HTTPS.
+    pub fn directory(mut self, directory: impl Directory) -> Self {
+        self.directory = Some(Arc::new(directory));
+        self
+    }
+
+    /// Checks everything, opens what is needed, and starts serving.
+    pub async fn start(self) -> Result<Host, StartError> {
+        let Self {
+            config,
+            protocols,
+            connections,
+            directory,
+        } = self;
+        config.limits.check()?;
+        let (registry, policies) = Registry::new(
+            config.name.clone(),
+            protocols,
+            config.limits.packet.name_bytes,
+        )?;
+        let connections = offered(connections, config.connections.as_deref())?;
+        let tls = Tls::new(
+            &config.name,
+            config.certificate.clone(),
+            &config.trusted,
+            config.limits.handshake_timeout,
+        )?;
+        if config.listen.is_some() && config.certificate.is_none() && !config.behind_proxy {
+            let message = "to listen, a host needs a certificate and key, or `behind-proxy` if a proxy in front ends TLS";
+            return Err(StartError::Config(message.into()));
+        }
+        let tasks = Tasks::new();
+        let storage = Storage::new(
+            config.database.clone(),
+            config.data_dir.clone(),
+            tasks.clone(),
+        );
+        let (identity, listener) = match open(&config, &registry, &storage).await {
+            Ok(opened) => opened,
+            Err(error) => {
+                storage.close().await;
+                return Err(error);
+            }
+        };
+
+        let opened = Opened {
+            registry,
+            policies,
+            connections,
+            directory,
+            tls,
+            tasks,
+            storage,
+            identity,
+            listener,
+        };
+        wiring::start(config, opened).await
+    }
+}
+
+/// Opens the database if it is needed, then the keys, then the port.
+async fn open(
+    config: &Config,
+    registry: &Registry,
+    storage: &Storage,
+) -> Result<(Identity, Option<TcpListener>), StartError> {
+    if registry.needs_store() || storage.exists() {
+        let store = storage.open().await?;
+        for schema in &registry.schemas {
+            store.migrate(schema).await?;
+        }
+        outbox::recover(store).await?;
+    }
+    if config.nats.is_some() && !storage.is_shared() {
+        return Err(StartError::Config(
+            "replicas share their state through PostgreSQL: set its URL as well as that of NATS"
+                .into(),
+        ));
+    }
+    let identity = Identity::open(KeyStore::new(
+        &config.name,
+        config.data_dir.as_deref(),
+        storage.opened(),
+    ))
+    .await?;
+    let listener = match &config.listen {
+        None => None,
+        Some(Listen::Address(address)) => Some(net::bind(*address)?),
+        Some(Listen::Bound(bound)) => {
+            let adopt = bound
+                .set_nonblocking(true)
+                .and_then(|()| TcpListener::from_std(bound.try_clone()?));
+            Some(adopt.map_err(|error| {
+                StartError::Config(format!("cannot use the listener given: {error}"))
+            })?)
+        }
+    };
+    Ok((identity, listener))
+}
+
+/// The connection protocols that the configuration names, in its order.
+fn offered(plugged: Connections, names: Option<&[String]>) -> Result<Connections, StartError> {
+    for protocol in &plugged {
+        let named = protocol.name().parse::<Identifier>();
+        named.map_err(|error| StartError::Registration(format!("connection protocol: {error}")))?;
+    }
+    let Some(names) = names else {
+        return Ok(plugged);
+    };
+    let mut offered = Connections::new();
+    for name in names {
+        let is_it =
+            |protocol: &&Arc<dyn ConnectionProtocol>| protocol.name().eq_ignore_ascii_case(name);
+        let Some(protocol) = plugged.iter().find(is_it) else {
+            let known = plugged
+                .iter()
+                .map(|protocol| protocol.name())
+                .collect::<Vec<_>>()
+                .join(", ");
+            return Err(StartError::Config(format!(
+                "there is no connection protocol {name:?}; there are: {known}"
+            )));
+        };
+        if offered.iter().any(|protocol| is_it(&protocol)) {
+            return Err(StartError::Config(format!(
+                "the connection protocol {name:?} is listed twice"
+            )));
+        }
+        offered.push(Arc::clone(protocol));
+    }
+    Ok(offered)
+}

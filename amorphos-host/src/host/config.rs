@@ -1,0 +1,189 @@
+//! How a host is set up. Only the builder reads it, and gives each part its share.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use amorphos_core::{HostList, HostName};
+use amorphos_store::Store;
+
+use crate::base::Limits;
+use crate::cluster::Nats;
+use crate::net::{AddressPolicy, Pem};
+use crate::storage::Database;
+
+/// How a host is set up. Only the name is required; a host that is to serve by itself also needs
+/// [`listen`](Self::listen), and a [`certificate`](Self::certificate) or
+/// [`behind_proxy`](Self::behind_proxy).
+#[derive(Clone)]
+pub struct Config {
+    pub(crate) name: HostName,
+    pub(crate) listen: Option<Listen>,
+    pub(crate) behind_proxy: bool,
+    pub(crate) certificate: Option<(Pem, Pem)>,
+    pub(crate) trusted: Vec<Pem>,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) database: Database,
+    pub(crate) nats: Option<Nats>,
+    pub(crate) connections: Option<Vec<String>>,
+    pub(crate) allow: HostList,
+    pub(crate) deny: HostList,
+    pub(crate) policy: AddressPolicy,
+    pub(crate) resolve: HashMap<HostName, Vec<SocketAddr>>,
+    pub(crate) limits: Limits,
+}
+
+#[derive(Clone)]
+pub(crate) enum Listen {
+    Address(SocketAddr),
+    Bound(Arc<TcpListener>),
+}
+
+impl Config {
+    /// A host that other hosts reach as `name`.
+    pub fn new(name: HostName) -> Self {
+        Self {
+            name,
+            listen: None,
+            behind_proxy: false,
+            certificate: None,
+            trusted: Vec::new(),
+            data_dir: None,
+            database: Database::InDataDir,
+            nats: None,
+            connections: None,
+            allow: HostList::all(),
+            deny: HostList::none(),
+            policy: AddressPolicy::default(),
+            resolve: HashMap::new(),
+            limits: Limits::default(),
+        }
+    }
+
+    /// The host's name.
+    pub fn name(&self) -> &HostName {
+        &self.name
+    }
+
+    /// Serves on `address`. Without a listener, merge [`Host::router`](crate::Host::router) into
+    /// an application of your own.
+    #[must_use]
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.listen = Some(Listen::Address(address));
+        self
+    }
+
+    /// Serves on a socket that is bound already.
+    #[must_use]
+    pub fn listener(mut self, listener: TcpListener) -> Self {
+        self.listen = Some(Listen::Bound(Arc::new(listener)));
+        self
+    }
+
+    /// Serves plain HTTP, for a proxy in front that ends TLS.
+    #[must_use]
+    pub fn behind_proxy(mut self) -> Self {
+        self.behind_proxy = true;
+        self
+    }
+
+    /// The certificate, followed by its chain, and its key. Files are read again when renewed.
+    #[must_use]
+    pub fn certificate(mut self, chain: Pem, key: Pem) -> Self {
+        self.certificate = Some((chain, key));
+        self
+    }
+
+    /// Trusts these certificate authorities beside the system's.
+    #[must_use]
+    pub fn trust(mut self, authorities: Pem) -> Self {
+        self.trusted.push(authorities);
+        self
+    }
+
+    /// Keeps the host's keys in `folder`, and its SQLite database once one is needed. With neither
+    /// this nor another database, the keys are new at each start and nothing durable is possible.
+    #[must_use]
+    pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(folder.into());
+        self
+    }
+
+    /// Keeps everything, keys included, in the PostgreSQL database at `url`. Needs the cargo
+    /// feature `postgres`.
+    #[must_use]
+    pub fn postgres(mut self, url: impl Into<String>) -> Self {
+        self.database = Database::Postgres(url.into());
+        self
+    }
+
+    /// Uses a store that is open already. The host leaves it open when it stops.
+    #[must_use]
+    pub fn store(mut self, store: Store) -> Self {
+        self.database = Database::Given(store);
+        self
+    }
+
+    /// Runs as one of several replicas that share a PostgreSQL database and talk through NATS.
+    /// Needs the cargo feature `nats`.
+    #[must_use]
+    pub fn cluster(mut self, nats: Nats) -> Self {
+        self.nats = Some(nats);
+        self
+    }
+
+    /// Offers only these connection protocols, in this order of preference. By default all that
+    /// are plugged in are offered, in that order.
+    #[must_use]
+    pub fn connections(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.connections = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Federates only with these hosts. The default is every host.
+    #[must_use]
+    pub fn allow(mut self, hosts: HostList) -> Self {
+        self.allow = hosts;
+        self
+    }
+
+    /// Never federates with these hosts, even if they are allowed.
+    #[must_use]
+    pub fn deny(mut self, hosts: HostList) -> Self {
+        self.deny = hosts;
+        self
+    }
+
+    /// Which addresses may be dialled. The default is public ones only.
+    #[must_use]
+    pub fn address_policy(mut self, policy: AddressPolicy) -> Self {
+        self.policy = policy;
+        self
+    }
+
+    /// Dials `address` for `host` without asking DNS. Repeat it to give a host several addresses.
+    /// The address policy still applies.
+    #[must_use]
+    pub fn resolve(mut self, host: HostName, address: SocketAddr) -> Self {
+        self.resolve.entry(host).or_default().push(address);
+        self
+    }
+
+    /// Replaces the default limits.
+    #[must_use]
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+}
+
+/// Shows the name only, since the rest holds keys and passwords.
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config")
+            .field("name", &self.name)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,232 @@
+//! The way in: sender check → admission limits → router → handler, or the waiting caller. A request
+//! that is taken gets an answer, or is counted as dropped.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amorphos_core::{DropReason, Failure, Packet, Payload, Received, Request};
+use async_trait::async_trait;
+use compact_str::CompactString;
+use futures_util::FutureExt;
+use tokio::time::{Instant, timeout};
+use tracing::Instrument;
+
+use crate::base::ids::{Ids, Purpose};
+use crate::base::meter::{Charge, Exhausted};
+use crate::base::{Counters, Phase, Refusal, Tasks};
+use crate::delivery::{Answers, StoredAnswers};
+use crate::handle::{Host, WeakHost};
+use crate::peer::{Kind, LinkId, Outgoing, Peer, Receiver};
+use crate::service::{Invocation, Registry};
+
+/// How long an answer waits for room, and then for a link.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Inbound {
+    pub(super) host: WeakHost,
+    pub(super) registry: Registry,
+    pub(super) stored_answers: StoredAnswers,
+    pub(super) answers: Arc<Answers>,
+    pub(super) ids: Arc<Ids>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) tasks: Tasks,
+}
+
+#[async_trait]
+impl Receiver for Inbound {
+    async fn receive(
+        self: Arc<Self>,
+        peer: &Arc<Peer>,
+        via: Option<LinkId>,
+        packet: &str,
+    ) -> Result<(), Refusal> {
+        let stopped = || Refusal::unavailable("the host has stopped");
+        let (host, counters) = (self.host.upgrade().ok_or_else(stopped)?, &self.counters);
+        let mut messages = Packet::read(packet, &peer.name, host.name(), &host.limits().packet)?;
+        counters.packet_received(messages.len());
+        peer.heard_from(via, messages.len());
+
+        let mut for_replicas: HashMap<CompactString, Vec<String>> = HashMap::new();
+        messages.retain(|message| {
+            match message {
+                Received::Answer(answer) => {
+                    if let Some(replica) =
+                        self.answers.take(peer, answer.reply_to(), answer.payload())
+                    {
+                        for_replicas
+                            .entry(replica.into())
+                            .or_default()
+                            .push(answer.to_json());
+                    }
+                }
+                Received::Dropped(reason) => counters.dropped(&peer.name, *reason),
+                _ => return true,
+            }
+            false
+        });
+        let requests = messages.len();
+        for (replica, answers) in for_replicas {
+            // Over a link nothing is sent again, so there the requests must not pay for this.
+            if !Box::pin(self.answers.relay(peer, &replica, &answers)).await && via.is_none() {
+                return Err(Refusal::unavailable(
+                    "this host's replicas cannot reach each other",
+                ));
+            }
+        }
+        if requests > 0
+            && let Err(full) = peer.room_for_answers()
+        {
+            if via.is_some() {
+                (0..requests).for_each(|_| counters.dropped(&peer.name, DropReason::Undeliverable));
+            }
+            return Err(Refusal::overloaded(format!(
+                "earlier answers have not been taken: {full}"
+            )));
+        }
+        for message in messages {
+            match message {
+                Received::Request(request) => self.admit(&host, peer, via, request),
+                Received::Refused(request, failure) => self.refuse(peer, via, &request, &failure),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn receive_local(self: Arc<Self>, us: &Arc<Peer>, request: Request) {
+        if let Some(host) = self.host.upgrade() {
+            self.admit(&host, us, None, request);
+        }
+    }
+}
+
+/// An answer for a peer, ready to be queued once it has room.
+struct Reply {
+    json: String,
+    kind: Kind,
+}
+
+impl Inbound {
+    /// Runs a request, from a peer or from this host, if the limits allow.
+    fn admit(
+        self: &Arc<Self>,
+        host: &Host,
+        peer: &Arc<Peer>,
+        via: Option<LinkId>,
+        request: Request,
+    ) {
+        let room = || -> Result<_, Exhausted> {
+            Ok((
+                peer.running.take(1)?,
+                peer.running_bytes.take(request.payload().as_str().len())?,
+            ))
+        };
+        let room = match room() {
+            // Looked at after the room is taken, so a shutdown either sees the request or stops it.
+            Ok(_) if !peer.is_local && self.tasks.has_reached(Phase::Draining) => {
+                Err(Failure::unavailable("the host is stopping"))
+            }
+            Ok(room) => Ok(room),
+            Err(exhausted) => Err(Failure::overloaded(exhausted.to_string())),
+        };
+        let room = match room {
+            Ok(room) => room,
+            Err(failure) => return self.refuse(peer, via, &request, &failure),
+        };
+        let route = self.registry.route(request.to());
+        let is_quick = |place: &usize| self.registry.action(*place).is_quick();
+        let at_once = !peer.is_local && route.as_ref().is_ok_and(is_quick);
+        let span = tracing::info_span!("request", peer = %peer.name, id = ?request.id());
+        let (inbound, peer) = (Arc::clone(self), Arc::clone(peer));
+        let invocation = Invocation::new(host.clone(), request);
+        let run = async move {
+            let _room = room;
+            let payload = match route {
+                Ok(place) => {
+                    inbound
+                        .registry
+                        .action(place)
+                        .handle(&invocation, &inbound.stored_answers)
+                        .await
+                }
+                Err(failure) => {
+                    inbound.counters.refused(failure.code());
+                    failure.to_payload()
+                }
+            };
+            inbound
+                .answer(&peer, via, &invocation.request, payload)
+                .await;
+        };
+        let mut run = Box::pin(run.instrument(span));
+        // A task costs more than a quick handler does. One that has to wait after all gets its task then.
+        if !at_once || (&mut run).now_or_never().is_none() {
+            self.tasks.spawn(run);
+        }
+    }
+
+    /// Writes the answer, or hands it straight over if the request was local.
+    fn reply(&self, peer: &Arc<Peer>, request: &Request, payload: Payload) -> Option<Reply> {
+        if peer.is_local {
+            self.answers.take(peer, request.id(), &payload);
+            return None;
+        }
+        Some(Reply {
+            json: request.answer(&self.ids.next(Purpose::Answer).1, &payload),
+            kind: Kind::Answer {
+                payload_bytes: payload.as_str().len(),
+            },
+        })
+    }
+
+    fn queue(
+        &self,
+        Reply { json, kind }: Reply,
+        peer: &Peer,
+        via: Option<LinkId>,
+        room: Option<Charge>,
+    ) {
+        match room {
+            Some(room) => peer.enqueue(
+                Outgoing::new(json, kind, Instant::now() + ANSWER_PATIENCE, room),
+                via,
+            ),
+            None => self.counters.dropped(&peer.name, DropReason::Undeliverable),
+        }
+    }
+
+    fn refuse(&self, peer: &Arc<Peer>, via: Option<LinkId>, request: &Request, failure: &Failure) {
+        self.counters.refused(failure.code());
+        if let Some(reply) = self.reply(peer, request, failure.to_payload()) {
+            let room = peer.queued.take(reply.json.len()).ok();
+            self.queue(reply, peer, via, room);
+        }
+    }
+
+    /// Queues a handler's answer. Its request counts as running until then, so a peer that takes no
+    /// answers soon gets no more run.
+    async fn answer(
+        &self,
+        peer: &Arc<Peer>,
+        via: Option<LinkId>,
+        request: &Request,
+        payload: Payload,
+    ) {
+        let Some(reply) = self.reply(peer, request, payload) else {
+            return;
+        };
+        let bytes = reply.json.len();
+        let mut room = peer.reserve(bytes).ok();
+        if room.is_none()
+            && let Ok(_held) = peer.running_bytes.take(bytes)
+        {
+            let wait = timeout(
+                ANSWER_PATIENCE,
+                peer.queued.wait_for(|| peer.reserve(bytes).ok()),
+            );
+            room = Box::pin(wait).await.ok();
+        }
+        self.queue(reply, peer, via, room);
+    }
+}

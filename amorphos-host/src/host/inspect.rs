@@ -1,0 +1,155 @@
+//! Finds out, step by step, why a host cannot be reached. It uses no cache.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use amorphos_core::{HostInfo, HostName};
+use futures_util::future::join_all;
+
+use crate::base::{Admission, Error, ErrorKind};
+use crate::discovery::{Web, within};
+use crate::handle::inspect::Check;
+use crate::identity::assertion;
+use crate::net::Reply;
+use crate::peer::{Peers, Protocols};
+
+const CLOCK_ALLOWANCE: Duration = Duration::from_secs(assertion::CLOCK_ALLOWANCE.unsigned_abs());
+
+#[derive(Default)]
+struct Checks(Vec<Check>);
+
+impl Checks {
+    /// Notes a step, and gives its value if it passed.
+    fn note<T>(
+        &mut self,
+        step: &str,
+        outcome: Result<T, Error>,
+        describe: impl FnOnce(&T) -> String,
+    ) -> Option<T> {
+        let described = outcome.as_ref().map(describe).map_err(Error::clone);
+        self.0.push(Check {
+            step: step.to_owned(),
+            outcome: described,
+        });
+        outcome.ok()
+    }
+}
+
+pub(super) struct Inspector {
+    pub(super) us: HostName,
+    pub(super) host_info_timeout: Duration,
+    pub(super) web: Arc<Web>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) protocols: Arc<Protocols>,
+    pub(super) peers: Arc<Peers>,
+}
+
+impl Inspector {
+    pub(super) async fn inspect(&self, name: &str) -> Vec<Check> {
+        let mut checks = Checks::default();
+        self.run_checks(name, &mut checks).await;
+        checks.0
+    }
+
+    async fn run_checks(&self, name: &str, checks: &mut Checks) -> Option<()> {
+        let parsed = name
+            .parse::<HostName>()
+            .map_err(|error| Error::from(error).with_advice("write the name as host or host:port"));
+        let allowed = parsed.and_then(|peer| self.admission.check(&peer).map(|()| peer));
+        let peer = &checks.note("name", allowed, HostName::to_string)?;
+
+        let dialer = &self.web.https.dialer;
+        let addresses = checks.note("dns", dialer.resolve(peer).await, |found| {
+            list(found.iter())
+        })?;
+        let socket = checks.note("tcp", dialer.connect(peer, addresses).await, |socket| {
+            format!("connected to {}", list(socket.peer_addr().iter()))
+        })?;
+        let handshake = dialer.tls.connect(peer, socket).await.map(drop);
+        checks.note("tls", handshake, |()| {
+            format!("the certificate is valid for {}", peer.host())
+        })?;
+
+        let (web, names) = (&self.web, &self.protocols.names);
+        let reply = within(self.host_info_timeout, peer, web.get(peer)).await;
+        let read = reply.and_then(|reply| Ok((web.read(peer, &reply)?, reply)));
+        let (info, reply) = checks.note("host-info", read, |(info, _)| {
+            let protocols = info
+                .protocols()
+                .iter()
+                .map(|entry| format!("{} {}", entry.name().escape_debug(), entry.version()));
+            format!(
+                "Amorphos {}, with service protocols: {}",
+                info.amorphos_version(),
+                list(protocols)
+            )
+        })?;
+        checks.note("host-name", check_name(peer, &info), String::clone);
+        checks.note("clock", check_clock(&reply), String::clone);
+
+        let common = checks.note("protocols", self.protocols.common(peer, &info), |common| {
+            format!(
+                "in common: {}",
+                list(common.iter().map(|(rank, _)| &names[*rank]))
+            )
+        })?;
+        let attempts = common.into_iter().map(|(rank, offer)| async move {
+            let version = offer.version().clone();
+            let outcome = match self.protocols.connect(peer, (rank, offer)).await {
+                // A host proves its name to itself, and then declines the link.
+                Err(error) if error.is_unwelcome() && *peer == self.us => Ok(()),
+                outcome => outcome.map(|link| self.peers.keep_if_two_way(peer, rank, link)),
+            };
+            (rank, version, outcome)
+        });
+        for (rank, version, outcome) in join_all(attempts).await {
+            checks.note(&names[rank], outcome, |()| {
+                format!("connected and accepted, version {version}")
+            });
+        }
+        Some(())
+    }
+}
+
+fn list(items: impl Iterator<Item = impl ToString>) -> String {
+    let items: Vec<_> = items.map(|item| item.to_string()).collect();
+    if items.is_empty() {
+        "none".into()
+    } else {
+        items.join(", ")
+    }
+}
+
+fn check_name(peer: &HostName, info: &HostInfo) -> Result<String, Error> {
+    match info.name() {
+        None => Ok("it does not say what it calls itself".into()),
+        Some(own) if own == peer => Ok(format!("it calls itself {own}")),
+        Some(own) => {
+            let message = format!("it calls itself {own}, so it drops what is addressed to {peer}");
+            Err(Error::new(ErrorKind::BadHostInfo, message)
+                .with_advice("set its `name` to what others reach it by, port included, or call it by its own name"))
+        }
+    }
+}
+
+fn check_clock(reply: &Reply) -> Result<String, Error> {
+    let Some(theirs) = reply
+        .header("date")
+        .and_then(|date| httpdate::parse_http_date(date).ok())
+    else {
+        return Ok("it does not tell its time".into());
+    };
+    let (offset, way) = match SystemTime::now().duration_since(theirs) {
+        Ok(behind) => (behind, "behind"),
+        Err(ahead) => (ahead.duration(), "ahead of"),
+    };
+    let found = format!("its clock is {} s {way} ours", offset.as_secs());
+    if offset <= CLOCK_ALLOWANCE {
+        return Ok(found);
+    }
+    Err(Error::new(
+        ErrorKind::Refused,
+        format!("{found}, and {} s are allowed", CLOCK_ALLOWANCE.as_secs()),
+    )
+    .with_advice("keep both clocks right with NTP"))
+}

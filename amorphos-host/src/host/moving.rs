@@ -1,0 +1,45 @@
+//! Moves a stopped host from SQLite to PostgreSQL. The source is left as it was.
+
+use std::path::Path;
+
+use amorphos_store::Store;
+
+use crate::base::StartError;
+use crate::identity::KeyStore;
+use crate::storage::SCHEMA;
+
+/// Copies the stopped SQLite host `name`, whose data is in `data_dir`, into the empty PostgreSQL
+/// database at `url`: its keys and every table, those of service protocols included. The folder is
+/// left as it was. Returns each table with its number of rows.
+pub async fn move_to_postgres(
+    name: &amorphos_core::HostName,
+    data_dir: &Path,
+    url: &str,
+) -> Result<Vec<(String, u64)>, StartError> {
+    // Read first, so that damaged keys stop the move before anything is written.
+    let keys = KeyStore::new(name, Some(data_dir), None)
+        .load()
+        .await
+        .map_err(StartError::Identity)?;
+    if keys.is_none() && !Store::sqlite_exists(data_dir) {
+        return Err(StartError::Config(format!(
+            "{} holds no host; check `data-dir`",
+            data_dir.display()
+        )));
+    }
+    let source = Store::sqlite(data_dir).await?;
+    let copy = async {
+        source.migrate(&SCHEMA).await?;
+        let target = Store::postgres(url).await?;
+        let copied = source.copy_to(&target).await?;
+        KeyStore::new(name, Some(data_dir), Some(&target))
+            .load_or_create()
+            .await
+            .map_err(StartError::Identity)?;
+        target.close().await;
+        Ok(copied.into_iter().collect())
+    };
+    let outcome = copy.await;
+    source.close().await;
+    outcome
+}

@@ -1,0 +1,83 @@
+//! The keys in use, and their rotation. Every replica publishes a key before any signs with it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+
+use super::{KeyStore, Keyring};
+use crate::base::{Error, ErrorKind, StartError, clock};
+use crate::cluster::Replicas;
+
+/// An empty note that says to read the keys again.
+const ROTATED_TOPIC: &str = "amorphos-keys";
+/// How often a replica looks for a rotation whose note was lost.
+const REPLICA_CHECK: Duration = Duration::from_secs(2);
+
+pub(crate) struct Identity {
+    key_store: KeyStore,
+    keyring: RwLock<Arc<Keyring>>,
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Identity {
+    pub(crate) async fn open(key_store: KeyStore) -> Result<Self, StartError> {
+        let keyring = key_store
+            .load_or_create()
+            .await
+            .map_err(StartError::Identity)?;
+        Ok(Self {
+            key_store,
+            keyring: RwLock::new(Arc::new(keyring)),
+            changing: Default::default(),
+        })
+    }
+
+    pub(crate) fn keyring(&self) -> Arc<Keyring> {
+        Arc::clone(&self.keyring.read())
+    }
+
+    /// Makes a new key, keeps the old ones published for `overlap`, and returns the new key's id.
+    pub(crate) async fn rotate(
+        &self,
+        overlap: Duration,
+        replicas: &Replicas,
+    ) -> Result<String, Error> {
+        let _one_at_a_time = self.changing.lock().await;
+
+        let notice = if self.key_store.is_shared() {
+            REPLICA_CHECK * 3
+        } else {
+            Duration::ZERO
+        };
+        let current = self.keyring();
+        // The notice runs from when the database is had, which can take seconds.
+        let rotate = |old: &Keyring| old.rotated(clock::seconds(), notice, overlap);
+        let rotated = self.key_store.change(&current, rotate);
+        let rotated = rotated
+            .await
+            .map_err(|error| Error::new(ErrorKind::Unavailable, error))?;
+        let id = rotated.newest().to_owned();
+        *self.keyring.write() = Arc::new(rotated);
+        // Leaked keys end without notice, so the others must not wait for their next look.
+        _ = replicas.tell_others(ROTATED_TOPIC, Bytes::new()).await;
+        Ok(id)
+    }
+
+    /// Takes up other replicas' rotations for as long as it runs.
+    pub(crate) async fn follow_replicas(self: Arc<Self>, replicas: Replicas) {
+        let mut rotations = replicas.subscribe(ROTATED_TOPIC);
+        while self.key_store.is_shared() {
+            if tokio::time::timeout(REPLICA_CHECK, rotations.next()).await == Ok(None) {
+                return;
+            }
+            let _one_at_a_time = self.changing.lock().await;
+            match self.key_store.load().await {
+                Ok(Some(keyring)) => *self.keyring.write() = Arc::new(keyring),
+                Ok(None) => tracing::warn!("the host's keys are gone from the database"),
+                Err(error) => tracing::debug!(%error, "cannot check for a key rotation"),
+            }
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! When a link's next packet leaves, and how much it holds. Given the time; it reads no clock.
+//!
+//! A packet for each message would spend the time in the kernel. One packet for all would have the
+//! two hosts take turns, each idle while the other works. Packets of [`PLENTY`] to [`FULL`]
+//! keep both busy.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::base::{Error, ErrorKind};
+
+/// The messages that make a packet worth sending while more are coming.
+pub(super) const PLENTY: usize = 32;
+/// The most messages in a packet for a quick link.
+pub(super) const FULL: usize = 128;
+/// A link that takes longer over a packet is what holds messages up, so it gets all that fit.
+const QUICK_SEND: Duration = Duration::from_millis(5);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+/// How much one packet may hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Capacity {
+    pub(crate) bytes: usize,
+    pub(crate) messages: usize,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Next {
+    Pack(Capacity),
+    /// Until a packet has ended, or this time has come.
+    Wait(Option<Instant>),
+}
+
+/// What to do with the messages of a packet that has ended.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Then {
+    Forget,
+    PutBack,
+    Fail,
+    FailAndClose,
+}
+
+pub(crate) struct Packing {
+    /// Shrinks when something on the way refuses a packet.
+    capacity: Capacity,
+    concurrency: usize,
+    under_way: usize,
+    /// The last packet was taken within [`QUICK_SEND`].
+    is_quick: bool,
+    last_sent: Instant,
+    paused_until: Option<Instant>,
+    pub(super) largest_packet: usize,
+    pub(super) has_carried: bool,
+}
+
+impl Packing {
+    pub(crate) fn new(capacity: Capacity, concurrency: usize, now: Instant) -> Self {
+        Self {
+            capacity,
+            concurrency: concurrency.max(1),
+            under_way: 0,
+            is_quick: false,
+            last_sent: now,
+            paused_until: None,
+            largest_packet: 0,
+            has_carried: false,
+        }
+    }
+
+    /// `is_small` says whether what waits is more than a lone message, and less than a packet.
+    pub(crate) fn next(&self, now: Instant, is_small: impl FnOnce(Capacity) -> bool) -> Next {
+        let paused_until = self.paused_until.filter(|until| now < *until);
+        if paused_until.is_some() || self.under_way >= self.concurrency {
+            return Next::Wait(paused_until);
+        }
+        if !self.is_quick {
+            return Next::Pack(self.capacity);
+        }
+        let capacity = Capacity {
+            messages: self.capacity.messages.min(FULL),
+            ..self.capacity
+        };
+        // A quick link is soon free, and by then the packet has grown.
+        let overdue = self.last_sent + QUICK_SEND;
+        match self.under_way > 0 && now < overdue && is_small(capacity) {
+            true => Next::Wait(Some(overdue)),
+            false => Next::Pack(capacity),
+        }
+    }
+
+    pub(crate) fn sent(&mut self, bytes: usize, now: Instant) {
+        self.under_way += 1;
+        self.largest_packet = self.largest_packet.max(bytes);
+        self.last_sent = now;
+    }
+
+    /// Takes in how long the link took over `packet`, or why it failed.
+    pub(crate) fn ended(
+        &mut self,
+        packet: Capacity,
+        outcome: &Result<Duration, Error>,
+        now: Instant,
+    ) -> Then {
+        self.under_way -= 1;
+        self.is_quick = outcome.as_ref().is_ok_and(|time| *time < QUICK_SEND);
+        let Err(error) = outcome else {
+            self.has_carried = true;
+            return Then::Forget;
+        };
+        match error.kind() {
+            _ if error.may_have_been_delivered() => Then::FailAndClose,
+            ErrorKind::TooLarge if packet.messages > 1 => {
+                self.capacity.bytes = self.capacity.bytes.min(packet.bytes / 2);
+                Then::PutBack
+            }
+            ErrorKind::TooLarge => Then::Fail,
+            ErrorKind::Overloaded => {
+                let wait = error.retry_after().unwrap_or(Duration::from_secs(1));
+                self.paused_until = Some(now + wait.clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+                Then::PutBack
+            }
+            _ => Then::FailAndClose,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WHOLE: Capacity = Capacity {
+        bytes: 1 << 20,
+        messages: 1024,
+    };
+    const PACKET: Capacity = Capacity {
+        bytes: 8000,
+        messages: 10,
+    };
+
+    fn after(outcome: Result<Duration, Error>, now: Instant) -> (Packing, Then) {
+        let mut packing = Packing::new(WHOLE, 4, now);
+        packing.sent(PACKET.bytes, now);
+        let then = packing.ended(PACKET, &outcome, now);
+        (packing, then)
+    }
+
+    #[test]
+    fn a_quick_link_gets_smaller_packets_and_a_slow_one_all_that_fit() {
+        let now = Instant::now();
+        let next = |time| after(Ok(time), now).0.next(now, |_| true);
+        assert_eq!(
+            next(QUICK_SEND / 2),
+            Next::Pack(Capacity {
+                messages: FULL,
+                ..WHOLE
+            })
+        );
+        assert_eq!(next(QUICK_SEND), Next::Pack(WHOLE));
+    }
+
+    #[test]
+    fn a_small_packet_waits_briefly_for_a_busy_quick_link() {
+        let now = Instant::now();
+        let (mut packing, _) = after(Ok(Duration::ZERO), now);
+        packing.sent(100, now);
+        assert_eq!(
+            packing.next(now, |_| true),
+            Next::Wait(Some(now + QUICK_SEND))
+        );
+        assert!(matches!(packing.next(now, |_| false), Next::Pack(_)));
+        assert!(matches!(
+            packing.next(now + QUICK_SEND, |_| true),
+            Next::Pack(_)
+        ));
+    }
+
+    #[test]
+    fn no_more_packets_are_under_way_than_the_link_takes() {
+        let now = Instant::now();
+        let mut packing = Packing::new(WHOLE, 1, now);
+        packing.sent(100, now);
+        assert_eq!(packing.next(now, |_| false), Next::Wait(None));
+    }
+
+    #[test]
+    fn a_packet_that_is_too_large_is_halved() {
+        let now = Instant::now();
+        let (packing, then) = after(Err(Error::new(ErrorKind::TooLarge, "")), now);
+        assert_eq!(then, Then::PutBack);
+        assert_eq!(
+            packing.next(now, |_| false),
+            Next::Pack(Capacity {
+                bytes: 4000,
+                ..WHOLE
+            })
+        );
+    }
+
+    #[test]
+    fn an_overloaded_peer_is_left_alone_for_as_long_as_it_asks_within_a_cap() {
+        let now = Instant::now();
+        for (asked, wait) in [(7, Duration::from_secs(7)), (86_400, LONGEST_PAUSE)] {
+            let error =
+                Error::new(ErrorKind::Overloaded, "").with_retry_after(Duration::from_secs(asked));
+            let (packing, then) = after(Err(error), now);
+            assert_eq!(
+                (then, packing.next(now, |_| false)),
+                (Then::PutBack, Next::Wait(Some(now + wait)))
+            );
+            assert_eq!(packing.next(now + wait, |_| false), Next::Pack(WHOLE));
+        }
+    }
+
+    #[test]
+    fn a_packet_that_may_have_arrived_is_never_put_back() {
+        for kind in [
+            ErrorKind::TooLarge,
+            ErrorKind::Overloaded,
+            ErrorKind::Unreachable,
+        ] {
+            let error = Error::new(kind, "").possibly_delivered();
+            assert_eq!(after(Err(error), Instant::now()).1, Then::FailAndClose);
+        }
+    }
+}
