@@ -40,6 +40,7 @@ async fn copy_snapshot(
         .collect::<Result<Vec<String>, _>>()?;
 
     tx.allow_long_statements().await?;
+    tx.allow_long_pauses().await?;
     tx.lock(MIGRATIONS_LOCK).await?;
     let any_table =
         sql("SELECT tablename FROM pg_tables WHERE schemaname = current_schema() LIMIT 1");
@@ -144,10 +145,11 @@ impl<'a> Table<'a> {
         let (mut batch, mut bytes, mut read) = (Vec::new(), 0, 0);
         while let Some(row) = rows.try_next().await? {
             read += 1;
-            bytes += row.0.iter().map(size).sum::<usize>();
             let values = row.0.into_iter().zip(&self.columns);
             let values = values.map(|(cell, column)| self.convert(cell, column));
-            batch.push(values.collect::<Result<_, _>>()?);
+            let values = values.collect::<Result<Vec<_>, _>>()?;
+            bytes += values.iter().map(|value| value.0.size()).sum::<usize>();
+            batch.push(values);
             if batch.len() == CHUNK_ROWS || bytes >= BATCH_BYTES {
                 tx.insert_into(table, &names, width, mem::take(&mut batch))
                     .await?;
@@ -204,13 +206,5 @@ impl<'a> Table<'a> {
             }
         }
         Ok(())
-    }
-}
-
-fn size(cell: &Cell) -> usize {
-    match cell {
-        Cell::Text(text) => text.len(),
-        Cell::Bytes(bytes) => bytes.len(),
-        Cell::Null | Cell::Integer(_) | Cell::Unsupported(_) => 8,
     }
 }

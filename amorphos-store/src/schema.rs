@@ -38,7 +38,12 @@ impl Schema {
     pub(crate) async fn apply(&self, mut tx: Transaction, place: &str) -> Result<(), Error> {
         tx.allow_long_statements().await?;
         tx.lock(MIGRATIONS_LOCK).await?;
-        tx.execute(sql(CREATE_MIGRATIONS)).await?;
+        // `IF NOT EXISTS` needs the right to create, even when there is nothing to create.
+        let missing =
+            sql("SELECT to_regclass(quote_ident(current_schema()) || '.amorphos_schemas') IS NULL");
+        if tx.is_sqlite() || tx.fetch_one(missing).await?.get(0)? {
+            tx.execute(sql(CREATE_MIGRATIONS)).await?;
+        }
         let applied = sql("SELECT COUNT(*) FROM amorphos_schemas WHERE name = $1").bind(self.name);
         let found = tx.fetch_one(applied).await?.get::<i64>(0)?.unsigned_abs();
         let known = self.migrations.len() as u64;

@@ -1,9 +1,10 @@
 //! The handle to a database. Each method hides which database it is, or says that it needs one.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::completion::to_completion;
 #[cfg(feature = "postgres")]
 use crate::postgres::Postgres;
 use crate::sqlite::{self, Sqlite};
@@ -25,11 +26,28 @@ impl Store {
     /// Opens `amorphos.db` in `dir`, creating both if need be, for the owner's eyes only.
     ///
     /// The folder is locked until the store is closed or dropped; meanwhile opening it again gives
-    /// [`Error::InUse`].
+    /// [`Error::InUse`]. A folder whose data has [moved](Self::mark_moved_to) is refused, and so is
+    /// a file that was put beside another's log.
     pub async fn sqlite(dir: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(Self(Database::Sqlite(Arc::new(
-            Sqlite::open(dir.as_ref()).await?,
-        ))))
+        sqlite::refuse_if_moved(dir.as_ref())?;
+        Self::sqlite_even_if_moved(dir).await
+    }
+
+    /// Like [`sqlite`](Self::sqlite), for copying or backing up data that may be out of date.
+    pub async fn sqlite_even_if_moved(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let sqlite = Sqlite::open(dir.as_ref()).await?;
+        Ok(Self(Database::Sqlite(Arc::new(sqlite))))
+    }
+
+    /// Makes a copy of `backup` the database in `dir`, which nobody may have open.
+    ///
+    /// The whole backup is checked before anything changes. The database that it replaces, if there
+    /// is one, is kept with its log in a new folder within `dir`, which is returned.
+    pub async fn restore_sqlite(
+        dir: impl AsRef<Path>,
+        backup: impl AsRef<Path>,
+    ) -> Result<Option<PathBuf>, Error> {
+        to_completion(sqlite::restore(dir.as_ref().into(), backup.as_ref().into())).await
     }
 
     /// Whether `dir` already holds a SQLite store. It creates nothing and takes no lock.
@@ -42,14 +60,21 @@ impl Store {
     /// The server must be up now. Later outages give [`Error::Unreachable`] while they last.
     /// Without the cargo feature `postgres` this always fails.
     pub async fn postgres(url: &str) -> Result<Self, Error> {
+        Self::postgres_with_connections(url, 16).await
+    }
+
+    /// Like [`postgres`](Self::postgres), with at most `connections` in place of 16.
+    ///
+    /// Of two or more, one is kept for asking the server how it is.
+    pub async fn postgres_with_connections(url: &str, connections: u32) -> Result<Self, Error> {
         #[cfg(feature = "postgres")]
         {
-            let postgres = Postgres::connect(url).await?;
+            let postgres = Postgres::connect(url, connections).await?;
             Ok(Self(Database::Postgres(Arc::new(postgres))))
         }
         #[cfg(not(feature = "postgres"))]
         {
-            let _ = url;
+            let _ = (url, connections);
             Err(Error::Other(
                 "this build cannot use PostgreSQL; turn on the cargo feature `postgres`".into(),
             ))
@@ -81,7 +106,7 @@ impl Store {
         match &self.0 {
             Database::Sqlite(sqlite) => sqlite.read(query).await,
             #[cfg(feature = "postgres")]
-            Database::Postgres(postgres) => Ok(postgres.run(query).await?.rows),
+            Database::Postgres(postgres) => Ok(postgres.read(query).await?.rows),
         }
     }
 
@@ -105,7 +130,7 @@ impl Store {
                 Ok(changed)
             }
             #[cfg(feature = "postgres")]
-            Database::Postgres(postgres) => Ok(postgres.run(query).await?.changed),
+            Database::Postgres(postgres) => Ok(postgres.write(query).await?.changed),
         }
     }
 
@@ -123,10 +148,32 @@ impl Store {
         self.fetch_all(sql("SELECT 1")).await.map(drop)
     }
 
+    /// Checks that the database can take new work, and gives the cause if it cannot.
+    ///
+    /// SQLite must answer and [have room](Self::check_room). PostgreSQL must answer, allow writes,
+    /// and have the synchronous standby that its commits wait for, if they do.
+    pub async fn ready(&self) -> Result<(), Error> {
+        match &self.0 {
+            Database::Sqlite(_) => self.check_room(0).and(self.ping().await),
+            #[cfg(feature = "postgres")]
+            Database::Postgres(postgres) => postgres.ready().await,
+        }
+    }
+
+    /// Gives [`Error::Full`] unless the disk can take `bytes` of new work and still have room to
+    /// delete rows and store small results. Ask before adding to a backlog, so that it can drain.
+    ///
+    /// It runs no statement, and may be called within a transaction. PostgreSQL does not tell its
+    /// free space, so there it always succeeds.
+    pub fn check_room(&self, bytes: usize) -> Result<(), Error> {
+        self.as_sqlite()
+            .map_or(Ok(()), |sqlite| sqlite.check_room(bytes as u64))
+    }
+
     /// Writes a snapshot of a SQLite store to a new file, while writes go on.
     ///
-    /// The file appears complete or not at all, and an existing one is never replaced. To restore,
-    /// put it in an empty folder as `amorphos.db`.
+    /// The file appears complete or not at all, and an existing one is never replaced. See
+    /// [`restore_sqlite`](Self::restore_sqlite).
     pub async fn backup(&self, file: impl AsRef<Path>) -> Result<(), Error> {
         match self.as_sqlite() {
             Some(sqlite) => sqlite.backup(file.as_ref()).await,
@@ -150,6 +197,19 @@ impl Store {
                 "cannot copy {} to {}: a copy goes from SQLite to PostgreSQL",
                 self.place(),
                 target.place()
+            ))),
+        }
+    }
+
+    /// Records that this SQLite store's data now lives in `target`.
+    ///
+    /// [`sqlite`](Self::sqlite) then refuses the folder until its file `moved-to-postgres` is deleted.
+    pub fn mark_moved_to(&self, target: &Store) -> Result<(), Error> {
+        match self.as_sqlite() {
+            Some(sqlite) => sqlite.mark_moved_to(target.place()),
+            None => Err(Error::Other(format!(
+                "{} has no folder to mark",
+                self.place()
             ))),
         }
     }

@@ -3,9 +3,11 @@
 use std::fmt::{self, Write};
 use std::mem;
 
+use parking_lot::Mutex;
+
 use crate::completion::to_completion;
 #[cfg(feature = "postgres")]
-use crate::postgres::Lease;
+use crate::postgres::Connection;
 use crate::query::Text;
 use crate::row::{self, Output};
 use crate::sqlite::Turn;
@@ -23,7 +25,11 @@ pub(crate) const CHUNK_ROWS: usize = 64;
 /// - On SQLite it can see earlier transactions that are not yet synced. Commit before telling
 ///   anyone what it read, even if it wrote nothing.
 #[must_use = "a transaction is rolled back unless it is committed"]
-pub struct Transaction(State);
+pub struct Transaction {
+    state: State,
+    /// The lock is only there to keep the type `Sync`.
+    after_commit: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
+}
 
 enum State {
     Open(Open),
@@ -35,7 +41,7 @@ enum State {
 pub(crate) enum Open {
     Sqlite(Turn),
     #[cfg(feature = "postgres")]
-    Postgres(Box<Lease>),
+    Postgres(Box<Connection>),
 }
 
 impl State {
@@ -53,7 +59,10 @@ impl State {
 
 impl Transaction {
     pub(crate) fn new(open: Open) -> Self {
-        Self(State::Open(open))
+        Self {
+            state: State::Open(open),
+            after_commit: Mutex::default(),
+        }
     }
 
     /// Runs a statement, and returns how many rows it inserted, updated or deleted.
@@ -141,10 +150,10 @@ impl Transaction {
         #[cfg(feature = "postgres")]
         let began = tokio::time::Instant::now();
         while !self.fetch_one(attempt).await?.get::<bool>(0)? {
-            attempt = match &self.0 {
+            attempt = match &self.state {
                 #[cfg(feature = "postgres")]
-                State::Open(Open::Postgres(lease)) => {
-                    lease.wait_for_lock(hash.cast_signed(), began)
+                State::Open(Open::Postgres(connection)) => {
+                    connection.wait_for_lock(hash.cast_signed(), began)
                 }
                 _ => Err(Error::Closed),
             }
@@ -153,49 +162,74 @@ impl Transaction {
         Ok(())
     }
 
+    /// Runs `then` once the commit has succeeded, even if its caller has stopped waiting.
+    ///
+    /// It does not run after a rollback or a failed commit, even one that may have been stored.
+    pub fn after_commit(&mut self, then: impl FnOnce() + Send + 'static) {
+        self.after_commit.get_mut().push(Box::new(then));
+    }
+
     /// Commits, and returns once the changes are on disk.
     ///
     /// A commit that is cancelled after it has started still goes ahead.
     pub async fn commit(self) -> Result<(), Error> {
-        match self.0.into_open()? {
-            Open::Sqlite(turn) => turn.commit().await,
-            #[cfg(feature = "postgres")]
-            Open::Postgres(lease) => to_completion(lease.commit()).await,
-        }
+        let (open, after_commit) = (self.state.into_open()?, self.after_commit.into_inner());
+        to_completion(async move {
+            match open {
+                Open::Sqlite(turn) => turn.commit().await?,
+                #[cfg(feature = "postgres")]
+                Open::Postgres(connection) => {
+                    _ = connection.commit(Query::script("COMMIT")).await?
+                }
+            }
+            after_commit.into_iter().for_each(|then| then());
+            Ok(())
+        })
+        .await
     }
 
     /// Relaxes PostgreSQL's time limits, for work that grows with the size of a table.
     pub(crate) async fn allow_long_statements(&mut self) -> Result<(), Error> {
         #[cfg(feature = "postgres")]
-        if let State::Open(Open::Postgres(lease)) = &mut self.0 {
-            let settings = lease.extend_deadlines();
+        if let State::Open(Open::Postgres(connection)) = &mut self.state {
+            let settings = connection.allow_long_statements();
             self.run(settings).await?;
         }
         Ok(())
     }
 
-    fn is_sqlite(&self) -> bool {
-        matches!(self.0, State::Open(Open::Sqlite(_)))
+    /// Lets PostgreSQL wait long for each statement, for a copy over a slow link.
+    pub(crate) async fn allow_long_pauses(&mut self) -> Result<(), Error> {
+        #[cfg(feature = "postgres")]
+        if let State::Open(Open::Postgres(connection)) = &mut self.state {
+            let settings = connection.allow_long_pauses();
+            self.run(settings).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_sqlite(&self) -> bool {
+        matches!(self.state, State::Open(Open::Sqlite(_)))
     }
 
     async fn run(&mut self, query: Query) -> Result<Output, Error> {
-        let open = mem::replace(&mut self.0, State::Running).into_open();
+        let open = mem::replace(&mut self.state, State::Running).into_open();
         let outcome = to_completion(async move {
             let mut open = open?;
             let output = match &mut open {
                 Open::Sqlite(turn) => turn.run(query).await?,
                 #[cfg(feature = "postgres")]
-                Open::Postgres(lease) => lease.run(query).await?,
+                Open::Postgres(connection) => connection.run(query).await?,
             };
             Ok((open, output))
         });
         let (open, output) = outcome.await.map_err(|error| self.fail(error))?;
-        self.0 = State::Open(open);
+        self.state = State::Open(open);
         Ok(output)
     }
 
     fn fail(&mut self, error: Error) -> Error {
-        self.0 = State::Failed(error.clone());
+        self.state = State::Failed(error.clone());
         error
     }
 }
@@ -203,7 +237,7 @@ impl Transaction {
 impl fmt::Debug for Transaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transaction")
-            .field("open", &matches!(self.0, State::Open(_)))
+            .field("open", &matches!(self.state, State::Open(_)))
             .finish_non_exhaustive()
     }
 }

@@ -23,6 +23,19 @@ pub(crate) enum Kind {
     Texts(Vec<String>),
 }
 
+impl Kind {
+    /// About how many bytes it takes to send.
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Integer(_) => 8,
+            Self::Text(text) => text.as_ref().map_or(0, String::len),
+            Self::Bytes(bytes) => bytes.as_ref().map_or(0, Vec::len),
+            Self::Integers(list) => 8 * list.len(),
+            Self::Texts(list) => list.iter().map(String::len).sum(),
+        }
+    }
+}
+
 macro_rules! scalars {
     ($($from:ty => $kind:ident($convert:expr),)*) => {$(
         impl From<$from> for Value {

@@ -1,303 +1,122 @@
-//! The shared database: a pool of connections to PostgreSQL, each wait with a deadline.
+//! The shared database: PostgreSQL. What is wrong with the set-up is refused at the first
+//! connection, with its cure; what goes wrong later is an outage that ends by itself.
 
+mod checks;
+mod connection;
+mod errors;
+mod pool;
+mod session;
 mod url;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
-use sqlx::pool::PoolConnection;
-use sqlx::postgres::{PgConnection, PgPool, PgPoolOptions, PgRow};
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection as _, Either, Executor, Row as _, SqlSafeStr,
-    TypeInfo, ValueRef,
-};
-use tokio::runtime::Handle;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
-use self::url::parse;
+pub(crate) use self::connection::Connection;
+use self::errors::Place;
+use self::pool::Pool;
+use self::session::{Dialer, Session};
 use crate::completion::to_completion;
-use crate::query::Text;
-use crate::row::{Cell, Output};
-use crate::value::Kind;
-use crate::{Error, Query, Row};
+use crate::row::{self, Output};
+use crate::{Error, Query};
 
-const CONNECTIONS: u32 = 16;
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
-const ACQUIRE_LIMIT: Duration = Duration::from_secs(3);
-/// The server ends a transaction that is idle this long, which frees a paused replica's locks.
-const IDLE_LIMIT: Duration = Duration::from_secs(5);
-/// Longer than `IDLE_LIMIT`, so that waiting for such a lock succeeds.
-const STATEMENT_LIMIT: Duration = Duration::from_secs(15);
-/// How long the server keeps a place in the line for a lock. It outlasts the second after which
-/// the server looks for deadlocks.
-const LOCK_SLICE: Duration = Duration::from_millis(1500);
-const LONG_STATEMENT_LIMIT: Duration = Duration::from_secs(3600);
-/// How much longer than the server's own limit to wait before taking it for gone.
-const GRACE: Duration = Duration::from_secs(5);
+/// The most that PostgreSQL's own `max_connections` can be.
+const MOST_CONNECTIONS: u32 = 262_143;
 
-/// Leaves the planner what SQLite's has: loops over indexes. A queue goes from empty to huge faster
-/// than its statistics or a connection's cached plans follow, and a plan made for an empty table
-/// would read all of it for each message. A scan that cannot be avoided is then priced so high
-/// that it would be compiled, hence `jit`.
-const PLANNER_OFF: [&str; 6] = [
-    "enable_seqscan",
-    "enable_bitmapscan",
-    "enable_hashjoin",
-    "enable_mergejoin",
-    "enable_sort",
-    "jit",
-];
-
-pub(crate) struct Postgres {
-    pool: PgPool,
-    place: Arc<str>,
-}
+pub(crate) struct Postgres(Arc<Pool>);
 
 impl Postgres {
-    pub(crate) async fn connect(url: &str) -> Result<Self, Error> {
-        let options = parse(url)?.disable_statement_logging().options([
-            (
-                "idle_in_transaction_session_timeout",
-                IDLE_LIMIT.as_millis().to_string(),
-            ),
-            ("statement_timeout", STATEMENT_LIMIT.as_millis().to_string()),
-            // No other limit ends a session that is stuck writing to a replica that is not reading.
-            ("tcp_user_timeout", IDLE_LIMIT.as_millis().to_string()),
-            ("client_min_messages", "warning".to_owned()),
-        ]);
-        let options = options.options(PLANNER_OFF.map(|setting| (setting, "off")));
-        let place = format!(
-            "PostgreSQL database `{}` at {}:{}",
-            options.get_database().unwrap_or(options.get_username()),
-            options.get_host(),
-            options.get_port()
-        );
-        // The pool would hide the cause of a failure behind its timeout.
-        let probe = async { options.connect().await?.close().await };
-        let probe = timeout(CONNECT_LIMIT, probe).await;
-        probe
-            .map_err(|_| silent(&place, CONNECT_LIMIT))?
-            .map_err(|error| classify(&place, error))?;
-        // The pool tests a connection before lending it, and so gets over a restart.
-        let pool = PgPoolOptions::new()
-            .max_connections(CONNECTIONS)
-            .acquire_timeout(ACQUIRE_LIMIT)
-            .connect_lazy_with(options);
-        Ok(Self {
-            pool,
-            place: place.into(),
-        })
+    pub(crate) async fn connect(url: &str, connections: u32) -> Result<Self, Error> {
+        if !(1..=MOST_CONNECTIONS).contains(&connections) {
+            return Err(Error::Other(format!(
+                "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
+            )));
+        }
+        let url = url::parse(url)?;
+        let mut place = describe(&url)?;
+        let dialer = Dialer::new(url);
+        let session = dialer.dial(CONNECT_LIMIT).await;
+        let mut session = session.map_err(|error| place.classify_first(error))?;
+        if let Err(error) = inspect(&mut session, &mut place).await {
+            session.close().await;
+            return Err(error);
+        }
+        Ok(Self(Pool::new(dialer, place, connections, session)))
     }
 
     pub(crate) fn place(&self) -> &str {
-        &self.place
+        &self.0.place.name
     }
 
-    pub(crate) async fn run(&self, query: Query) -> Result<Output, Error> {
-        let mut lease = self.lease().await?;
-        to_completion(async move { lease.run(query).await }).await
+    pub(crate) async fn read(&self, query: Query) -> Result<Output, Error> {
+        let mut connection = Connection::take(&self.0).await?;
+        to_completion(async move { connection.run(query).await }).await
     }
 
-    pub(crate) async fn begin(&self) -> Result<Lease, Error> {
-        let mut lease = self.lease().await?;
-        to_completion(async move {
-            // Locks only order what is read after them if each statement takes a new snapshot.
-            lease
-                .run(Query::script("BEGIN ISOLATION LEVEL READ COMMITTED"))
-                .await?;
-            lease.in_transaction = true;
-            Ok(lease)
-        })
-        .await
+    pub(crate) async fn write(&self, query: Query) -> Result<Output, Error> {
+        to_completion(Connection::take(&self.0).await?.commit(query)).await
+    }
+
+    pub(crate) async fn begin(&self) -> Result<Connection, Error> {
+        let mut connection = Connection::take(&self.0).await?;
+        to_completion(async move { connection.begin().await.map(|()| connection) }).await
+    }
+
+    pub(crate) async fn ready(&self) -> Result<(), Error> {
+        checks::ready(&self.0).await
     }
 
     pub(crate) async fn close(&self) {
-        // A transaction that somebody forgot must not hold up a shutdown.
-        let _ = timeout(IDLE_LIMIT, self.pool.close()).await;
-    }
-
-    async fn lease(&self) -> Result<Lease, Error> {
-        let connection = self.pool.acquire().await;
-        Ok(Lease {
-            connection: Some(connection.map_err(|error| classify(&self.place, error))?),
-            place: Arc::clone(&self.place),
-            limit: STATEMENT_LIMIT,
-            last_used: Instant::now(),
-            in_transaction: false,
-            usable: true,
-        })
+        self.0.close().await;
     }
 }
 
-/// A connection on loan from the pool, which gets it back only outside a transaction.
-pub(crate) struct Lease {
-    connection: Option<PoolConnection<sqlx::Postgres>>,
-    place: Arc<str>,
-    limit: Duration,
-    last_used: Instant,
-    in_transaction: bool,
-    usable: bool,
+fn describe(url: &url::Url) -> Result<Place, Error> {
+    let (mut addresses, mut database, mut role) = (Vec::new(), String::new(), String::new());
+    for server in &url.servers {
+        let options = server.options().map_err(url::invalid)?;
+        addresses.push(match options.get_socket() {
+            Some(folder) => format!("{}:{}", folder.display(), options.get_port()),
+            None => format!("{}:{}", options.get_host(), options.get_port()),
+        });
+        role = options.get_username().to_owned();
+        database = options.get_database().unwrap_or(&role).to_owned();
+    }
+    Ok(Place {
+        name: format!(
+            "PostgreSQL database `{database}` at {}",
+            addresses.join(", ")
+        ),
+        role,
+        schema: "public".to_owned(),
+    })
 }
 
-impl Lease {
-    pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
-        let connection = self.connection.as_mut().ok_or(Error::Closed)?;
-        let overdue = self.in_transaction && self.last_used.elapsed() >= IDLE_LIMIT;
-        let limit = self.limit + GRACE;
-        self.usable = false;
-        let outcome = timeout(limit, execute(connection, query)).await;
-        let outcome = outcome.map_err(|_| silent(&self.place, limit))?;
-        let outcome = outcome.map_err(|error| classify(&self.place, error));
-        self.last_used = Instant::now();
-        self.usable = !matches!(outcome, Err(Error::Unreachable { .. } | Error::Revoked));
-        match outcome {
-            // The server's reason for hanging up can be lost with the socket.
-            Err(Error::Unreachable { .. }) if overdue => Err(Error::Revoked),
-            outcome => outcome,
-        }
+/// Learns the names that advice needs, and refuses a new database that cannot hold all text.
+async fn inspect(session: &mut Session, place: &mut Place) -> Result<(), Error> {
+    let facts = Query::script(
+        "SELECT quote_ident(current_user), quote_ident(COALESCE(current_schema(), 'public')),
+            current_setting('server_encoding'), to_regclass('amorphos_schemas') IS NOT NULL",
+    );
+    let facts = timeout(CONNECT_LIMIT, session.run(facts)).await;
+    let facts = facts.map_err(|_| place.unreachable(format!("no answer in {CONNECT_LIMIT:?}")))?;
+    let facts = row::required(facts.map_err(|error| place.classify(error))?.rows.pop())?;
+    (place.role, place.schema) = (facts.get(0)?, facts.get(1)?);
+    let (encoding, in_use) = (facts.get::<String>(2)?, facts.get::<bool>(3)?);
+    if encoding == "UTF8" {
+        return Ok(());
     }
-
-    pub(crate) async fn commit(mut self) -> Result<(), Error> {
-        self.run(Query::script("COMMIT")).await?;
-        self.in_transaction = false;
-        Ok(())
+    let trouble = format!(
+        "{} has the encoding {encoding}, which is not safe for all text; use one made with \
+         `CREATE DATABASE amorphos OWNER {} ENCODING 'UTF8' LOCALE 'C' TEMPLATE template0`",
+        place.name, place.role
+    );
+    if !in_use {
+        return Err(Error::Other(trouble));
     }
-
-    /// A statement that waits a while for a lock, and says whether it got it. A waiter must keep
-    /// asking, or a paused replica's would each get the lock in turn and sit on it for `IDLE_LIMIT`.
-    pub(crate) fn wait_for_lock(&self, key: i64, began: Instant) -> Result<Query, Error> {
-        if began.elapsed() >= self.limit {
-            return Err(Error::Busy {
-                place: self.place.to_string(),
-                detail: format!("a lock was not to be had in {:?}", self.limit),
-            });
-        }
-        Ok(Query::script(format!(
-            "DO $$ BEGIN SET LOCAL lock_timeout = {}; PERFORM pg_advisory_xact_lock({key}); \
-             SET LOCAL lock_timeout = DEFAULT; EXCEPTION WHEN lock_not_available THEN END $$; \
-             SELECT pg_try_advisory_xact_lock({key})",
-            LOCK_SLICE.as_millis()
-        )))
-    }
-
-    /// Waits longer from now on, and returns the statement that makes the server do the same.
-    pub(crate) fn extend_deadlines(&mut self) -> Query {
-        self.limit = LONG_STATEMENT_LIMIT;
-        Query::script(format!(
-            "SET LOCAL statement_timeout = {}",
-            self.limit.as_millis()
-        ))
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        let Some(mut connection) = self.connection.take() else {
-            return;
-        };
-        match Handle::try_current() {
-            Ok(_) if self.usable && !self.in_transaction => drop(connection),
-            Ok(runtime) if self.usable => {
-                runtime.spawn(async move {
-                    let rollback = timeout(GRACE, connection.execute("ROLLBACK")).await;
-                    if !matches!(rollback, Ok(Ok(_))) {
-                        drop(connection.detach());
-                    }
-                });
-            }
-            // Closing the socket rolls back too.
-            _ => drop(connection.detach()),
-        }
-    }
-}
-
-async fn execute(connection: &mut PgConnection, query: Query) -> sqlx::Result<Output> {
-    let bound = |text| {
-        let bind = |statement: sqlx::query::Query<'static, _, _>, value: crate::Value| match value.0
-        {
-            Kind::Integer(number) => statement.bind(number),
-            Kind::Text(text) => statement.bind(text),
-            Kind::Bytes(bytes) => statement.bind(bytes),
-            Kind::Integers(list) => statement.bind(list),
-            Kind::Texts(list) => statement.bind(list),
-        };
-        query
-            .values
-            .into_iter()
-            .fold(sqlx::query::<sqlx::Postgres>(text), bind)
-    };
-    let mut results = match query.text {
-        Text::Static(text) => connection.fetch_many(bound(text.into_sql_str())),
-        Text::Native(text) => connection.fetch_many(bound(AssertSqlSafe(text).into_sql_str())),
-        Text::Script(text) => connection.fetch_many(AssertSqlSafe(text)),
-    };
-    let mut output = Output::default();
-    while let Some(result) = results.try_next().await? {
-        match result {
-            Either::Left(done) => output.changed = done.rows_affected(),
-            Either::Right(row) => output.rows.push(decode(&row)?),
-        }
-    }
-    Ok(output)
-}
-
-fn decode(row: &PgRow) -> sqlx::Result<Row> {
-    let cell = |index| {
-        let value = row.try_get_raw(index)?;
-        if value.is_null() {
-            return Ok(Cell::Null);
-        }
-        Ok(match value.type_info().name() {
-            "INT8" => Cell::Integer(row.try_get_unchecked(index)?),
-            "INT4" => Cell::Integer(row.try_get_unchecked::<i32, _>(index)?.into()),
-            "INT2" => Cell::Integer(row.try_get_unchecked::<i16, _>(index)?.into()),
-            "BOOL" => Cell::Integer(row.try_get_unchecked::<bool, _>(index)?.into()),
-            "TEXT" | "VARCHAR" | "NAME" => Cell::Text(row.try_get_unchecked(index)?),
-            "BYTEA" => Cell::Bytes(row.try_get_unchecked(index)?),
-            other => Cell::Unsupported(other.to_owned()),
-        })
-    };
-    (0..row.len()).map(cell).collect::<Result<_, _>>().map(Row)
-}
-
-fn silent(place: &str, limit: Duration) -> Error {
-    Error::Unreachable {
-        place: place.to_owned(),
-        detail: format!("no answer in {limit:?}"),
-    }
-}
-
-fn classify(place: &str, error: sqlx::Error) -> Error {
-    let place = place.to_owned();
-    let error = match error {
-        sqlx::Error::Database(error) => error,
-        sqlx::Error::PoolClosed => return Error::Closed,
-        sqlx::Error::PoolTimedOut => {
-            let detail = format!("no connection was to be had in {ACQUIRE_LIMIT:?}");
-            return Error::Unreachable { place, detail };
-        }
-        sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_) => {
-            let detail = error.to_string();
-            return Error::Unreachable { place, detail };
-        }
-        error => return Error::Other(format!("a statement failed on {place}: {error}")),
-    };
-    let detail = error.message().to_owned();
-    let code = error.code().unwrap_or_default();
-    // SQLSTATE: a class of two characters, then the condition.
-    match code.split_at_checked(2).unwrap_or_default() {
-        ("23", _) => Error::Constraint { detail },
-        ("25", "P03") => Error::Revoked,
-        ("53", "100") => Error::Full { place, detail },
-        ("XX", "001" | "002") => Error::Damaged { place, detail },
-        // Deadlock, lock timeout, statement timeout.
-        ("40", _) | ("55", "P03") | ("57", "014") => Error::Busy { place, detail },
-        // Connection lost, out of resources, shutting down, I/O error, demoted to a standby.
-        ("08" | "53" | "57" | "58", _) | ("25", "006") => Error::Unreachable { place, detail },
-        ("28" | "3D", _) => Error::Other(format!(
-            "cannot log in to {place}: {detail}; check the user, password and database in the URL"
-        )),
-        _ => Error::Other(format!("a statement failed on {place}: {detail}")),
-    }
+    tracing::warn!("{trouble}, and move the data there with pg_dump");
+    Ok(())
 }

@@ -6,6 +6,7 @@ use std::path::{self, Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use super::connection::Connection;
+use super::folder::sync_folder;
 use crate::{Error, sql};
 
 pub(super) async fn write(mut connection: Connection, file: PathBuf) -> Result<(), Error> {
@@ -48,9 +49,5 @@ async fn snapshot(connection: &mut Connection, file: &Path) -> Result<(), Error>
 fn publish(partial: NamedTempFile, target: &Path) -> io::Result<()> {
     partial.as_file().sync_all()?;
     partial.persist_noclobber(target)?;
-    #[cfg(unix)]
-    if let Some(dir) = target.parent() {
-        std::fs::File::open(dir)?.sync_all()?;
-    }
-    Ok(())
+    target.parent().map_or(Ok(()), sync_folder)
 }

@@ -18,8 +18,7 @@ use crate::row::{Cell, Output};
 use crate::value::Kind;
 use crate::{Error, Query, Row};
 
-/// The size to which the write-ahead log shrinks whenever it starts over.
-pub(super) const LOG_LIMIT: u64 = 16 << 20;
+const CANNOT_GROW_LOG_INDEX: &str = "the disk is full, and the log's index cannot grow";
 
 /// The file that connections open.
 pub(super) struct Source {
@@ -35,6 +34,10 @@ impl Source {
             path,
             temporary,
         }
+    }
+
+    pub(super) fn path(&self) -> &std::path::Path {
+        &self.path
     }
 
     pub(super) fn place(&self) -> &str {
@@ -66,7 +69,7 @@ impl Source {
         const CANNOT_OPEN: i32 = 14;
         const CONSTRAINT: i32 = 19;
         const NOT_A_DATABASE: i32 = 26;
-        const CANNOT_GROW_LOG_INDEX: i32 = IO | (19 << 8);
+        const LOG_INDEX_SIZE: i32 = IO | (19 << 8);
 
         let place = self.place.clone();
         let (code, detail) = match error.as_database_error() {
@@ -77,7 +80,11 @@ impl Source {
             None => (0, error.to_string()),
         };
         match (code & 0xff, code) {
-            (FULL, _) | (_, CANNOT_GROW_LOG_INDEX) => Error::Full { place, detail },
+            (FULL, _) => Error::Full { place, detail },
+            (_, LOG_INDEX_SIZE) => Error::Full {
+                place,
+                detail: CANNOT_GROW_LOG_INDEX.to_owned(),
+            },
             (CORRUPT | NOT_A_DATABASE, _) => Error::Damaged { place, detail },
             (BUSY | LOCKED, _) => Error::Busy { place, detail },
             (IO | CANNOT_OPEN, _) => Error::Unreachable { place, detail },
@@ -110,15 +117,14 @@ impl Connection {
         // A new file is marked before the log exists, so the mark is always in the file itself.
         // An old one has its catalogue read before anything is written, in case it is damaged.
         let first = if is_new {
-            format!("PRAGMA application_id = {APPLICATION_ID}")
+            format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA application_id = {APPLICATION_ID}")
         } else {
             "SELECT COUNT(*) FROM sqlite_schema".to_owned()
         };
         // Savepoints journal to the temporary store, which would otherwise be a file per group.
         let settings = Query::script(format!(
             "PRAGMA synchronous = {synchronous}; {first}; PRAGMA journal_mode = WAL;
-             PRAGMA journal_size_limit = {LOG_LIMIT}; PRAGMA cache_size = -4096;
-             PRAGMA temp_store = MEMORY"
+             PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY"
         ));
         connection.run(settings).await?;
         Ok(connection)
@@ -144,6 +150,33 @@ impl Connection {
         self.run_after("", query)
             .await
             .map_err(|failed| failed.error)
+    }
+
+    /// Runs statements that end in `COMMIT`. Only [`Error::Unreachable`] leaves the outcome open.
+    ///
+    /// SQLite syncs the log before it adds to the log's index. If that fails it reports a failed
+    /// commit, which a restart would nevertheless find whole.
+    pub(super) async fn commit(&mut self, statements: &'static str) -> Result<(), Error> {
+        let detail = match self.run(crate::sql(statements)).await {
+            Err(Error::Full { detail, .. }) if detail == CANNOT_GROW_LOG_INDEX => detail,
+            Err(Error::Other(detail)) => detail,
+            outcome => return outcome.map(drop),
+        };
+        Err(Error::Unreachable {
+            place: self.source.place.clone(),
+            detail: format!("{detail}, so the change may or may not have been stored"),
+        })
+    }
+
+    /// Folds the log into the file and empties it, and tells whether readers allowed that. It waits
+    /// for them only briefly, since one may be a backup.
+    pub(super) async fn empty_log(&mut self) -> Result<bool, Error> {
+        let checkpoint = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE)";
+        let outcome = self.run(Query::script(checkpoint)).await;
+        self.run(Query::script("PRAGMA busy_timeout = 5000"))
+            .await?;
+        let was_busy: bool = crate::row::required(outcome?.rows.pop())?.get(0)?;
+        Ok(!was_busy)
     }
 
     /// Runs the statements in `prefix`, each ending in a semicolon, and then `query`, in one trip

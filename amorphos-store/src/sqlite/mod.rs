@@ -6,6 +6,10 @@ mod connection;
 mod dialect;
 mod folder;
 mod readers;
+mod recovery;
+mod restore;
+mod room;
+mod shrink;
 mod writer;
 
 use std::path::Path;
@@ -13,9 +17,11 @@ use std::sync::Arc;
 
 pub(crate) use self::connection::Connection;
 use self::connection::Source;
-pub(crate) use self::folder::FILE_NAME;
 use self::folder::Folder;
+pub(crate) use self::folder::{FILE_NAME, refuse_if_moved};
 use self::readers::Readers;
+pub(crate) use self::restore::restore;
+use self::room::Room;
 pub(crate) use self::writer::Turn;
 use self::writer::Writer;
 use crate::completion::to_completion;
@@ -23,6 +29,7 @@ use crate::{Error, Query, Row};
 
 pub(crate) struct Sqlite {
     source: Arc<Source>,
+    room: Arc<Room>,
     readers: Readers,
     writer: Arc<Writer>,
 }
@@ -37,14 +44,29 @@ impl Sqlite {
     }
 
     async fn start(folder: Folder) -> Result<Self, Error> {
-        let is_new = folder.prepare_database()?;
         let source = Arc::new(Source::new(folder.database(), folder.is_temporary()));
-        let connection = Connection::writer(&source, is_new).await?;
+        let room = Arc::new(Room::new(&folder)?);
+        let connection = recovery::open(&folder, &source).await?;
+        let writer = Writer::start(connection, folder, Arc::clone(&room)).await?;
+        // This takes the reserve. A store without room opens all the same, to drain.
+        _ = room.check(0);
         Ok(Self {
             readers: Readers::new(Arc::clone(&source)),
-            writer: Writer::new(connection, folder),
+            writer,
+            room,
             source,
         })
+    }
+
+    pub(crate) fn check_room(&self, bytes: u64) -> Result<(), Error> {
+        match self.readers.is_closed() {
+            true => Err(Error::Closed),
+            false => self.room.check(bytes),
+        }
+    }
+
+    pub(crate) fn mark_moved_to(&self, place: &str) -> Result<(), Error> {
+        folder::mark_moved(self.source.path(), place)
     }
 
     pub(crate) fn place(&self) -> &str {

@@ -13,15 +13,19 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as FairMutex, OwnedMutexGuard, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::connection::{Connection, LOG_LIMIT};
+use super::connection::Connection;
 use super::folder::Folder;
+use super::recovery;
+use super::room::Room;
+use super::shrink::{COUNT_EVERY, Shrinker};
 use crate::row::Output;
 use crate::{Error, Query, sql};
 
 /// How long a transaction may keep everyone waiting without running a statement.
 const IDLE_LIMIT: Duration = Duration::from_secs(2);
+const PAGE_BYTES: u64 = 4096;
 
 pub(super) struct Writer {
     /// `None` once closed.
@@ -41,6 +45,10 @@ struct Parked {
 struct State {
     connection: Connection,
     folder: Folder,
+    room: Arc<Room>,
+    shrinker: Shrinker,
+    /// Alive while a task is at work with the shrinker.
+    shrinking: Weak<()>,
     /// Owned by the committer, so that members are not left waiting if its runtime goes away.
     group: Weak<Group>,
     savepoint: Savepoint,
@@ -64,19 +72,33 @@ enum Savepoint {
 }
 
 impl Writer {
-    pub(super) fn new(connection: Connection, folder: Folder) -> Arc<Self> {
+    pub(super) async fn start(
+        mut connection: Connection,
+        folder: Folder,
+        room: Arc<Room>,
+    ) -> Result<Arc<Self>, Error> {
+        // The log shrinks to the second size whenever it starts over.
+        let sizes = format!(
+            "PRAGMA wal_autocheckpoint = {}; PRAGMA journal_size_limit = {}",
+            room.unit() / PAGE_BYTES,
+            4 * room.unit()
+        );
+        connection.run(Query::script(sizes)).await?;
         let state = State {
+            shrinker: Shrinker::start(&mut connection, &room).await?,
+            shrinking: Weak::new(),
             connection,
             folder,
             group: Weak::new(),
             savepoint: Savepoint::None,
             turns: 0,
-            trim_log_at: 2 * LOG_LIMIT,
+            trim_log_at: 8 * room.unit(),
+            room,
         };
-        Arc::new(Self {
+        Ok(Arc::new(Self {
             state: Arc::new(FairMutex::new(Some(state))),
             parked: Mutex::new(None),
-        })
+        }))
     }
 
     pub(super) async fn begin(self: &Arc<Self>) -> Result<Turn, Error> {
@@ -105,7 +127,7 @@ impl Writer {
         let mut guard = self.state.lock().await;
         if let Some(mut state) = guard.take() {
             state.commit_group().await;
-            state.connection.close().await;
+            recovery::close(&state.folder, state.connection).await;
         }
     }
 
@@ -119,8 +141,44 @@ impl Writer {
         if let Some(state) = guard.as_mut()
             && state.group.as_ptr() == Arc::as_ptr(&group)
         {
+            let had_members = !group.0.lock().is_empty();
             state.commit_group().await;
             state.trim_log().await;
+            // A timer would disturb the paused clock of a test.
+            if had_members && !state.folder.is_temporary() && state.shrinking.strong_count() == 0 {
+                let running = Arc::new(());
+                state.shrinking = Arc::downgrade(&running);
+                tokio::spawn(Self::shrink(Arc::downgrade(&self), running));
+            }
+        }
+    }
+
+    /// Takes turns like a transaction, and leaves at least half of the time to the others.
+    async fn shrink(writer: Weak<Self>, running: Arc<()>) -> Option<()> {
+        let mut pause = COUNT_EVERY;
+        loop {
+            sleep(pause).await;
+            let writer = writer.upgrade()?;
+            let mut guard = writer.state.lock().await;
+            let state = guard.as_mut()?;
+            state.commit_group().await;
+            let began = Instant::now();
+            match state
+                .shrinker
+                .step(&mut state.connection, &state.room)
+                .await
+            {
+                Ok(Some(next)) => pause = next.max(began.elapsed()),
+                outcome => {
+                    if let Err(error) = outcome {
+                        state.room.note_failure(&error);
+                        tracing::warn!(%error, "cannot give free space back to the disk");
+                    }
+                    // Within the turn, so that the next commit starts another task.
+                    drop(running);
+                    return None;
+                }
+            }
         }
     }
 
@@ -154,8 +212,8 @@ impl State {
             Savepoint::Undo => "ROLLBACK TO t; COMMIT",
         };
         self.savepoint = Savepoint::Unknown;
-        match self.connection.run(sql(statement)).await {
-            Ok(_) => {
+        match self.connection.commit(statement).await {
+            Ok(()) => {
                 self.savepoint = Savepoint::None;
                 self.end_group(Ok(()));
             }
@@ -165,11 +223,19 @@ impl State {
 
     async fn abandon_group(&mut self, error: &Error) {
         self.savepoint = Savepoint::Unknown;
+        self.room.note_failure(error);
         self.end_group(Err(error));
         // This fails when SQLite has already rolled back. Should it fail for another reason, the
         // next BEGIN fails too and brings us back here.
         let _ = self.connection.run(sql("ROLLBACK")).await;
         self.savepoint = Savepoint::None;
+        if matches!(error, Error::Full { .. }) {
+            // Only a commit checkpoints by itself, and the next may need the log to start over.
+            let _ = self
+                .connection
+                .run(sql("PRAGMA wal_checkpoint(PASSIVE)"))
+                .await;
+        }
     }
 
     fn end_group(&mut self, outcome: Result<(), &Error>) {
@@ -181,17 +247,15 @@ impl State {
     }
 
     /// SQLite restarts its log only at a moment when nobody reads it, which overlapping readers can
-    /// put off for ever. This waits for them, but briefly, since one may be a backup.
+    /// put off for ever.
     async fn trim_log(&mut self) {
         if self.folder.log_size() < self.trim_log_at {
             return;
         }
-        let trim = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE);
-                    PRAGMA busy_timeout = 5000";
-        if let Err(error) = self.connection.run(Query::script(trim)).await {
+        if let Err(error) = self.connection.empty_log().await {
             tracing::warn!(%error, "cannot shrink the write-ahead log");
         }
-        self.trim_log_at = self.folder.log_size() + 2 * LOG_LIMIT;
+        self.trim_log_at = self.folder.log_size() + 8 * self.room.unit();
     }
 }
 
@@ -226,6 +290,7 @@ impl Turn {
                 // Some errors make SQLite roll back the whole group; then the savepoint is gone.
                 if failed.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
                     state.savepoint = Savepoint::Undo;
+                    state.room.note_failure(&failed.error);
                 } else {
                     state.abandon_group(&failed.error).await;
                 }

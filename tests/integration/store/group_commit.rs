@@ -5,12 +5,12 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use amorphos_store::{Error, Query, Store, sql};
+use amorphos_store::{Error, Store, sql};
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
-use super::{note, number, on_sqlite, on_temporary, texts};
+use super::{big_note, note, number, on_sqlite, on_temporary, texts};
 
 /// Counts the frames of the write-ahead log that end a commit, which carry the database's size.
 fn commits(dir: &Path) -> usize {
@@ -20,12 +20,6 @@ fn commits(dir: &Path) -> usize {
         .chunks(24 + page_size)
         .filter(|frame| frame[4..8] != [0; 4])
         .count()
-}
-
-fn big_note(text: &str, bytes: usize) -> Query {
-    sql("INSERT INTO notes (text, data) VALUES ($1, $2)")
-        .bind(text)
-        .bind(vec![1_u8; bytes])
 }
 
 async fn write_and_drop(store: &Store, text: &str) {

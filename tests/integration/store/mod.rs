@@ -1,10 +1,14 @@
 //! `amorphos-store`, through its public API.
 
 mod both;
+mod connecting;
 mod copy;
 mod files;
 mod group_commit;
+mod pool;
 mod postgres;
+mod restore;
+mod space;
 
 use amorphos_store::{Query, Schema, Store, sql};
 use tempfile::TempDir;
@@ -41,6 +45,21 @@ async fn on_postgres() -> (Postgres, Store) {
 
 fn note(text: &str) -> Query {
     sql("INSERT INTO notes (text) VALUES ($1)").bind(text)
+}
+
+fn big_note(text: &str, bytes: usize) -> Query {
+    sql("INSERT INTO notes (text, data) VALUES ($1, $2)")
+        .bind(text)
+        .bind(vec![1_u8; bytes])
+}
+
+/// What a kill would leave of the store that is open in `dir`.
+fn as_if_killed(dir: &std::path::Path) -> TempDir {
+    let copy = TempDir::new().unwrap();
+    for file in ["amorphos.db", "amorphos.db-wal", "amorphos.db-shm"] {
+        std::fs::copy(dir.join(file), copy.path().join(file)).unwrap();
+    }
+    copy
 }
 
 async fn texts(store: &Store) -> Vec<String> {

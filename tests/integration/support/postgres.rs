@@ -1,11 +1,12 @@
 //! A PostgreSQL server of the test's own, from Debian's `postgresql` package.
 
 use std::fs::{self, File};
-use std::net::TcpListener;
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -50,7 +51,39 @@ impl Postgres {
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+        self.url_as("postgres")
+    }
+
+    pub(crate) fn url_as(&self, role: &str) -> String {
+        format!("postgres://{role}@{}/postgres", self.address())
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        ([127, 0, 0, 1], self.port).into()
+    }
+
+    /// Where its Unix socket is.
+    pub(crate) fn socket_folder(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Runs a script as the superuser, and returns the values that it prints.
+    pub(crate) fn psql(&self, script: &str) -> String {
+        let mut psql = self.command("psql");
+        psql.args(["-XAtq", "--set=ON_ERROR_STOP=1", &self.url()]);
+        let mut psql = psql
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        psql.stdin
+            .take()
+            .unwrap()
+            .write_all(script.as_bytes())
+            .unwrap();
+        let output = psql.wait_with_output().unwrap();
+        assert!(output.status.success(), "{script}");
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
     }
 
     /// The URL of another database on this server, which is created if it is not there.
@@ -98,7 +131,7 @@ impl Postgres {
     }
 
     /// Loads a dump into the database at [`url`](Self::url).
-    pub(crate) fn restore(&self, dump: &std::path::Path) {
+    pub(crate) fn restore(&self, dump: &Path) {
         let mut psql = self.command("psql");
         psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", &self.url()]);
         run(psql.stdin(File::open(dump).unwrap()));
@@ -134,7 +167,8 @@ impl Postgres {
             {
                 self.port = port();
                 let mut server = self.command("postgres");
-                server.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k", ""]);
+                server.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k"]);
+                server.arg(self.socket_folder());
                 server.args(["--fsync=off", "--shared_buffers=16MB"]);
                 self.server = Some(server.stderr(File::create(&log).unwrap()).spawn().unwrap());
             }

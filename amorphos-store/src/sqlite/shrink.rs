@@ -1,0 +1,131 @@
+//! Giving free pages back to the disk, a step at a time, once a backlog has stopped draining.
+//!
+//! That needs a map of pages, which a file from the first release lacks. Such a file is rewritten
+//! with one, once, at a time when there is little in it to rewrite.
+
+use std::time::Duration;
+
+use super::connection::Connection;
+use super::room::Room;
+use crate::{Error, Query, sql};
+
+/// How long after a commit, and after each other, the free pages are counted.
+pub(super) const COUNT_EVERY: Duration = Duration::from_secs(1);
+const STEP_BYTES: u64 = 1 << 20;
+/// A file with no more than this in use is rewritten at once, in memory.
+const REWRITE_AT_ONCE: u64 = 16 << 20;
+/// With more than this in use, it is rewritten only at a start, since writes must wait for it.
+const REWRITE_WHILE_RUNNING: u64 = 256 << 20;
+
+#[derive(Default)]
+pub(super) struct Shrinker {
+    phase: Phase,
+    last_free: u64,
+    rewrite_failed: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Watching,
+    Shrinking,
+    /// The file is cut short only at a checkpoint, which readers can put off.
+    Checkpointing,
+}
+
+/// In bytes.
+struct Usage {
+    page: u64,
+    used: u64,
+    free: u64,
+    has_map: bool,
+}
+
+impl Usage {
+    async fn read(connection: &mut Connection, room: &Room) -> Result<Self, Error> {
+        let counts = sql("SELECT * FROM pragma_page_size, pragma_page_count,
+            pragma_freelist_count, pragma_auto_vacuum");
+        let row = crate::row::required(connection.run(counts).await?.rows.pop())?;
+        let number = |index| row.get(index).map(i64::unsigned_abs);
+        let (page, free) = (number(0)?, number(2)?);
+        room.set_reusable(free * page);
+        Ok(Self {
+            page,
+            used: number(1)?.saturating_sub(free) * page,
+            free: free * page,
+            has_map: number(3)? != 0,
+        })
+    }
+}
+
+impl Shrinker {
+    pub(super) async fn start(connection: &mut Connection, room: &Room) -> Result<Self, Error> {
+        let (mut shrinker, usage) = (Self::default(), Usage::read(connection, room).await?);
+        if !usage.has_map && usage.used > REWRITE_WHILE_RUNNING && usage.free >= usage.used / 4 {
+            shrinker.rewrite(connection, room, usage.used).await;
+        }
+        Ok(shrinker)
+    }
+
+    /// Does a little work outside any transaction, and says how soon to do more, if there is any.
+    pub(super) async fn step(
+        &mut self,
+        connection: &mut Connection,
+        room: &Room,
+    ) -> Result<Option<Duration>, Error> {
+        let usage = Usage::read(connection, room).await?;
+        let last_free = std::mem::replace(&mut self.last_free, usage.free);
+        // Pages moved during a drain would mostly be ones that are about to be freed.
+        let steady = usage.free.abs_diff(last_free) < STEP_BYTES;
+        let worthwhile = usage.free > room.unit().max(usage.used / 16);
+        match std::mem::take(&mut self.phase) {
+            Phase::Shrinking if usage.free > 0 => {
+                let pages = STEP_BYTES.min(room.unit() / 4).div_ceil(usage.page);
+                let step = format!("PRAGMA incremental_vacuum({pages})");
+                connection.run(Query::script(step)).await?;
+                self.phase = Phase::Shrinking;
+                return Ok(Some(Duration::ZERO));
+            }
+            Phase::Shrinking | Phase::Checkpointing => {
+                if !connection.empty_log().await? {
+                    self.phase = Phase::Checkpointing;
+                }
+            }
+            Phase::Watching if worthwhile && !steady => return Ok(Some(COUNT_EVERY)),
+            Phase::Watching if usage.has_map && worthwhile => {
+                self.phase = Phase::Shrinking;
+                return Ok(Some(Duration::ZERO));
+            }
+            Phase::Watching if usage.has_map => {}
+            Phase::Watching => {
+                let drained = usage.used <= REWRITE_WHILE_RUNNING && usage.free >= usage.used / 4;
+                if usage.used <= REWRITE_AT_ONCE || drained {
+                    self.rewrite(connection, room, usage.used).await;
+                }
+            }
+        }
+        Ok((self.phase != Phase::Watching).then_some(COUNT_EVERY))
+    }
+
+    async fn rewrite(&mut self, connection: &mut Connection, room: &Room, used: u64) {
+        // The new file is built in the temporary store, and goes through the log.
+        let (temporary, copies) = match used <= REWRITE_AT_ONCE {
+            true => ("MEMORY", 1),
+            false => ("FILE", 2),
+        };
+        if self.rewrite_failed || room.available() < copies * used + room.unit() {
+            return;
+        }
+        tracing::info!(bytes = used, "rewriting the database so that it can shrink");
+        let rewrite =
+            format!("PRAGMA temp_store = {temporary}; PRAGMA auto_vacuum = INCREMENTAL; VACUUM");
+        if let Err(error) = connection.run(Query::script(rewrite)).await {
+            tracing::warn!(%error, "cannot rewrite the database; it will not shrink until a restart");
+            self.rewrite_failed = true;
+        }
+        _ = connection
+            .run(Query::script("PRAGMA temp_store = MEMORY"))
+            .await;
+        self.phase = Phase::Checkpointing;
+    }
+}
