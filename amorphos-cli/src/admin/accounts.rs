@@ -69,14 +69,25 @@ impl BridgeAccounts {
         })
     }
 
-    pub(crate) async fn remove(&self, store: &Store, user: &User) -> Result<(), Problem> {
-        let User { protocol, name } = user;
-        let accounts = self.open(store, protocol).await?;
-        if accounts.remove(store, name).await.map_err(problem)? {
-            return Ok(());
-        }
-        let reason = format!("{protocol} has no user {name:?}");
-        Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason))
+    pub(crate) async fn set_password(
+        &self,
+        store: &Store,
+        user: &NewUser,
+    ) -> Result<User, Problem> {
+        let accounts = self.open(store, &user.protocol).await?;
+        let changed = accounts
+            .set_password(store, &user.name, &user.password)
+            .await;
+        found(changed, &user.protocol, &user.name)
+    }
+
+    pub(crate) async fn remove(&self, store: &Store, user: &User) -> Result<User, Problem> {
+        let accounts = self.open(store, &user.protocol).await?;
+        found(
+            accounts.remove(store, &user.name).await,
+            &user.protocol,
+            &user.name,
+        )
     }
 
     pub(crate) async fn list(&self, store: &Store, only: Option<&str>) -> Result<Users, Problem> {
@@ -90,6 +101,18 @@ impl BridgeAccounts {
         }
         Ok(Users { users })
     }
+}
+
+/// The user, if a change found the account.
+fn found(changed: Result<bool, Failure>, protocol: &str, name: &str) -> Result<User, Problem> {
+    if !changed.map_err(problem)? {
+        let reason = format!("{protocol} has no user {name:?}");
+        return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
+    }
+    Ok(User {
+        protocol: protocol.into(),
+        name: name.into(),
+    })
 }
 
 fn problem(failure: Failure) -> Problem {

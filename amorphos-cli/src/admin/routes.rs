@@ -33,6 +33,7 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(inspect::inspect))
         .routes(routes!(users::list))
         .routes(routes!(users::add))
+        .routes(routes!(users::set_password))
         .routes(routes!(users::remove))
         .routes(routes!(keys::rotate))
         .routes(routes!(backup::download))

@@ -34,6 +34,20 @@ pub(super) async fn add(State(admin): Shared, Body(user): Body<NewUser>) -> Repl
     Ok(Json(user))
 }
 
+/// Give an account a new password, and end its sessions
+#[utoipa::path(post, path = "/v1/users/passwd", operation_id = "setPassword",
+    request_body = NewUser, responses((status = OK, body = User)))]
+pub(super) async fn set_password(State(admin): Shared, Body(user): Body<NewUser>) -> Reply<User> {
+    let store = admin.host.store().await?;
+    let user = admin.accounts.set_password(&store, &user).await?;
+    tracing::info!(
+        protocol = user.protocol,
+        user = user.name,
+        "changed a password"
+    );
+    Ok(Json(user))
+}
+
 /// Remove an account, and end its sessions
 #[utoipa::path(post, path = "/v1/users/remove", operation_id = "removeUser",
     request_body = User, responses((status = OK, body = User)))]

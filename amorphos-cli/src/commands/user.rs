@@ -22,13 +22,9 @@ const PAUSE: Duration = Duration::from_millis(100);
 #[derive(clap::Subcommand)]
 pub(crate) enum User {
     /// Make an account
-    Add {
-        #[command(flatten)]
-        account: Account,
-        /// Read the password, one line, from standard input
-        #[arg(long, required = true)]
-        password_stdin: bool,
-    },
+    Add(Credentials),
+    /// Give an account a new password, and end its sessions
+    Passwd(Credentials),
     /// Remove an account, and end its sessions
     Remove(Account),
     /// List the accounts
@@ -55,10 +51,20 @@ pub(crate) struct Account {
     config: ConfigFile,
 }
 
+#[derive(clap::Args)]
+pub(crate) struct Credentials {
+    #[command(flatten)]
+    account: Account,
+    /// Read the password, one line, from standard input
+    #[arg(long, required = true)]
+    password_stdin: bool,
+}
+
 impl User {
     pub(super) async fn run(self) -> Outcome {
         match self {
-            Self::Add { account, .. } => account.add().await,
+            Self::Add(given) => given.account.add().await,
+            Self::Passwd(given) => given.account.set_password().await,
             Self::Remove(account) => account.remove().await,
             Self::List {
                 protocol,
@@ -70,15 +76,32 @@ impl User {
 }
 
 impl Account {
-    async fn add(self) -> Outcome {
-        let settings = self.config.load()?;
+    fn with_password(self) -> Outcome<NewUser> {
         let password =
             password().map_err(|problem| format!("cannot read the password: {problem}"))?;
-        let user = NewUser {
+        Ok(NewUser {
             protocol: self.protocol,
             name: self.name,
             password,
-        };
+        })
+    }
+
+    async fn set_password(self) -> Outcome {
+        let (settings, user) = (self.config.load()?, self.with_password()?);
+        let changed = either_way(
+            &settings,
+            async |accounts, store| accounts.set_password(store, &user).await,
+            async |client| client.post("/v1/users/passwd", &user).await,
+        );
+        let accounts::User { protocol, name } = changed.await?;
+        Ok(say!(
+            "changed the password of {} in {protocol}",
+            printable(&name)
+        )?)
+    }
+
+    async fn add(self) -> Outcome {
+        let (settings, user) = (self.config.load()?, self.with_password()?);
         let added = either_way(
             &settings,
             async |accounts, store| accounts.add(store, &user).await,
@@ -99,12 +122,7 @@ impl Account {
         either_way(
             &self.config.load()?,
             async |accounts, store| accounts.remove(store, &user).await,
-            async |client| {
-                client
-                    .post::<accounts::User>("/v1/users/remove", &user)
-                    .await
-                    .map(drop)
-            },
+            async |client| client.post("/v1/users/remove", &user).await,
         )
         .await?;
         Ok(say!(

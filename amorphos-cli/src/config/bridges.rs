@@ -3,7 +3,6 @@
 use amorphos::HostName;
 use amorphos_bridge::{Bridge, Limits, LiveAllow};
 use amorphos_mira::Registration;
-use amorphos_sabc::codec::Delimiter;
 use serde::de::value::{Error, StrDeserializer};
 
 use super::section::Section;
@@ -120,6 +119,7 @@ fn registration(value: Value) -> Read<Registration> {
 
 fn delimiter(value: Value) -> Read<Vec<u8>> {
     let bytes = bytes(value)?;
-    Delimiter::new(&bytes).map_err(|fault| fault.to_string())?;
+    amorphos_sabc::Settings::check_delimiter(&bytes)
+        .map_err(|failure| failure.reason().to_owned())?;
     Ok(bytes)
 }

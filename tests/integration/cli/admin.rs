@@ -165,6 +165,7 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     let ada = json!({"protocol": "mira", "name": "ada"});
     let new = json!({"protocol": "mira", "name": "ada", "password": "open-sesame"});
     api.ask("/v1/users/add", Some(new.clone()), 200).await;
+    api.ask("/v1/users/passwd", Some(new.clone()), 200).await;
     api.ask("/v1/users/add", Some(new), 409).await;
     assert_eq!(api.ask("/v1/users", None, 200).await["users"], json!([ada]));
     api.ask("/v1/users?protocol=gopher", None, 400).await;

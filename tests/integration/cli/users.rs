@@ -72,6 +72,26 @@ async fn accounts_are_managed_on_postgres() {
 }
 
 #[tokio::test]
+async fn a_forgotten_password_is_replaced_whether_or_not_the_host_runs() {
+    let mut a = host();
+    let passwd = |name| ["user", "passwd", "exon", name, "--password-stdin"];
+    add_user(&a, "exon", "ada", "first").await.ok();
+    let changed = a.feed(&passwd("ada"), "second\n").await;
+    assert_eq!(changed.ok(), "changed the password of ada in exon");
+    a.start().await;
+    assert!(logs_in(&a, "ada", "second").await && !logs_in(&a, "ada", "first").await);
+    a.feed(&passwd("ada"), "third\r\n").await.ok();
+    a.feed(&passwd("ada"), "\n")
+        .await
+        .fails(&["1 to 1024 bytes"]);
+    a.feed(&passwd("bob"), "x")
+        .await
+        .fails(&["no user \"bob\""]);
+    assert!(logs_in(&a, "ada", "third").await && !logs_in(&a, "ada", "second").await);
+    assert!(!a.log().contains("third"));
+}
+
+#[tokio::test]
 async fn a_password_is_the_same_however_it_was_saved() {
     let mut a = host();
     let saved = as_saved("sésame ouvre-toi\n");
