@@ -39,7 +39,7 @@ pub(crate) enum Outbox {
     /// Send messages again now: those named, or else the dead letters
     Retry(Choice),
     /// Delete messages for good: those named, or dead letters with --host or --all
-    #[command(group(ArgGroup::new("what").args(["ids", "host", "state", "all"]).required(true).multiple(true)))]
+    #[command(group(ArgGroup::new("what").args(["ids", "host", "all"]).required(true).multiple(true)))]
     Drop(Choice),
 }
 

@@ -13,6 +13,7 @@ use crate::admin;
 use crate::config::Settings;
 use crate::outcome::Outcome;
 use bridges::Bridges;
+use forward::Programs;
 use guards::Guards;
 
 pub(crate) struct Daemon {
@@ -21,6 +22,7 @@ pub(crate) struct Daemon {
     pub(crate) bridges: Bridges,
     store: Store,
     guards: Guards,
+    programs: Programs,
 }
 
 impl Daemon {
@@ -36,10 +38,13 @@ impl Daemon {
         // First, so that a second process hears that the folder is in use, and not about a port.
         let store = open_store(settings).await?;
         let guards = Guards::new(&settings.services.allow);
+        let mut programs = Programs::default();
         let start = async {
             let listener = admin::Listener::open(settings)?;
             let builder = amorphos::builder(settings.host().store(store.clone()));
-            let builder = with_services(builder, settings, &guards)?;
+            let builder = with_built_in(builder, settings, &guards);
+            let forwarded = programs.start(settings, &guards)?;
+            let builder = forwarded.into_iter().fold(builder, Builder::protocol);
             let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
             let host = adjust(builder).start().await?;
             // The admin listener comes last, so that a host that is ready has all its ports.
@@ -59,6 +64,7 @@ impl Daemon {
                 admin,
                 store,
                 guards,
+                programs,
             }),
             Err(error) => {
                 store.close().await;
@@ -78,7 +84,8 @@ impl Daemon {
 
     /// Our own calls and those of native clients end first, since their answers need the links.
     pub(crate) async fn stop(self) {
-        tokio::join!(self.bridges.drain(), self.admin.drain());
+        let late_answers = self.programs.drain(self.host.limits().shutdown_timeout);
+        tokio::join!(self.bridges.drain(), self.admin.drain(), late_answers);
         self.host.shutdown().await;
         self.admin.close().await;
         self.store.close().await;
@@ -92,11 +99,10 @@ pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
     })
 }
 
-fn with_services(mut builder: Builder, settings: &Settings, guards: &Guards) -> Outcome<Builder> {
+fn with_built_in(mut builder: Builder, settings: &Settings, guards: &Guards) -> Builder {
     builder = builder.protocol(amorphos_status::protocol());
     if settings.services.example {
         builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
     }
-    let forwarded = forward::protocols(settings, guards)?;
-    Ok(forwarded.into_iter().fold(builder, Builder::protocol))
+    builder
 }

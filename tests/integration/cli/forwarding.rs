@@ -17,14 +17,14 @@ use crate::support::daemon::{Daemon, Output, Port, Site};
 use crate::support::wait;
 
 /// Replies with the `status` and `body` that the payload asks for, while its gate is open.
-struct Program {
-    url: String,
-    seen: Arc<Mutex<Vec<(HeaderMap, String)>>>,
-    gate: watch::Sender<bool>,
+pub(super) struct Program {
+    pub(super) url: String,
+    pub(super) seen: Arc<Mutex<Vec<(HeaderMap, String)>>>,
+    pub(super) gate: watch::Sender<bool>,
 }
 
 impl Program {
-    async fn start() -> Self {
+    pub(super) async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}/amorphos", listener.local_addr().unwrap());
         let (seen, (gate, open)) = (Arc::<Mutex<Vec<_>>>::default(), watch::channel(true));
@@ -74,7 +74,7 @@ impl Program {
         url
     }
 
-    async fn until_asked(&self) {
+    pub(super) async fn until_asked(&self) {
         wait::until("the program is asked", async || {
             !self.seen.lock().is_empty()
         })
@@ -82,7 +82,7 @@ impl Program {
     }
 }
 
-fn entry(service: &str, url: &str, more: &str) -> String {
+pub(super) fn entry(service: &str, url: &str, more: &str) -> String {
     format!(
         "[[service]]\nprotocol = 'orders'\nversion = '1.0.0'\nservice = '{service}'\nactions = ['place']\nurl = '{url}'\n{more}\n"
     )
@@ -90,7 +90,7 @@ fn entry(service: &str, url: &str, more: &str) -> String {
 
 const OPEN: &str = "allow = ['*']";
 
-async fn place(from: &Daemon, verb: &str, service: &str, payload: &Value) -> Output {
+pub(super) async fn place(from: &Daemon, verb: &str, service: &str, payload: &Value) -> Output {
     from.run(&[
         verb,
         "b.example",
@@ -182,13 +182,18 @@ async fn a_services_trouble_becomes_the_right_failure() {
         (json!({"status": 429}), "overloaded"),
         (json!({"status": 500, "body": "a stack trace"}), "internal"),
         (json!({"status": 503}), "unavailable"),
-        (json!({"body": "[1]"}), "internal"),
+        (
+            json!({"status": 503, "body": " ", "times": 600_000}),
+            "unavailable",
+        ),
         (json!({"body": " ", "times": 600_000}), "too-large"),
     ] {
         let output = place(&a, "call", "desk", &asked).await;
         output.fails(&[&format!("error: {code}")]);
         assert!(!output.stderr.contains("stack trace"));
     }
+    let done = place(&a, "call", "desk", &json!({"body": "[1]"})).await;
+    assert_eq!(done.ok(), "{}");
     program.gate.send_replace(false);
     for service in ["gone", "slow"] {
         let output = place(&a, "call", service, &json!({})).await;

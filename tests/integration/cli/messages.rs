@@ -160,6 +160,14 @@ async fn the_outbox_is_listed_in_pages_and_only_dead_letters_go_by_default() {
             .contains("unknown-protocol")
     );
 
+    for state in ["any", "pending", "dead"] {
+        let refused = a.run(&["outbox", "drop", "--state", state]).await;
+        assert!(
+            refused.code == Some(2) && refused.stderr.contains("--all"),
+            "{refused:?}"
+        );
+    }
+
     b.stop().await;
     b.configure("b.example", EXAMPLE);
     b.start().await;

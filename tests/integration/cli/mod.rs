@@ -10,6 +10,7 @@ mod first_steps;
 mod forwarding;
 mod inspect;
 mod messages;
+mod programs;
 mod signals;
 mod storage;
 mod users;

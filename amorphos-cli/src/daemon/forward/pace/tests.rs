@@ -1,0 +1,223 @@
+//! The rules of pacing, on simulated time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::{Action, Ending, FIRST_WINDOW, Key, LARGEST_WINDOW, MOST_WAITING_WHILE_DOWN, Pace};
+
+const SECOND: Duration = Duration::from_secs(1);
+const FAILED: Ending = Ending::Failed(None);
+
+fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// A `Pace` and a program. A request that is refused or fails comes again after a second.
+struct Simulation {
+    pace: Pace,
+    start: Instant,
+    now: Instant,
+    /// Arrivals, and the ends of posts.
+    events: BTreeMap<(Instant, Key), Option<Ending>>,
+    actions: Vec<(Duration, Key, Action)>,
+    done: BTreeSet<Key>,
+    most_open: usize,
+}
+
+impl Simulation {
+    fn new(timeout: Duration) -> Self {
+        let start = Instant::now();
+        Self {
+            pace: Pace::new(timeout, 300 * SECOND),
+            start,
+            now: start,
+            events: BTreeMap::new(),
+            actions: Vec::new(),
+            done: BTreeSet::new(),
+            most_open: 0,
+        }
+    }
+
+    fn send(&mut self, keys: Range<Key>) {
+        self.events.extend(keys.map(|key| ((self.now, key), None)));
+    }
+
+    /// `program` gets a post's key and time, and says when and how it ends.
+    fn run(&mut self, time: Duration, mut program: impl FnMut(Key, Instant) -> (Instant, Ending)) {
+        let end = self.now + time;
+        while self.now < end {
+            let now = self.now;
+            while let Some(event) = self.events.first_entry().filter(|at| at.key().0 <= now) {
+                let ((_, key), ending) = event.remove_entry();
+                match ending {
+                    None => self.pace.arrived(key, now),
+                    Some(ending) => self.pace.ended(key, ending, now),
+                }
+                match ending {
+                    Some(Ending::Done) => assert!(self.done.insert(key), "{key} ran twice"),
+                    Some(_) => _ = self.events.insert((now + SECOND, key), None),
+                    None => {}
+                }
+            }
+            for (key, action) in self.pace.poll(now) {
+                self.actions.push((now - self.start, key, action));
+                let (at, event) = match action {
+                    Action::Post => Some(program(key, now)).unzip(),
+                    Action::ReportLate | Action::Abandon => (None, None),
+                    _ => (Some(now + SECOND), None),
+                };
+                self.events.extend(at.map(|at| ((at, key), event)));
+            }
+            self.most_open = self.most_open.max(self.pace.posts.len());
+            let deadline = self.pace.deadline(now);
+            assert!(deadline.is_none_or(|at| at > now), "it would spin");
+            let event = self.events.keys().next().map(|(at, _)| *at);
+            self.now = deadline.into_iter().chain(event).fold(end, Instant::min);
+        }
+    }
+
+    fn times(&self, wanted: Action) -> Vec<Duration> {
+        let found = self.actions.iter().filter(|(.., action)| *action == wanted);
+        found.map(|(at, ..)| *at).collect()
+    }
+}
+
+fn one_at_a_time(each: Duration) -> impl FnMut(Key, Instant) -> (Instant, Ending) {
+    let mut free = None;
+    move |_, now| {
+        let ends = free.map_or(now, |free| now.max(free)) + each;
+        free = Some(ends);
+        (ends, Ending::Done)
+    }
+}
+
+fn all_at_once(each: Duration, ending: Ending) -> impl FnMut(Key, Instant) -> (Instant, Ending) {
+    move |_, now| (now + each, ending)
+}
+
+#[test]
+fn a_program_that_takes_one_at_a_time_is_kept_busy_and_within_its_timeout() {
+    for each in [5, 50, 500].map(millis) {
+        let mut simulation = Simulation::new(2 * SECOND);
+        simulation.send(0..300);
+        simulation.run(each * 300 + 2 * SECOND, one_at_a_time(each));
+        assert_eq!(simulation.done.len(), 300);
+        assert_eq!(simulation.times(Action::Post).len(), 300);
+        // The first window goes out before anything is known.
+        let late = simulation.times(Action::ReportLate);
+        assert!(
+            late.iter().all(|at| *at <= 2 * SECOND + each),
+            "{each:?} {late:?}"
+        );
+    }
+}
+
+#[test]
+fn a_post_is_not_abandoned_while_the_program_works_towards_it() {
+    let mut simulation = Simulation::new(2 * SECOND);
+    simulation.send(0..60);
+    simulation.run(1300 * SECOND, one_at_a_time(20 * SECOND));
+    assert_eq!(simulation.done.len(), 60);
+    assert!(simulation.times(Action::Abandon).is_empty());
+}
+
+#[test]
+fn a_slow_program_that_takes_many_at_once_gets_many_but_not_all() {
+    let mut simulation = Simulation::new(2 * SECOND);
+    simulation.send(0..3000);
+    simulation.run(15 * SECOND, all_at_once(millis(1500), Ending::Done));
+    assert_eq!(simulation.done.len(), 3000 - simulation.pace.posts.len());
+    assert_eq!(simulation.most_open, LARGEST_WINDOW);
+}
+
+#[test]
+fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
+    let mut simulation = Simulation::new(30 * SECOND);
+    simulation.send(0..2000);
+    simulation.run(30 * SECOND, all_at_once(millis(1), FAILED));
+    let posts = simulation.times(Action::Post);
+    let probes = posts.iter().filter(|at| **at >= 10 * SECOND).count();
+    assert!((9..=10).contains(&probes), "{probes}");
+    assert!(posts.len() < FIRST_WINDOW + 20, "{}", posts.len());
+    assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
+    assert!(simulation.times(Action::RefuseAsBusy).is_empty());
+
+    simulation.run(4 * SECOND, all_at_once(millis(1), Ending::Done));
+    assert_eq!(simulation.done.len(), 2000);
+}
+
+#[test]
+fn retry_after_lengthens_the_pause_up_to_a_minute() {
+    for (asked, expected) in [(10, 10), (86_400, 60)] {
+        let mut simulation = Simulation::new(SECOND);
+        simulation.send(0..20);
+        let ending = Ending::Failed(Some(asked * SECOND));
+        simulation.run(70 * SECOND, all_at_once(millis(1), ending));
+        assert_eq!(
+            simulation.times(Action::Post)[20],
+            expected * SECOND + millis(1)
+        );
+    }
+}
+
+#[test]
+fn requests_that_always_fail_do_not_keep_others_out() {
+    let program = |key, now| {
+        (
+            now + millis(1),
+            if key < 20 { FAILED } else { Ending::Done },
+        )
+    };
+    let mut simulation = Simulation::new(30 * SECOND);
+    simulation.send(0..20);
+    simulation.run(millis(10_500), program);
+    simulation.send(20..21);
+    simulation.run(20 * SECOND, program);
+    simulation.send(21..22);
+    simulation.run(millis(2), program);
+    assert_eq!(simulation.done, [20, 21].into());
+    let mut others = simulation.actions.iter().filter(|(_, key, _)| *key >= 20);
+    assert!(others.all(|(.., action)| *action == Action::Post));
+}
+
+#[test]
+fn requests_that_hang_do_not_keep_others_out_and_are_abandoned_in_the_end() {
+    let hung = FIRST_WINDOW as Key;
+    let program = |key, now| {
+        (
+            now + if key < hung { 999 * SECOND } else { millis(1) },
+            Ending::Done,
+        )
+    };
+    let mut simulation = Simulation::new(2 * SECOND);
+    simulation.send(0..hung + 50);
+    simulation.run(3 * SECOND, program);
+    assert_eq!(simulation.done.len(), 50);
+    simulation.run(300 * SECOND, program);
+    assert_eq!(
+        simulation.times(Action::Abandon),
+        [300 * SECOND; FIRST_WINDOW]
+    );
+}
+
+#[test]
+fn a_silent_program_gets_few_more_posts_and_few_wait_for_it() {
+    let mut simulation = Simulation::new(2 * SECOND);
+    simulation.send(0..1000);
+    simulation.run(60 * SECOND, all_at_once(999 * SECOND, Ending::Done));
+    assert_eq!(simulation.times(Action::Post).len(), FIRST_WINDOW + 4);
+    assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
+    assert!(simulation.times(Action::RefuseAsBusy).is_empty());
+}
+
+#[test]
+fn a_duplicate_of_a_late_request_waits_afresh() {
+    let (mut pace, start) = (Pace::new(SECOND, 300 * SECOND), Instant::now());
+    pace.arrived(7, start);
+    assert_eq!(pace.poll(start), [(7, Action::Post)]);
+    assert_eq!(pace.poll(start + SECOND), [(7, Action::ReportLate)]);
+    pace.repeated(7, start + 2 * SECOND);
+    assert_eq!(pace.poll(start + 6 * SECOND), []);
+    assert_eq!(pace.poll(start + 7 * SECOND), [(7, Action::ReportLate)]);
+}
