@@ -10,11 +10,14 @@ mod duration;
 mod http_client;
 mod outcome;
 mod output;
+mod ownership;
+mod paths;
 mod signals;
+mod stderr;
 mod text;
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -29,15 +32,15 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     };
-    let Err(error) = run() else {
-        return ExitCode::SUCCESS;
-    };
+    let outcome = run();
     // A reader such as `head` has seen enough.
-    if error.downcast_ref::<io::Error>().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
-        return ExitCode::FAILURE;
+    if let Err(error) = &outcome
+        && error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe)
+    {
+        stderr::note!("error: {error}");
     }
-    _ = writeln!(io::stderr(), "error: {error}");
-    ExitCode::FAILURE
+    stderr::flush();
+    outcome.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 /// Reads `text` as `serve` would read `amorphos.toml`, with `variables` as its `AMORPHOS_*`

@@ -95,6 +95,7 @@ impl Collector for Snapshot {
             ("requests_running", Gauge, stats.running as u64, "Requests running now."),
             ("queued_bytes", Gauge, stats.queued_bytes as u64, "Bytes queued in memory for peers."),
             ("tasks", Gauge, tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64, "Asynchronous tasks alive now."),
+            ("log_lines_dropped", Counter, crate::stderr::dropped(), "Lines that standard error did not take."),
             ("uptime_seconds", Gauge, self.uptime, "Time since the start."),
         ];
         for (name, kind, value, help) in plain {

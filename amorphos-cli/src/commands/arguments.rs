@@ -4,21 +4,29 @@ use std::path::PathBuf;
 
 use amorphos::HostName;
 use clap::Args;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use crate::admin::Client;
 use crate::config::{DEFAULT_FILE, FILE_VARIABLE, Settings};
 use crate::outcome::Outcome;
+use crate::paths;
+use crate::stderr::note;
 
 #[derive(Args)]
 pub(crate) struct ConfigFile {
     /// The host's configuration
     #[arg(long = "config", value_name = "FILE", env = FILE_VARIABLE, default_value = DEFAULT_FILE)]
+    #[arg(value_parser = PathBufValueParser::new().map(paths::as_meant))]
     pub(super) path: PathBuf,
 }
 
 impl ConfigFile {
     pub(super) fn load(&self) -> Outcome<Settings> {
-        Ok(Settings::load(&self.path)?)
+        let settings = Settings::load(&self.path)?;
+        for warning in &settings.warnings {
+            note!("warning: {warning}");
+        }
+        Ok(settings)
     }
 
     pub(super) fn client(&self) -> Outcome<Client> {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use amorphos::HostName;
@@ -62,6 +62,10 @@ fn configuration(name: &HostName) -> String {
     let choose = |loopback, public| if name.is_loopback() { loopback } else { public };
     let address = match name.is_loopback() {
         true => name.ip().unwrap_or(Ipv4Addr::LOCALHOST.into()),
+        // That address takes IPv4 too.
+        false if UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok() => {
+            Ipv6Addr::UNSPECIFIED.into()
+        }
         false => Ipv4Addr::UNSPECIFIED.into(),
     };
     include_str!("init.toml")

@@ -3,6 +3,8 @@
 use super::arguments::ConfigFile;
 use crate::outcome::Outcome;
 use crate::output::{Listing, progress};
+use crate::ownership::Ownership;
+use crate::stderr::note;
 
 #[derive(clap::Args)]
 pub(crate) struct MoveToPostgres {
@@ -17,6 +19,7 @@ impl MoveToPostgres {
         let settings = self.config.load()?;
         let url = self.url.as_ref().or(settings.postgres.as_ref());
         let url = url.ok_or("give the database's URL, here or as `url` under [store]")?;
+        let _ownership = Ownership::of(&settings.data_dir);
         let bar = progress("copying");
         let tables = amorphos::move_to_postgres(&settings.name, &settings.data_dir, url).await?;
         drop(bar);
@@ -26,7 +29,7 @@ impl MoveToPostgres {
             true => "Start the host",
             false => "Set `url` under [store] to this database, and start the host",
         };
-        eprintln!("The host and its keys are copied, and its folder is kept. {next}.");
+        note!("The host and its keys are copied, and its folder is kept. {next}.");
         Ok(())
     }
 }

@@ -10,6 +10,7 @@ use super::payload;
 use crate::admin::{Client, Problem, messages};
 use crate::outcome::Outcome;
 use crate::output::{progress, say};
+use crate::stderr::note;
 use crate::text;
 
 const BATCH_LINES: usize = 250;
@@ -109,9 +110,7 @@ impl Send {
             }
         }
         if stored == 0 {
-            bar.suspend(|| {
-                eprintln!("warning: standard input held no payload, so nothing was stored")
-            });
+            bar.suspend(|| note!("warning: standard input held no payload, so nothing was stored"));
         }
         Ok(())
     }

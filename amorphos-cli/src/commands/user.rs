@@ -12,6 +12,8 @@ use crate::config::{BRIDGES, Settings};
 use crate::daemon::open_store;
 use crate::outcome::Outcome;
 use crate::output::{Listing, printable, say};
+use crate::ownership::Ownership;
+use crate::stderr::note;
 use crate::text::Lines;
 
 const LINE_BYTES: usize = 4096;
@@ -109,7 +111,7 @@ impl Account {
         );
         let accounts::User { protocol, name } = added.await?;
         if let Some(warning) = unused(&settings, &protocol) {
-            eprintln!("warning: {warning}");
+            note!("warning: {warning}");
         }
         Ok(say!("added {} to {protocol}", printable(&name))?)
     }
@@ -152,10 +154,13 @@ async fn either_way<T>(
     directly: impl AsyncFnOnce(&BridgeAccounts, &Store) -> Result<T, Problem>,
     by_asking: impl AsyncFn(Client) -> Result<T, Problem>,
 ) -> Outcome<T> {
+    let ownership = Ownership::of(&settings.data_dir);
     let mut tries = 0;
     loop {
         let held = match open_store(settings).await {
             Ok(store) => {
+                // Now too, in case this process is killed.
+                ownership.restore();
                 let outcome = directly(&BridgeAccounts::new(settings), &store).await;
                 store.close().await;
                 return Ok(outcome?);
@@ -175,7 +180,7 @@ async fn either_way<T>(
 fn password() -> Result<String, String> {
     let typed = io::stdin().is_terminal();
     if typed {
-        eprint!("Password (shown as you type): ");
+        crate::stderr::write(b"Password (shown as you type): ");
     }
     let mut lines =
         Lines::new(io::stdin().lock(), LINE_BYTES).map_err(|error| error.to_string())?;

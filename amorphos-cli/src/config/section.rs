@@ -4,11 +4,13 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
 use super::value::{self, Read, Value, closest};
+use crate::paths;
 
 pub(super) const PREFIX: &str = "AMORPHOS_";
 
@@ -27,10 +29,26 @@ struct Notes {
     /// The file's keys in the tables that were opened, with their lines.
     present: Vec<(String, usize)>,
     mistakes: Vec<String>,
+    warnings: BTreeSet<String>,
 }
 
 fn variable(path: &str) -> String {
     format!("{PREFIX}{}", path.to_uppercase().replace(['.', '-'], "_"))
+}
+
+/// Whether this is one of the variables by which Kubernetes tells every pod where a service is.
+/// For a service that is named `amorphos` or `amorphos-mira`, they look like ours.
+fn is_from_kubernetes(name: &str, value: &str) -> bool {
+    let is_port = |text: &str| text.parse::<u16>().is_ok();
+    let is_transport = |text: &str| ["tcp", "udp", "sctp"].contains(&&*text.to_lowercase());
+    let words: Vec<_> = name.split('_').collect();
+    let has = |part: &[&str]| words.windows(part.len()).any(|found| found == part);
+    let is_of_port = |part: &[&str]| part[0] == "PORT" && is_port(part[1]) && is_transport(part[2]);
+    let scheme = value.split_once("://").map(|(scheme, _)| scheme);
+    words.windows(3).any(is_of_port)
+        || name.ends_with("_PORT") && scheme.is_some_and(is_transport)
+        || name.ends_with("_SERVICE_HOST") && value.parse::<IpAddr>().is_ok()
+        || has(&["SERVICE", "PORT"]) && is_port(value)
 }
 
 fn line_at(text: &str, offset: usize) -> usize {
@@ -41,8 +59,9 @@ impl<'a> Source<'a> {
     pub(super) fn new(
         file: &'a Path,
         text: &'a str,
-        variables: BTreeMap<String, String>,
+        mut variables: BTreeMap<String, String>,
     ) -> Result<Self, String> {
+        variables.retain(|name, value| !is_from_kubernetes(name, value));
         let table = DeTable::parse(text).map_err(|error| {
             let line = line_at(text, error.span().map_or(0, |span| span.start));
             let written = text.lines().nth(line - 1).unwrap_or_default();
@@ -74,8 +93,9 @@ impl<'a> Source<'a> {
         Section::new(self, String::new(), None, Some(&self.table))
     }
 
-    /// Fails with every mistake, one a line. Unknown keys come first, since they cause others.
-    pub(super) fn finish(self) -> Result<(), String> {
+    /// Gives the warnings, or fails with every mistake, one a line. Unknown keys come first, since
+    /// they cause others.
+    pub(super) fn finish(self) -> Result<Vec<String>, String> {
         let mut notes = self.notes.into_inner();
         let mut report = Vec::new();
         notes.present.sort_by_key(|(_, line)| *line);
@@ -93,13 +113,15 @@ impl<'a> Source<'a> {
                 Some(meant) => report.push(format!(
                     "unknown variable {name}; did you mean {PREFIX}{meant}?"
                 )),
-                // Kubernetes sets such variables for a service that is named amorphos.
-                None => eprintln!("warning: the variable {name} matches no key, and is ignored"),
+                None => {
+                    let warning = format!("the variable {name} matches no key, and is ignored");
+                    notes.warnings.insert(warning);
+                }
             }
         }
         report.append(&mut notes.mistakes);
         match report.is_empty() {
-            true => Ok(()),
+            true => Ok(notes.warnings.into_iter().collect()),
             false => Err(report.join("\n")),
         }
     }
@@ -230,13 +252,28 @@ impl<'a> Section<'a> {
     }
 
     /// Makes a path relative to the file's folder.
-    pub(crate) fn locate(&self, path: &str) -> PathBuf {
+    pub(crate) fn locate(&self, path: impl AsRef<Path>) -> PathBuf {
         self.source.file.with_file_name("").join(path)
     }
 
     /// The reader of a path.
     pub(crate) fn path(&self) -> impl Fn(Value) -> Read<PathBuf> {
-        |value| Ok(self.locate(&value::text(value)?))
+        |value| {
+            value::text(value)?;
+            let written = value.as_written().unwrap_or_default();
+            let (exact, meant) = (self.locate(written), paths::tidy(written));
+            let meant = meant.map(|meant| self.locate(meant));
+            if meant.as_ref() == Ok(&exact) || !paths::is_in_use(&exact) {
+                return meant;
+            }
+            let cure = match meant {
+                Ok(meant) => format!("stop the host, and move it to {}", meant.display()),
+                Err(_) => "write its path in full".into(),
+            };
+            let warning = format!("using {exact:?}, since something has that very name; {cure}");
+            self.source.notes.borrow_mut().warnings.insert(warning);
+            Ok(exact)
+        }
     }
 
     /// The table `key`, which is empty if the file lacks it.

@@ -35,6 +35,8 @@ pub(crate) struct Settings {
     pub(crate) log_level: LevelFilter,
     pub(crate) log_json: bool,
     pub(crate) services: Services,
+    /// What is odd, but does not stop a start.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// Whom the host deals with, and how it reaches them.
@@ -95,8 +97,12 @@ impl Settings {
     ) -> Result<Self, String> {
         let source = Source::new(file, text, variables)?;
         let settings = Self::read(&source.root());
-        source.finish()?;
-        Ok(settings.expect("a required key that is missing was noted as a mistake"))
+        let warnings = source.finish()?;
+        let settings = settings.expect("a required key that is missing was noted as a mistake");
+        Ok(Self {
+            warnings,
+            ..settings
+        })
     }
 
     fn read(root: &Section<'_>) -> Option<Self> {
@@ -152,6 +158,7 @@ impl Settings {
                 .unwrap_or(LevelFilter::INFO),
             log_json,
             services,
+            warnings: Vec::new(),
         })
     }
 

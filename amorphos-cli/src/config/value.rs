@@ -20,7 +20,15 @@ pub(crate) enum Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    /// Its text. A variable often comes from a file, whose line end is no part of it.
     fn as_str(self) -> Option<&'a str> {
+        match self {
+            Self::Toml(value) => value.as_str(),
+            Self::Variable(text) => Some(text.trim_end_matches(['\r', '\n'])),
+        }
+    }
+
+    pub(super) fn as_written(self) -> Option<&'a str> {
         match self {
             Self::Toml(value) => value.as_str(),
             Self::Variable(text) => Some(text),
@@ -78,8 +86,10 @@ pub(crate) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Read<T> {
 pub(crate) fn boolean(value: Value) -> Read<bool> {
     match value {
         Value::Toml(DeValue::Boolean(truth)) => Ok(*truth),
-        Value::Variable(text) if ["true", "1"].contains(&&*text.to_lowercase()) => Ok(true),
-        Value::Variable(text) if ["false", "0"].contains(&&*text.to_lowercase()) => Ok(false),
+        Value::Variable(text) if ["true", "1"].contains(&&*text.trim().to_lowercase()) => Ok(true),
+        Value::Variable(text) if ["false", "0"].contains(&&*text.trim().to_lowercase()) => {
+            Ok(false)
+        }
         other => other.expected("true or false"),
     }
 }
@@ -132,7 +142,10 @@ pub(crate) fn duration(value: Value) -> Read<Duration> {
 /// Text exactly as written, or a list of numbers for bytes that are not text.
 pub(crate) fn bytes(value: Value) -> Read<Vec<u8>> {
     let inline = value.inline().filter(DeValue::is_array);
-    match (inline.as_ref().map_or(value, Value::Toml), value.as_str()) {
+    match (
+        inline.as_ref().map_or(value, Value::Toml),
+        value.as_written(),
+    ) {
         (Value::Toml(DeValue::Array(items)), _) => {
             let each = items
                 .iter()

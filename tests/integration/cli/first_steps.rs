@@ -55,11 +55,12 @@ async fn what_init_writes_serves_behind_a_proxy_without_a_certificate() {
     let config = host
         .read("amorphos.toml")
         .replace("# behind-proxy", "behind-proxy");
-    assert!(config.contains("0.0.0.0:443") && config.contains("\ncert = "));
-    host.write(
-        "amorphos.toml",
-        config.replace("0.0.0.0:443", "127.0.0.1:0"),
+    let has_ipv6 = std::net::UdpSocket::bind("[::]:0").is_ok();
+    let everywhere = if has_ipv6 { "[::]:443" } else { "0.0.0.0:443" };
+    assert!(
+        config.contains(&format!("\nlisten = \"{everywhere}\"")) && config.contains("\ncert = ")
     );
+    host.write("amorphos.toml", config.replace(everywhere, "127.0.0.1:0"));
     host.start().await;
     host.stop().await;
 

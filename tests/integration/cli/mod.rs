@@ -9,6 +9,8 @@ mod demo;
 mod first_steps;
 mod forwarding;
 mod inspect;
+mod logging;
+mod machine;
 mod messages;
 mod programs;
 mod signals;

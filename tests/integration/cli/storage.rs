@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use amorphos::store::{Store, sql};
 
 use super::{EXAMPLE, POST, pair, posts, texts, until_delivered, with};
-use crate::support::daemon::{Daemon, PROGRAM, Port, Site};
+use crate::support::daemon::{Daemon, Output, PROGRAM, Port, Site};
 use crate::support::postgres::Postgres;
 use crate::support::wait;
 
@@ -115,9 +115,23 @@ async fn a_backup_restores_whether_the_host_was_serving_or_stopped() {
     b.run(&["backup", "nowhere/x.db"])
         .await
         .fails(&["nowhere/x.db"]);
+    let pipe = async |b: &Daemon, file| {
+        let script = format!(r#"umask 077; "$0" backup - > {file}"#);
+        Output::of(b.program("sh", &["-c", &script, PROGRAM]), b"")
+            .await
+            .ok();
+        assert!(!b.path("-").exists());
+    };
+    pipe(&b, "serving-piped.db").await;
     b.kill().await;
     b.run(&["backup", "stopped.db"]).await.ok();
-    for backup in ["serving.db", "stopped.db"] {
+    pipe(&b, "stopped-piped.db").await;
+    for backup in [
+        "serving.db",
+        "stopped.db",
+        "serving-piped.db",
+        "stopped-piped.db",
+    ] {
         assert_eq!(
             b.path(backup).metadata().unwrap().permissions().mode() & 0o777,
             0o600

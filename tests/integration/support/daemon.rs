@@ -26,7 +26,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpSocket;
-use tokio::process::{Child, Command};
+use tokio::process::{Child, ChildStderr, Command};
 use tokio::time::timeout;
 
 use super::wait;
@@ -223,14 +223,25 @@ impl Daemon {
 
     /// Likewise, by a command that ends up as `amorphos serve`.
     pub(crate) async fn start_as(&mut self, mut command: Command) {
-        assert!(self.process.is_none(), "the daemon is running already");
-        _ = fs::remove_file(self.path("data/admin-address"));
         self.logged_before = self.log().len();
         let log = File::options()
             .append(true)
             .create(true)
             .open(self.path("log"));
-        let mut process = command.stderr(log.unwrap()).spawn().unwrap();
+        command.stderr(log.unwrap());
+        self.spawn(command).await;
+    }
+
+    /// Starts it, and gives the pipe that it logs to.
+    pub(crate) async fn start_with_log_piped(&mut self) -> ChildStderr {
+        self.spawn(self.command(&["serve"])).await;
+        self.process.as_mut().unwrap().stderr.take().unwrap()
+    }
+
+    async fn spawn(&mut self, mut command: Command) {
+        assert!(self.process.is_none(), "the daemon is running already");
+        _ = fs::remove_file(self.path("data/admin-address"));
+        let mut process = command.spawn().unwrap();
         wait::until("the daemon is ready", async || {
             assert_eq!(
                 process.try_wait().unwrap(),
