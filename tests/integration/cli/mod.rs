@@ -13,6 +13,7 @@ mod logging;
 mod machine;
 mod messages;
 mod programs;
+mod recipes;
 mod signals;
 mod storage;
 mod users;
