@@ -70,6 +70,7 @@ impl<'a> Source<'a> {
             let key = key.map_or(String::new(), |key| format!("`{}`: ", key.escape_debug()));
             let hint = match written {
                 _ if written.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+                _ if written.trim_start().starts_with("```") => "; remove the Markdown fence",
                 _ if written.contains('\u{a0}') => "; replace the no-break space with a plain one",
                 _ if written.contains('\\') => "; put a path with backslashes in 'single quotes'",
                 _ => "",

@@ -237,7 +237,9 @@ pub(crate) fn hosts(value: Value) -> Read<HostList> {
 pub(super) fn closest<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let plain = |text: &str| text.to_lowercase().replace('_', "-");
     let word = plain(word);
+    let length = word.chars().count();
     choices
+        .filter(|choice| length <= choice.len() + 3)
         .map(|choice| (strsim::osa_distance(&word, &plain(choice)), choice))
         .filter(|(distance, choice)| *distance <= choice.len().div_ceil(3).min(3))
         .min()

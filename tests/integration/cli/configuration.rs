@@ -71,6 +71,7 @@ async fn a_mistake_is_named_with_its_file_line_and_key() {
             "data-dir = \"C:\\Users\"",
             ["line 4: `data-dir`", "single quotes"],
         ),
+        ("```", ["line 4", "remove the Markdown fence"]),
         ("name = 'b.example'", ["line 4: `name`", "duplicate"]),
     ] {
         let output = host(extra).run(&["serve"]).await;
