@@ -8,10 +8,14 @@ use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 /// How many posts may be open at once: at the start, at the least and at the most.
-const FIRST_WINDOW: usize = 32;
+const FIRST_WINDOW: usize = 4;
 const SMALLEST_WINDOW: usize = 2;
 const LARGEST_WINDOW: usize = 512;
-/// The same, counting the posts that hang while later ones are answered.
+/// What silence alone widens the window to, in steps this far apart at least. Slow requests then
+/// leave room for others.
+const WINDOW_IN_SILENCE: usize = 32;
+const SHORTEST_SILENCE: Duration = Duration::from_millis(250);
+/// How many may be open in all, counting those that hang while later ones are answered.
 const MOST_POSTS: usize = 2 * LARGEST_WINDOW;
 const SHORTEST_WAIT: Duration = Duration::from_secs(5);
 /// How many requests may wait for a program that is down. More would fill their sender's window.
@@ -62,6 +66,8 @@ struct Pause {
     since: Instant,
     until: Instant,
     length: Duration,
+    /// Requests that were refused when a probe failed.
+    refused: HashSet<Key>,
 }
 
 pub(super) struct Pace {
@@ -73,8 +79,12 @@ pub(super) struct Pace {
     /// Oldest first.
     posts: Vec<Post>,
     /// How long the program takes when it has no queue.
-    quickest: Duration,
+    quickest: Option<Duration>,
+    /// When silence last widened the window.
+    widened: Option<Instant>,
     last_done: Option<Instant>,
+    /// When the post that was done last had been sent.
+    last_done_sent: Option<Instant>,
     failures_in_a_row: u32,
     /// Requests that have failed. When one fails again, that says nothing new about the program.
     failed: HashSet<Key>,
@@ -90,8 +100,10 @@ impl Pace {
             window: FIRST_WINDOW,
             waiting: VecDeque::new(),
             posts: Vec::new(),
-            quickest: Duration::MAX,
+            quickest: None,
+            widened: None,
             last_done: None,
+            last_done_sent: None,
             failures_in_a_row: 0,
             failed: HashSet::new(),
             pause: None,
@@ -130,20 +142,46 @@ impl Pace {
         for post in later {
             post.abandon_at = now + self.abandon_after;
         }
-        let took = now - post.sent;
-        if post.ahead == 0 || took < self.quickest {
-            self.quickest = took;
-        }
-        // The window doubles in a round trip, so the time may double before that shows.
-        let (target, is_unhindered) = (self.timeout / 4, took <= self.quickest * 3 / 2);
-        let if_last_in_line = took * self.window as u32 / (post.ahead as u32 + 1);
-        if !is_unhindered && took > target {
-            self.narrow();
-        } else if (is_unhindered || if_last_in_line <= target) && !self.waiting.is_empty() {
-            self.window = LARGEST_WINDOW.min(self.window + 1);
-        }
+        self.adapt(&post, now);
+        self.last_done_sent = Some(post.sent);
         self.failed.remove(&key);
         (self.last_done, self.failures_in_a_row, self.pause) = (Some(now), 0, None);
+    }
+
+    /// Moves the window by one for a post that is done.
+    fn adapt(&mut self, post: &Post, now: Instant) {
+        let took = now - post.sent;
+        let known = self.quickest.filter(|_| post.ahead > 0);
+        let quickest = *self
+            .quickest
+            .insert(known.map_or(took, |known| known.min(took)));
+        // The window doubles in a round trip, so the time may double before that shows.
+        let (target, is_unhindered) = (self.timeout / 4, took <= quickest * 3 / 2);
+        let if_last_in_line = took * self.window as u32 / (post.ahead as u32 + 1);
+        // Answers in order, one request's time apart, come from a program that takes one at a time.
+        // More posts would only fill its listen queue, which may hold as few as five.
+        let stood_in_line = self.last_done_sent <= Some(post.sent)
+            && self
+                .last_done
+                .is_some_and(|last| (quickest / 2..quickest * 4).contains(&(now - last)));
+        if !is_unhindered && (took > target || stood_in_line && self.window > FIRST_WINDOW) {
+            self.narrow();
+        } else if !self.waiting.is_empty()
+            && (is_unhindered || !stood_in_line && if_last_in_line <= target)
+        {
+            self.window = LARGEST_WINDOW.min(self.window + 1);
+        }
+    }
+
+    /// When the window doubles, if nothing is answered until then.
+    fn silence_ends(&self) -> Option<Instant> {
+        let since = self
+            .last_done
+            .max(self.widened)
+            .max(Some(self.posts.last()?.sent))?;
+        let silence = SHORTEST_SILENCE.max(self.quickest.unwrap_or_default() * 4);
+        let is_wanted = self.pause.is_none() && self.waiting.len() + self.posts.len() > self.window;
+        (is_wanted && self.window < WINDOW_IN_SILENCE).then(|| since + silence)
     }
 
     fn narrow(&mut self) {
@@ -155,14 +193,19 @@ impl Pace {
             self.failed.clear();
         }
         let is_new = self.failed.insert(post.key);
-        let length = match &self.pause {
+        let (length, refused) = match &mut self.pause {
             // Failures that happen together count as one.
             Some(pause) if post.sent <= pause.since => return,
             Some(pause) => {
-                let refused = self.waiting.drain(..);
-                self.actions
-                    .extend(refused.map(|(key, _)| (key, Action::RefuseAsDown)));
-                LONGEST_PAUSE.min(pause.length * 2)
+                let mut refused = std::mem::take(&mut pause.refused);
+                if refused.len() >= MOST_FAILED_REMEMBERED {
+                    refused.clear();
+                }
+                for (key, _) in self.waiting.drain(..) {
+                    refused.insert(key);
+                    self.actions.push((key, Action::RefuseAsDown));
+                }
+                (LONGEST_PAUSE.min(pause.length * 2), refused)
             }
             None if !is_new => return,
             None => {
@@ -171,7 +214,7 @@ impl Pace {
                 if self.failures_in_a_row < FAILURES_BEFORE_PAUSE {
                     return;
                 }
-                FIRST_PAUSE
+                (FIRST_PAUSE, HashSet::new())
             }
         };
         let asked = retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
@@ -179,6 +222,7 @@ impl Pace {
             since: now,
             until: now + length.max(asked),
             length,
+            refused,
         });
     }
 
@@ -226,13 +270,19 @@ impl Pace {
                 self.actions.push((post.key, Action::ReportLate));
             }
         }
+        if self.silence_ends().is_some_and(|at| at <= now) {
+            self.window = WINDOW_IN_SILENCE.min(self.window * 2);
+            self.widened = Some(now);
+        }
         while !self.waiting.is_empty() && self.next_post(now).is_some_and(|at| at <= now) {
-            // A request that has failed before is a poor probe.
-            let suits = |(key, _): &(Key, _)| self.pause.is_none() || !self.failed.contains(key);
-            let index = self.waiting.iter().position(suits).unwrap_or(0);
+            // The best probe is a newcomer, since the fault may lie with the requests that failed.
+            let index = self.pause.as_ref().and_then(|pause| {
+                let rank = |key| (self.failed.contains(key), pause.refused.contains(key));
+                (0..self.waiting.len()).min_by_key(|index| rank(&self.waiting[*index].0))
+            });
             let (key, _) = self
                 .waiting
-                .remove(index)
+                .remove(index.unwrap_or(0))
                 .expect("the index was just found");
             self.actions.push((key, Action::Post));
             self.posts.push(Post {
@@ -261,7 +311,8 @@ impl Pace {
         let posts = self.posts.iter();
         let posts = posts.flat_map(|post| [post.late_at, Some(post.abandon_at)]);
         let waiting = self.waiting.front();
-        let waiting = waiting.map(|(_, until)| [Some(*until), self.next_post(now)]);
+        let waiting =
+            waiting.map(|(_, until)| [Some(*until), self.next_post(now), self.silence_ends()]);
         posts.chain(waiting.into_iter().flatten()).flatten().min()
     }
 }

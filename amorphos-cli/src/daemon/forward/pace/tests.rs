@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::{Action, Ending, FIRST_WINDOW, Key, LARGEST_WINDOW, MOST_WAITING_WHILE_DOWN, Pace};
+use super::{
+    Action, Ending, Key, LARGEST_WINDOW, MOST_WAITING_WHILE_DOWN, Pace, WINDOW_IN_SILENCE,
+};
 
 const SECOND: Duration = Duration::from_secs(1);
 const FAILED: Ending = Ending::Failed(None);
@@ -104,12 +106,12 @@ fn a_program_that_takes_one_at_a_time_is_kept_busy_and_within_its_timeout() {
         simulation.run(each * 300 + 2 * SECOND, one_at_a_time(each));
         assert_eq!(simulation.done.len(), 300);
         assert_eq!(simulation.times(Action::Post).len(), 300);
-        // The first window goes out before anything is known.
+        // Only one that is silent at first gets more than a short listen queue holds.
         let late = simulation.times(Action::ReportLate);
-        assert!(
-            late.iter().all(|at| *at <= 2 * SECOND + each),
-            "{each:?} {late:?}"
-        );
+        match each < millis(250) {
+            true => assert!(late.is_empty() && simulation.most_open <= 6, "{each:?}"),
+            false => assert!(late.len() < 16, "{late:?}"),
+        }
     }
 }
 
@@ -132,6 +134,30 @@ fn a_slow_program_that_takes_many_at_once_gets_many_but_not_all() {
 }
 
 #[test]
+fn uneven_times_are_not_taken_for_a_queue() {
+    for (least, spread) in [(1, 200), (20, 200), (100, 5000), (1000, 2000)] {
+        let mut simulation = Simulation::new(30 * SECOND);
+        simulation.send(0..1000);
+        let time =
+            |key: Key| millis(least + (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33) % spread);
+        simulation.run(millis(12 * (least + spread)), |key, now| {
+            (now + time(key), Ending::Done)
+        });
+        assert_eq!(simulation.done.len(), 1000, "{least} {spread}");
+    }
+}
+
+#[test]
+fn slow_requests_after_a_quick_one_do_not_wait_for_each_other() {
+    let mut simulation = Simulation::new(30 * SECOND);
+    simulation.send(0..1);
+    simulation.run(SECOND, all_at_once(millis(1), Ending::Done));
+    simulation.send(1..31);
+    simulation.run(SECOND, all_at_once(20 * SECOND, Ending::Done));
+    assert_eq!(simulation.times(Action::Post).len(), 31);
+}
+
+#[test]
 fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
     let mut simulation = Simulation::new(30 * SECOND);
     simulation.send(0..2000);
@@ -139,7 +165,7 @@ fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
     let posts = simulation.times(Action::Post);
     let probes = posts.iter().filter(|at| **at >= 10 * SECOND).count();
     assert!((9..=10).contains(&probes), "{probes}");
-    assert!(posts.len() < FIRST_WINDOW + 20, "{}", posts.len());
+    assert!(posts.len() < WINDOW_IN_SILENCE + 20, "{}", posts.len());
     assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
     assert!(simulation.times(Action::RefuseAsBusy).is_empty());
 
@@ -149,15 +175,14 @@ fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
 
 #[test]
 fn retry_after_lengthens_the_pause_up_to_a_minute() {
-    for (asked, expected) in [(10, 10), (86_400, 60)] {
+    for (asked, expected) in [(10, 10), (86_400, 60_u64)] {
         let mut simulation = Simulation::new(SECOND);
         simulation.send(0..20);
         let ending = Ending::Failed(Some(asked * SECOND));
         simulation.run(70 * SECOND, all_at_once(millis(1), ending));
-        assert_eq!(
-            simulation.times(Action::Post)[20],
-            expected * SECOND + millis(1)
-        );
+        let posts = simulation.times(Action::Post);
+        let probe = posts.iter().find(|at| **at > SECOND);
+        assert_eq!(probe.map(Duration::as_secs), Some(expected));
     }
 }
 
@@ -175,7 +200,7 @@ fn requests_that_always_fail_do_not_keep_others_out() {
     simulation.send(20..21);
     simulation.run(20 * SECOND, program);
     simulation.send(21..22);
-    simulation.run(millis(2), program);
+    simulation.run(3 * SECOND, program);
     assert_eq!(simulation.done, [20, 21].into());
     let mut others = simulation.actions.iter().filter(|(_, key, _)| *key >= 20);
     assert!(others.all(|(.., action)| *action == Action::Post));
@@ -183,7 +208,7 @@ fn requests_that_always_fail_do_not_keep_others_out() {
 
 #[test]
 fn requests_that_hang_do_not_keep_others_out_and_are_abandoned_in_the_end() {
-    let hung = FIRST_WINDOW as Key;
+    let hung = WINDOW_IN_SILENCE as Key;
     let program = |key, now| {
         (
             now + if key < hung { 999 * SECOND } else { millis(1) },
@@ -192,13 +217,11 @@ fn requests_that_hang_do_not_keep_others_out_and_are_abandoned_in_the_end() {
     };
     let mut simulation = Simulation::new(2 * SECOND);
     simulation.send(0..hung + 50);
-    simulation.run(3 * SECOND, program);
+    simulation.run(4 * SECOND, program);
     assert_eq!(simulation.done.len(), 50);
     simulation.run(300 * SECOND, program);
-    assert_eq!(
-        simulation.times(Action::Abandon),
-        [300 * SECOND; FIRST_WINDOW]
-    );
+    let abandoned = simulation.times(Action::Abandon);
+    assert!(abandoned.len() == WINDOW_IN_SILENCE && abandoned[0] == 300 * SECOND);
 }
 
 #[test]
@@ -206,7 +229,7 @@ fn a_silent_program_gets_few_more_posts_and_few_wait_for_it() {
     let mut simulation = Simulation::new(2 * SECOND);
     simulation.send(0..1000);
     simulation.run(60 * SECOND, all_at_once(999 * SECOND, Ending::Done));
-    assert_eq!(simulation.times(Action::Post).len(), FIRST_WINDOW + 4);
+    assert_eq!(simulation.times(Action::Post).len(), WINDOW_IN_SILENCE + 4);
     assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
     assert!(simulation.times(Action::RefuseAsBusy).is_empty());
 }
