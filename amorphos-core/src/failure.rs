@@ -3,11 +3,9 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
+use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
-use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-
-use crate::Payload;
 
 /// Why a request was not handled, as it travels in an answer. See "Failures" in `spec/core.md`.
 ///
@@ -85,29 +83,6 @@ impl Failure {
         serde_json::Deserializer::from_str(json)
             .deserialize_map(FindFailure)
             .ok()?
-    }
-
-    /// The payload that carries this failure. A reason of more than 1,024 characters is cut, so
-    /// that one which quotes its input still fits in a packet.
-    pub fn to_payload(&self) -> Payload {
-        #[derive(Serialize)]
-        #[serde(rename_all = "kebab-case")]
-        struct Wire<'a> {
-            status: &'a str,
-            error_code: &'a str,
-            error_reason: &'a str,
-        }
-        let end = self
-            .reason
-            .char_indices()
-            .nth(1024)
-            .map_or(self.reason.len(), |(at, _)| at);
-        let wire = Wire {
-            status: "error",
-            error_code: &self.code,
-            error_reason: &self.reason[..end],
-        };
-        Payload::new(&wire).expect("three strings make a JSON object")
     }
 }
 

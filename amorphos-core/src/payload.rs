@@ -138,3 +138,28 @@ impl<'de> Deserialize<'de> for Payload {
             .map_err(|failure| serde::de::Error::custom(failure.reason()))
     }
 }
+
+impl Failure {
+    /// The payload that carries this failure. A reason of more than 1,024 characters is cut, so
+    /// that one which quotes its input still fits in a packet.
+    pub fn to_payload(&self) -> Payload {
+        #[derive(Serialize)]
+        #[serde(rename_all = "kebab-case")]
+        struct Wire<'a> {
+            status: &'a str,
+            error_code: &'a str,
+            error_reason: &'a str,
+        }
+        let end = self
+            .reason()
+            .char_indices()
+            .nth(1024)
+            .map_or(self.reason().len(), |(at, _)| at);
+        let wire = Wire {
+            status: "error",
+            error_code: self.code(),
+            error_reason: &self.reason()[..end],
+        };
+        Payload::new(&wire).expect("three strings make a JSON object")
+    }
+}

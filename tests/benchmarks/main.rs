@@ -1,13 +1,14 @@
 //! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server`.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
-//! run only those: `calls`, `durable`, `silent`, `crowd`, `backlog`, `daemon`, `soak`. With
+//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `daemon`, `soak`. With
 //! `--plot FILE`, `calls` also draws its results.
 
 mod backlog;
 mod calls;
 mod crowd;
 mod daemon;
+mod down;
 mod durable;
 mod hosts;
 mod load;
@@ -26,9 +27,11 @@ fn main() {
         .position(|word| word == "--plot")
         .map(|at| words.drain(at..at + 2).nth(1).unwrap());
     if words.is_empty() {
-        words = ["calls", "durable", "silent", "crowd", "backlog", "daemon"]
-            .map(String::from)
-            .into();
+        words = [
+            "calls", "durable", "silent", "down", "crowd", "backlog", "daemon",
+        ]
+        .map(String::from)
+        .into();
     }
     let runtime = tokio::runtime::Runtime::new().unwrap();
     for word in words {
@@ -43,6 +46,8 @@ fn main() {
                 }
                 ["durable"] => durable::compare().await,
                 ["silent"] => silent::compare().await,
+                ["down"] => down::compare(),
+                ["down-peers", count] => down::measure(count.parse().unwrap()).await,
                 ["crowd"] => crowd::compare(),
                 ["crowd-hub", count] => crowd::hub(count.parse().unwrap()).await,
                 ["crowd-peers", count] => crowd::peers(count.parse().unwrap()).await,

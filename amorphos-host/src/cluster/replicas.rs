@@ -36,6 +36,7 @@ impl Replicas {
         &self,
         name: &HostName,
         nats: &Nats,
+        _store: Option<&amorphos_store::Store>,
         tasks: &Tasks,
     ) -> Result<(), StartError> {
         let bus = nats::Bus::connect(name, self.id(), nats, &self.0.topics, tasks)

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use amorphos_core::{DropReason, Failure, HostName, Packet, PacketLimits, Payload, Received};
+use amorphos_core::{DropReason, HostName, Packet, PacketLimits, Payload, Received};
 
 use super::outbox::Senders;
 use crate::base::Counters;
@@ -33,9 +33,9 @@ impl Answers {
             Some(id) if id.purpose == Purpose::Notice => true,
             Some(id) if id.purpose == Purpose::Stored => {
                 let taken = self.senders.answered(peer, reply_to, payload);
-                // Any replica can store a final answer, but only the one with the lease can try again.
-                let again = |failure: Failure| failure.is_retryable();
-                if taken && self.replicas.is_clustered() && payload.failure().is_some_and(again) {
+                // Any replica can store an answer, but the one with the lease acts on a failure.
+
+                if taken && self.replicas.is_clustered() && payload.failure().is_some() {
                     return Some(ANY_REPLICA);
                 }
                 taken

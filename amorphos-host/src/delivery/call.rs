@@ -37,6 +37,12 @@ impl<A> Call<A> {
         }
     }
 
+    /// Names `service` as the sender, for a host that serves a request only from a certain one.
+    pub fn from_service(mut self, service: &str) -> Self {
+        self.draft = self.draft.and_then(|draft| draft.sent_by(service));
+        self
+    }
+
     /// Waits this long for the answer, in place of the protocol's timeout.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout.min(clock::YEAR));

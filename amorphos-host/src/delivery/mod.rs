@@ -9,6 +9,7 @@ mod handler;
 pub mod outbox;
 mod policy;
 mod requests;
+mod run;
 mod stored_answers;
 
 pub use action::{Action, ActionName, Addressed};
@@ -19,4 +20,5 @@ pub(crate) use handler::{CURRENT, RunningHandler};
 pub use policy::Retransmission;
 pub(crate) use policy::{Guard, Policies, Policy};
 pub(crate) use requests::{Draft, Requests};
+pub(crate) use run::is_run;
 pub(crate) use stored_answers::StoredAnswers;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amorphos_core::{Address, HostName, PacketLimits, Payload, Request, Sender};
+use amorphos_core::{Address, HostName, Identifier, PacketLimits, Payload, Request, Sender};
 use serde::Serialize;
 use tokio::time::Instant;
 
@@ -42,6 +42,13 @@ impl Draft {
             to,
             payload,
         })
+    }
+
+    /// Has `service`, of the same protocol, be the sender.
+    pub(super) fn sent_by(mut self, service: &str) -> Result<Self, Error> {
+        let (sender, service) = (&self.sender, service.parse::<Identifier>()?);
+        self.sender = Sender::new(sender.host().clone(), sender.protocol(), service.as_str());
+        Ok(self)
     }
 }
 

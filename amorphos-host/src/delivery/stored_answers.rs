@@ -9,7 +9,7 @@ use amorphos_store::{Store, Transaction, sql};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::base::{Tasks, clock};
+use crate::base::Tasks;
 use crate::storage::Storage;
 
 const MOST_PER_QUERY: usize = 256;
@@ -23,6 +23,7 @@ struct Lookup(Key, oneshot::Sender<Found>);
 pub(crate) struct StoredAnswers {
     turns: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<()>>>>,
     lookups: mpsc::UnboundedSender<Lookup>,
+    storage: Arc<Storage>,
 }
 
 /// A place in the line of copies of one request.
@@ -48,10 +49,11 @@ impl Drop for Turn<'_> {
 impl StoredAnswers {
     pub(crate) fn start(storage: Arc<Storage>, tasks: &Tasks) -> Self {
         let (lookups, questions) = mpsc::unbounded_channel();
-        tasks.spawn(serve_lookups(storage, questions));
+        tasks.spawn(serve_lookups(Arc::clone(&storage), questions));
         Self {
             turns: Mutex::default(),
             lookups,
+            storage,
         }
     }
 
@@ -98,7 +100,7 @@ impl Turn<'_> {
         let insert = insert
             .bind(sender.as_str())
             .bind(id)
-            .bind(clock::seconds())
+            .bind(self.answers.storage.now().running_seconds())
             .bind(answer.as_str());
         Ok(transaction.execute(insert).await? > 0)
     }

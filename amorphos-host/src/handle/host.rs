@@ -15,7 +15,7 @@ use crate::base::stats::{PeerStatus, Stats};
 use crate::base::{Error, Limits, Tasks};
 use crate::cluster::Replicas;
 use crate::delivery::outbox::{Outbox, Sending};
-use crate::delivery::{Call, Destination, Draft, Requests, Target};
+use crate::delivery::{Call, Destination, Draft, Requests, StoredAnswers, Target};
 use crate::net::Tls;
 use crate::storage::Storage;
 
@@ -35,6 +35,7 @@ pub(crate) struct Handle {
     pub(crate) storage: Arc<Storage>,
     pub(crate) requests: Arc<Requests>,
     pub(crate) outbox: Outbox,
+    pub(crate) stored_answers: Arc<StoredAnswers>,
     pub(crate) control: Arc<dyn Control>,
 }
 
@@ -59,6 +60,10 @@ impl Host {
 
     pub(crate) fn requests(&self) -> &Arc<Requests> {
         &self.0.requests
+    }
+
+    pub(crate) fn stored_answers(&self) -> &StoredAnswers {
+        &self.0.stored_answers
     }
 
     pub(crate) fn opened_store(&self) -> Option<&Store> {
@@ -166,7 +171,8 @@ impl Host {
         self.0.control.set_lists(allow, deny);
     }
 
-    /// Fails, with the reason, while the host is stopping or its database or NATS is down.
+    /// Fails, with the reason, while the host is stopping, its disk is nearly full, or its database
+    /// or NATS is down.
     pub async fn check_ready(&self) -> Result<(), Error> {
         self.0.control.check_ready().await
     }

@@ -15,7 +15,7 @@ use crate::handle::Host;
 use crate::identity::{Identity, KeyStore};
 use crate::net::{self, Tls};
 use crate::service::{Protocol, Registry};
-use crate::storage::Storage;
+use crate::storage::{Owner, Storage};
 
 type Connections = Vec<Arc<dyn ConnectionProtocol>>;
 
@@ -93,9 +93,14 @@ impl Builder {
             return Err(StartError::Config(message.into()));
         }
         let tasks = Tasks::new();
+        let owner = Owner {
+            name: config.name.clone(),
+            renamed_from: config.renamed_from.clone(),
+        };
         let storage = Storage::new(
             config.database.clone(),
             config.data_dir.clone(),
+            owner,
             tasks.clone(),
         );
         let (identity, listener) = match open(&config, &registry, &storage).await {
@@ -132,7 +137,7 @@ async fn open(
         for schema in &registry.schemas {
             store.migrate(schema).await?;
         }
-        outbox::recover(store).await?;
+        outbox::recover(store, storage.now()).await?;
     }
     if config.nats.is_some() && !storage.is_shared() {
         return Err(StartError::Config(

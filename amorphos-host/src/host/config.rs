@@ -20,12 +20,14 @@ use crate::storage::Database;
 #[derive(Clone)]
 pub struct Config {
     pub(crate) name: HostName,
+    pub(crate) renamed_from: Option<HostName>,
     pub(crate) listen: Option<Listen>,
     pub(crate) behind_proxy: bool,
     pub(crate) certificate: Option<(Pem, Pem)>,
     pub(crate) trusted: Vec<Pem>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) database: Database,
+    pub(crate) postgres_connections: u32,
     pub(crate) nats: Option<Nats>,
     pub(crate) connections: Option<Vec<String>>,
     pub(crate) allow: HostList,
@@ -46,12 +48,14 @@ impl Config {
     pub fn new(name: HostName) -> Self {
         Self {
             name,
+            renamed_from: None,
             listen: None,
             behind_proxy: false,
             certificate: None,
             trusted: Vec::new(),
             data_dir: None,
             database: Database::InDataDir,
+            postgres_connections: 16,
             nats: None,
             connections: None,
             allow: HostList::all(),
@@ -65,6 +69,15 @@ impl Config {
     /// The host's name.
     pub fn name(&self) -> &HostName {
         &self.name
+    }
+
+    /// Takes over the data of the host called `old`, which is otherwise refused. Other hosts know a
+    /// duplicate by its sender's name, so sends that have been tried under the old one become dead
+    /// letters: let the outbox drain first.
+    #[must_use]
+    pub fn renamed_from(mut self, old: HostName) -> Self {
+        self.renamed_from = Some(old);
+        self
     }
 
     /// Serves on `address`. Without a listener, merge [`Host::router`](crate::Host::router) into
@@ -115,7 +128,20 @@ impl Config {
     /// feature `postgres`.
     #[must_use]
     pub fn postgres(mut self, url: impl Into<String>) -> Self {
-        self.database = Database::Postgres(url.into());
+        self.database = Database::Postgres {
+            url: url.into(),
+            connections: self.postgres_connections,
+        };
+        self
+    }
+
+    /// Opens at most this many connections to PostgreSQL, in place of 16. Work waits for one.
+    #[must_use]
+    pub fn postgres_connections(mut self, most: u32) -> Self {
+        self.postgres_connections = most;
+        if let Database::Postgres { connections, .. } = &mut self.database {
+            *connections = most;
+        }
         self
     }
 

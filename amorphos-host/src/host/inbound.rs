@@ -15,7 +15,7 @@ use tracing::Instrument;
 use crate::base::ids::{Ids, Purpose};
 use crate::base::meter::{Charge, Exhausted};
 use crate::base::{Counters, Phase, Refusal, Tasks};
-use crate::delivery::{Answers, StoredAnswers};
+use crate::delivery::{Answers, is_run};
 use crate::handle::{Host, WeakHost};
 use crate::peer::{Kind, LinkId, Outgoing, Peer, Receiver};
 use crate::service::{Invocation, Registry};
@@ -26,7 +26,7 @@ const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 pub(super) struct Inbound {
     pub(super) host: WeakHost,
     pub(super) registry: Registry,
-    pub(super) stored_answers: StoredAnswers,
+
     pub(super) answers: Arc<Answers>,
     pub(super) ids: Arc<Ids>,
     pub(super) counters: Arc<Counters>,
@@ -101,6 +101,10 @@ impl Receiver for Inbound {
     }
 }
 
+fn stopping() -> Failure {
+    Failure::unavailable("the host is stopping")
+}
+
 /// An answer for a peer, ready to be queued once it has room.
 struct Reply {
     json: String,
@@ -124,9 +128,7 @@ impl Inbound {
         };
         let room = match room() {
             // Looked at after the room is taken, so a shutdown either sees the request or stops it.
-            Ok(_) if !peer.is_local && self.tasks.has_reached(Phase::Draining) => {
-                Err(Failure::unavailable("the host is stopping"))
-            }
+            Ok(_) if !peer.is_local && self.tasks.has_reached(Phase::Draining) => Err(stopping()),
             Ok(room) => Ok(room),
             Err(exhausted) => Err(Failure::overloaded(exhausted.to_string())),
         };
@@ -143,17 +145,10 @@ impl Inbound {
         let run = async move {
             let _room = room;
             let payload = match route {
-                Ok(place) => {
-                    inbound
-                        .registry
-                        .action(place)
-                        .handle(&invocation, &inbound.stored_answers)
-                        .await
+                Err(_) if is_run(&invocation.request) => {
+                    Box::pin(inbound.run_in_order(&peer, via, &invocation)).await
                 }
-                Err(failure) => {
-                    inbound.counters.refused(failure.code());
-                    failure.to_payload()
-                }
+                route => inbound.handle(route, &invocation).await,
             };
             inbound
                 .answer(&peer, via, &invocation.request, payload)
@@ -164,6 +159,64 @@ impl Inbound {
         if !at_once || (&mut run).now_or_never().is_none() {
             self.tasks.spawn(run);
         }
+    }
+
+    async fn handle(&self, route: Result<usize, Failure>, invocation: &Arc<Invocation>) -> Payload {
+        match route {
+            Ok(place) => self.registry.action(place).handle(invocation).await,
+            Err(failure) => self.refusal(&failure),
+        }
+    }
+
+    fn refusal(&self, failure: &Failure) -> Payload {
+        self.counters.refused(failure.code());
+        failure.to_payload()
+    }
+
+    /// Handles and answers the requests of a run one after another, up to the first that fails.
+    async fn run_in_order(
+        &self,
+        peer: &Arc<Peer>,
+        via: Option<LinkId>,
+        run: &Invocation,
+    ) -> Payload {
+        let host = &run.host;
+        let messages = match Packet::read(
+            run.request.payload().as_str(),
+            &peer.name,
+            host.name(),
+            &host.limits().packet,
+        ) {
+            Ok(messages) => messages,
+            Err(error) => return self.refusal(&Failure::invalid_payload(error.to_string())),
+        };
+        if !messages
+            .iter()
+            .all(|message| matches!(message, Received::Request(_) | Received::Refused(..)))
+        {
+            return self.refusal(&Failure::invalid_payload(
+                "a run holds only requests from its sender to this host",
+            ));
+        }
+        for message in messages {
+            let (route, request) = match message {
+                Received::Request(request) if self.tasks.has_reached(Phase::Draining) => {
+                    (Err(stopping()), request)
+                }
+                Received::Request(request) => (self.registry.route(request.to()), request),
+                Received::Refused(request, failure) => (Err(failure), request),
+                _ => break,
+            };
+            let invocation = Invocation::new(host.clone(), request);
+            let payload = self.handle(route, &invocation).await;
+            let has_failed = payload.failure().is_some();
+            self.answer(peer, via, &invocation.request, payload).await;
+            if has_failed {
+                break;
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        Payload::default()
     }
 
     /// Writes the answer, or hands it straight over if the request was local.
@@ -197,8 +250,7 @@ impl Inbound {
     }
 
     fn refuse(&self, peer: &Arc<Peer>, via: Option<LinkId>, request: &Request, failure: &Failure) {
-        self.counters.refused(failure.code());
-        if let Some(reply) = self.reply(peer, request, failure.to_payload()) {
+        if let Some(reply) = self.reply(peer, request, self.refusal(failure)) {
             let room = peer.queued.take(reply.json.len()).ok();
             self.queue(reply, peer, via, room);
         }

@@ -1,4 +1,4 @@
-//! Moves a stopped host from SQLite to PostgreSQL. The source is left as it was.
+//! Moves a stopped host from SQLite to PostgreSQL. No data is deleted.
 
 use std::path::Path;
 
@@ -6,11 +6,11 @@ use amorphos_store::Store;
 
 use crate::base::StartError;
 use crate::identity::KeyStore;
-use crate::storage::SCHEMA;
+use crate::storage::{Owner, SCHEMA};
 
 /// Copies the stopped SQLite host `name`, whose data is in `data_dir`, into the empty PostgreSQL
-/// database at `url`: its keys and every table, those of service protocols included. The folder is
-/// left as it was. Returns each table with its number of rows.
+/// database at `url`: its keys and every table, those of service protocols included. The folder keeps
+/// its data, and is marked so that no host starts on it by mistake. Returns each table with its number of rows.
 pub async fn move_to_postgres(
     name: &amorphos_core::HostName,
     data_dir: &Path,
@@ -27,15 +27,21 @@ pub async fn move_to_postgres(
             data_dir.display()
         )));
     }
-    let source = Store::sqlite(data_dir).await?;
+    let source = Store::sqlite_even_if_moved(data_dir).await?;
     let copy = async {
         source.migrate(&SCHEMA).await?;
+        let owner = Owner {
+            name: name.clone(),
+            renamed_from: None,
+        };
+        owner.claim(&source).await?;
         let target = Store::postgres(url).await?;
         let copied = source.copy_to(&target).await?;
         KeyStore::new(name, Some(data_dir), Some(&target))
             .load_or_create()
             .await
             .map_err(StartError::Identity)?;
+        source.mark_moved_to(&target)?;
         target.close().await;
         Ok(copied.into_iter().collect())
     };

@@ -37,7 +37,7 @@ impl Stopping {
             return Err(Error::new(ErrorKind::Unavailable, "this host is stopping"));
         }
         if let Some(store) = self.storage.opened() {
-            store.ping().await?;
+            store.ready().await?;
         }
         self.replicas.check()
     }

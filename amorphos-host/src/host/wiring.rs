@@ -84,6 +84,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         discovery: discovery.clone(),
         protocols: protocols.clone(),
         replicas: replicas.clone(),
+        turns: Default::default(),
         receiver: OnceLock::new(),
     });
     let peers = Arc::new(Peers::new(linker.clone(), &counters));
@@ -107,7 +108,9 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         policies,
         replicas: replicas.clone(),
         counters: counters.clone(),
+        ids: ids.clone(),
         waiters: Default::default(),
+        turns: Default::default(),
     });
     let answers = Arc::new(Answers {
         senders: senders.clone(),
@@ -129,6 +132,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         protocols: protocols.clone(),
         counters: counters.clone(),
     });
+    let stored_answers = Arc::new(StoredAnswers::start(storage.clone(), &tasks));
     let mut to_start = None;
     let host = Host::new(|host| {
         let plugged = Arc::new(Plugged {
@@ -139,7 +143,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         let inbound = Arc::new(Inbound {
             host,
             registry,
-            stored_answers: StoredAnswers::start(storage.clone(), &tasks),
+
             answers: answers.clone(),
             ids,
             counters,
@@ -187,13 +191,14 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
             storage: storage.clone(),
             outbox: Outbox::start(senders.clone(), requests.clone()),
             requests,
+            stored_answers,
             control: Arc::new(running),
         }
     });
 
     if let Some(nats) = &config.nats {
         tasks.spawn(answers.take_relayed(name.clone(), peers.clone(), limits.packet.clone()));
-        if let Err(error) = replicas.join(name, nats, &tasks).await {
+        if let Err(error) = replicas.join(name, nats, storage.opened(), &tasks).await {
             host.abort().await;
             return Err(error);
         }
@@ -203,6 +208,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     }
     tasks.spawn(peers.follow_fetches(fetched));
     tasks.spawn(senders.watch());
+    tasks.spawn(storage.clone().keep_time());
     tasks.spawn(storage::prune(storage));
     tasks.spawn(tls.clone().follow_renewals());
     tasks.spawn(identity.follow_replicas(replicas));

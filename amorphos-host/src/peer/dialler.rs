@@ -4,14 +4,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::SemaphorePermit;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::dialling::Plan;
 use super::{Kind, Linker, Peer, driver};
-use crate::base::{Error, Phase};
+use crate::base::{Error, ErrorKind, Phase};
 
 /// How long an unused peer stays in the table, for the operator to see.
 const LINGER: Duration = Duration::from_secs(600);
+
+/// How long a dial that hangs keeps requests from a link that the peer opened.
+const ACCEPTED_WAITS: Duration = Duration::from_secs(2);
 
 /// Runs until the peer is retired. It calls `unused` when the peer has been so for a while.
 pub(super) async fn run(linker: Arc<Linker>, peer: Arc<Peer>, unused: impl Fn()) {
@@ -27,8 +31,12 @@ pub(super) async fn run(linker: Arc<Linker>, peer: Arc<Peer>, unused: impl Fn())
         };
         // Boxed, so that a peer between dials takes little memory.
         match plan {
-            Plan::Dial { suspect } => Box::pin(dial(&linker, &peer, suspect)).await,
-            Plan::Improve(rank) => Box::pin(improve(&linker, &peer, rank)).await,
+            Plan::Dial { worst, suspect } => {
+                let _turn = turn(&linker, &peer).await;
+                Box::pin(dial(&linker, &peer, worst, suspect)).await;
+            }
+            Plan::Replace(worst) => Box::pin(replace(&linker, &peer, worst)).await,
+            Plan::Avoid(rank) => Box::pin(avoid(&linker, &peer, rank)).await,
             Plan::Wait(until) => {
                 let woken = timeout_at(until.unwrap_or(now + LINGER), peer.wake_dialler.notified());
                 if woken.await.is_err() {
@@ -43,9 +51,53 @@ pub(super) async fn run(linker: Arc<Linker>, peer: Arc<Peer>, unused: impl Fn())
     }
 }
 
-async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, suspect: Option<usize>) {
+/// Waits for a turn to dial, for as long as only the outbox wants a link to a peer that is not known
+/// to be up.
+async fn turn<'a>(linker: &'a Linker, peer: &Peer) -> Option<SemaphorePermit<'a>> {
+    let turns = || {
+        let state = peer.state.lock();
+        let is_up = state
+            .last_heard
+            .is_some_and(|heard| heard.elapsed() < LINGER);
+        let turns = if state.dialling.is_failing() {
+            &linker.turns.failing
+        } else {
+            &linker.turns.untried
+        };
+        (!is_up && state.queue.has_only_stored()).then_some(turns)
+    };
+    let no_longer = async {
+        while turns().is_some() {
+            peer.wake_dialler.notified().await;
+        }
+    };
+    tokio::select! {
+        turn = turns()?.acquire() => turn.ok(),
+        () = no_longer => None,
+    }
+}
+
+async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, worst: usize, suspect: Option<usize>) {
     peer.purge();
-    let outcome = linker.connect(&peer.name, |_| true, suspect).await;
+    let make_do = || {
+        let state = &mut *peer.state.lock();
+        state
+            .dialling
+            .makes_do(&mut state.queue, &linker.limits, Instant::now())
+    };
+    let make_do_meanwhile = async {
+        loop {
+            sleep(ACCEPTED_WAITS).await;
+            make_do();
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = linker.connect(&peer.name, |rank| rank <= worst, suspect) => outcome,
+        never = make_do_meanwhile => never,
+    };
+    if outcome.is_err() && make_do() {
+        return;
+    }
     let (now, mut state) = (Instant::now(), peer.state.lock());
     match outcome {
         Ok((rank, link)) => {
@@ -53,7 +105,7 @@ async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, suspect: Option<usize>) {
             drop(state);
             driver::attach(linker, peer, rank, None, link);
         }
-        Err(_) if !state.queue.links.is_empty() => state.dialling.urgent = false,
+
         Err(error) => {
             if state.last_error.as_ref().map(Error::kind) != Some(error.kind()) {
                 tracing::warn!(peer = %peer.name, %error, "cannot reach a peer");
@@ -70,20 +122,44 @@ async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, suspect: Option<usize>) {
     }
 }
 
-async fn improve(linker: &Arc<Linker>, peer: &Arc<Peer>, current: usize) {
+async fn replace(linker: &Arc<Linker>, peer: &Arc<Peer>, worst: usize) {
     let lost_link = async {
-        while peer.has_links() {
+        while peer.state.lock().queue.links.primary().is_some() {
             peer.wake_dialler.notified().await;
         }
     };
     let failed = tokio::select! {
         () = lost_link => false,
-        outcome = linker.connect(&peer.name, |rank| rank < current, None) => {
+        outcome = linker.connect(&peer.name, |rank| rank <= worst, None) => {
             outcome.map(|(rank, link)| driver::attach(linker, peer, rank, None, link)).is_err()
         }
     };
     peer.state
         .lock()
         .dialling
-        .improvement_ended(failed, &linker.limits, Instant::now());
+        .replacement_ended(failed, &linker.limits, Instant::now());
+}
+
+async fn avoid(linker: &Arc<Linker>, peer: &Arc<Peer>, avoided: usize) {
+    if let Ok((rank, link)) = linker
+        .connect(&peer.name, |rank| rank != avoided, None)
+        .await
+    {
+        return driver::attach(linker, peer, rank, None, link);
+    }
+    let patience = linker.limits.fallback_retry;
+    let given_up = peer
+        .state
+        .lock()
+        .queue
+        .give_up_oversized(patience, Instant::now());
+    if let Some((messages, bytes)) = given_up {
+        let (name, protocol) = (&peer.name, &linker.protocols.names[avoided]);
+        let message = format!(
+            "the link to {name} by {protocol} broke over a size after a packet of {bytes} bytes, and no other protocol connects"
+        );
+        let error = Error::new(ErrorKind::TooLarge, message)
+            .with_advice("raise the frame limit of the gateway between the hosts");
+        peer.too_large_by_guess(messages, &error);
+    }
 }

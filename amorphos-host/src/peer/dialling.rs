@@ -22,12 +22,20 @@ const PATIENT: Backoff = Backoff {
 /// A link that lasts this long clears the count of failures.
 const STEADY: Duration = Duration::from_secs(2);
 
+/// The least time between two fresh dials of a link that works.
+const SHORTEST_LIFE: Duration = Duration::from_secs(1);
+
 #[derive(Debug, PartialEq)]
 pub(crate) enum Plan {
-    /// Try every protocol, with this rank last.
-    Dial { suspect: Option<usize> },
-    /// Try the protocols that rank above this one.
-    Improve(usize),
+    /// Try the protocols up to the rank `worst`, with `suspect` last.
+    Dial {
+        worst: usize,
+        suspect: Option<usize>,
+    },
+    /// Try for a link to replace the primary one, by the protocols up to this rank.
+    Replace(usize),
+    /// Try every protocol but this one, for messages that do not fit it.
+    Avoid(usize),
     /// Until something changes, or this time has come.
     Wait(Option<Instant>),
 }
@@ -51,8 +59,10 @@ pub(crate) struct Dialling {
     failed_at: Option<Instant>,
     /// The rank of a protocol that connects but does not carry packets.
     suspect: Option<usize>,
-    next_improvement: Option<Instant>,
-    failed_improvements: u32,
+    /// Since when a peer that we have reached by its name has not been reached.
+    lost_at: Option<Instant>,
+    next_replacement: Option<Instant>,
+    failed_replacements: u32,
 }
 
 impl Dialling {
@@ -64,16 +74,32 @@ impl Dialling {
                 Plan::Wait(time)
             }
         };
+        let used_within = |time| queue.last_used.is_some_and(|used| now - used < time);
         if let Some(primary) = queue.links.primary() {
-            return match primary.dialled && primary.rank > 0 {
-                true => at(self.next_improvement, Plan::Improve(primary.rank)),
-                false => Plan::Wait(None),
+            if let Some(rank) = queue.rank_to_avoid() {
+                return Plan::Avoid(rank);
+            }
+            // A name can move while its old machine stays up, so even a good link is dialled afresh.
+            let life = limits.link_idle.max(SHORTEST_LIFE);
+            let renewal = Some(primary.since + life);
+            let is_best = primary.dialled && primary.rank == 0;
+            let due = if is_best {
+                renewal.max(
+                    self.next_replacement
+                        .filter(|_| self.failed_replacements > 0),
+                )
+            } else {
+                self.next_replacement
+            };
+            return match at(due, Plan::Replace(primary.rank)) {
+                Plan::Replace(rank) if primary.dialled && renewal > Some(now) => {
+                    Plan::Replace(rank - 1)
+                }
+                Plan::Replace(_) if !used_within(life / 2) => Plan::Wait(Some(now + life / 4)),
+                plan => plan,
             };
         }
-        let in_use = queue
-            .last_used
-            .is_some_and(|used| now - used < limits.link_idle);
-        if queue.is_empty() && !(self.link_wanted && in_use) {
+        if queue.is_empty() && !(self.link_wanted && used_within(limits.link_idle)) {
             return Plan::Wait(None);
         }
         let backoff = if self.urgent && !queue.is_empty() {
@@ -84,17 +110,42 @@ impl Dialling {
         let next = self
             .failed_at
             .map(|failed| failed + backoff.after(self.failures));
+        // A link that the peer opened is not given up for a worse one.
+        let worst = queue
+            .links
+            .iter()
+            .map(|slot| slot.rank)
+            .min()
+            .unwrap_or(usize::MAX);
         at(
             next,
             Plan::Dial {
+                worst,
                 suspect: self.suspect,
             },
         )
     }
 
+    /// Whether to make do with a link that the peer opened, now that a dial has failed or hangs. A
+    /// peer that we have reached by its name gets time to restart first.
+    pub(crate) fn makes_do(&mut self, queue: &mut Queue, limits: &Limits, now: Instant) -> bool {
+        if self
+            .lost_at
+            .is_none_or(|lost| now - lost >= limits.fallback_retry)
+        {
+            queue.links.let_accepted_lead();
+        }
+        let makes_do = queue.links.primary().is_some();
+        if makes_do {
+            self.urgent = false;
+            self.replacement_ended(false, limits, now);
+        }
+        makes_do
+    }
+
     pub(crate) fn dial_succeeded(&mut self, limits: &Limits, now: Instant) {
-        (self.urgent, self.failed_improvements) = (false, 0);
-        self.improvement_ended(false, limits, now);
+        self.urgent = false;
+        self.replacement_ended(false, limits, now);
     }
 
     pub(crate) fn dial_failed(&mut self, now: Instant) {
@@ -102,24 +153,33 @@ impl Dialling {
         self.record_failure(now);
     }
 
+    pub(super) fn is_failing(&self) -> bool {
+        self.failures > 0
+    }
+
     fn record_failure(&mut self, now: Instant) {
         self.failures += 1;
         self.failed_at = Some(now);
     }
 
-    pub(crate) fn improvement_ended(&mut self, failed: bool, limits: &Limits, now: Instant) {
-        self.failed_improvements += u32::from(failed);
+    pub(crate) fn replacement_ended(&mut self, failed: bool, limits: &Limits, now: Instant) {
+        self.failed_replacements = if failed {
+            self.failed_replacements + 1
+        } else {
+            0
+        };
         let first = limits.fallback_retry;
         let wait = Backoff {
             first,
             longest: first * 32,
         }
-        .after(self.failed_improvements + 1);
-        self.next_improvement = Some(now + wait);
+        .after(self.failed_replacements + 1);
+        self.next_replacement = Some(now + wait);
     }
 
-    pub(crate) fn link_opened(&mut self) {
+    pub(crate) fn link_opened(&mut self, dialled: bool) {
         self.link_wanted = false;
+        self.lost_at.take_if(|_| dialled);
     }
 
     pub(crate) fn link_ended(&mut self, link: &Slot, breakage: Option<Breakage>, now: Instant) {
@@ -129,7 +189,126 @@ impl Dialling {
         if let Some(Breakage { two_way, useless }) = breakage {
             self.record_failure(now);
             self.link_wanted = link.dialled && two_way;
+            if link.dialled {
+                self.lost_at = Some(now);
+            }
             self.suspect = (link.dialled && useless).then_some(link.rank);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::peer::queue::tests::notice;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const ANY: Plan = Plan::Dial {
+        worst: usize::MAX,
+        suspect: None,
+    };
+
+    /// A peer that a message waits for.
+    fn wanted() -> (Dialling, Queue, Limits, Instant) {
+        let (now, mut queue) = (Instant::now(), Queue::default());
+        queue.push(notice(10, now), None);
+        queue.last_used = Some(now);
+        (Dialling::default(), queue, Limits::default(), now)
+    }
+
+    fn wait(plan: Plan, now: Instant) -> Duration {
+        let Plan::Wait(Some(until)) = plan else {
+            panic!("{plan:?}")
+        };
+        until - now
+    }
+
+    #[test]
+    fn only_a_peer_that_is_needed_is_dialled() {
+        let (dialling, queue, limits, now) = wanted();
+        assert_eq!(
+            dialling.plan(&Queue::default(), &limits, now),
+            Plan::Wait(None)
+        );
+        assert_eq!(dialling.plan(&queue, &limits, now), ANY);
+    }
+
+    #[test]
+    fn failures_lengthen_the_wait_and_a_new_request_cuts_it_short() {
+        let (mut dialling, queue, limits, now) = wanted();
+        (0..20).for_each(|_| dialling.dial_failed(now));
+        assert!(wait(dialling.plan(&queue, &limits, now), now) > 20 * SECOND);
+        dialling.urgent = true;
+        assert!(wait(dialling.plan(&queue, &limits, now), now) < SECOND);
+    }
+
+    #[test]
+    fn a_protocol_that_carried_nothing_goes_last() {
+        let (mut dialling, mut queue, limits, now) = wanted();
+        let id = queue.links.add(0, true, now).id;
+        let breakage = Breakage {
+            two_way: true,
+            useless: true,
+        };
+        dialling.link_ended(&queue.links.remove(id).unwrap(), Some(breakage), now);
+        let plan = dialling.plan(&queue, &limits, now + SECOND);
+        assert_eq!(
+            plan,
+            Plan::Dial {
+                worst: usize::MAX,
+                suspect: Some(0)
+            }
+        );
+    }
+
+    #[test]
+    fn from_a_fallback_the_better_protocols_are_tried_less_and_less_often() {
+        let (mut dialling, mut queue, limits, now) = wanted();
+        queue.links.add(2, true, now);
+        dialling.dial_succeeded(&limits, now);
+        let first = wait(dialling.plan(&queue, &limits, now), now);
+        assert_eq!(
+            dialling.plan(&queue, &limits, now + first),
+            Plan::Replace(1)
+        );
+        dialling.replacement_ended(true, &limits, now);
+        assert!(wait(dialling.plan(&queue, &limits, now), now) > first);
+    }
+
+    #[test]
+    fn a_link_in_use_is_dialled_afresh_and_a_quiet_one_is_not() {
+        let (dialling, mut queue, limits, now) = wanted();
+        queue.links.add(0, true, now);
+        let later = now + wait(dialling.plan(&queue, &limits, now), now);
+        assert!(matches!(
+            dialling.plan(&queue, &limits, later),
+            Plan::Wait(_)
+        ));
+        queue.last_used = Some(later);
+        assert_eq!(dialling.plan(&queue, &limits, later), Plan::Replace(0));
+    }
+
+    #[test]
+    fn a_link_that_the_peer_opened_leads_only_once_its_name_cannot_be_dialled() {
+        let (mut dialling, mut queue, limits, now) = wanted();
+        queue.links.add(0, false, now);
+        assert_eq!(
+            dialling.plan(&queue, &limits, now),
+            Plan::Dial {
+                worst: 0,
+                suspect: None
+            }
+        );
+        assert!(dialling.makes_do(&mut queue, &limits, now));
+        let dialled = queue.links.add(1, true, now).id;
+        assert!(queue.links.is_primary(dialled));
+
+        let breakage = Breakage {
+            two_way: true,
+            useless: false,
+        };
+        dialling.link_ended(&queue.links.remove(dialled).unwrap(), Some(breakage), now);
+        assert!(!dialling.makes_do(&mut queue, &limits, now + SECOND));
+        assert!(dialling.makes_do(&mut queue, &limits, now + limits.fallback_retry));
     }
 }

@@ -12,16 +12,15 @@ use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
 use super::dialling::Breakage;
 use super::links::Signal;
-use super::packing::{Capacity, Next, Packing, Then};
-use super::state::Oversize;
+use super::packing::{Capacity, Next, Packing, Room, Then};
+
+use super::protocols::RUNS;
 use super::{Closing, Inlet, Kind, Link, LinkId, Linker, Outgoing, Peer, Proof};
 use crate::base::{Error, ErrorKind, Phase};
 
 /// How long a link that we dialled outlives its use once another is primary.
 const SPARE_IDLE: Duration = Duration::from_secs(5);
 const GOODBYE: Duration = Duration::from_secs(1);
-/// How long new links keep below the size of a packet that broke one.
-const OVERSIZE_MEMORY: Duration = Duration::from_secs(600);
 
 /// Starts driving a link. One that we dialled has no `proof`: its protocol has checked the peer.
 pub(super) fn attach(
@@ -32,41 +31,42 @@ pub(super) fn attach(
     link: Box<dyn Link>,
 ) {
     let now = Instant::now();
-    let (id, signal, oversize) = {
+    let (id, signal, is_slow, is_news) = {
         let mut state = peer.state.lock();
-        state.dialling.link_opened();
+        state.dialling.link_opened(proof.is_none());
         state.last_error = None;
-        let oversize = state.oversize;
-        let slot = state
-            .queue
-            .links
-            .add(rank, proof.is_none(), linker.us < peer.name, now);
-        (slot.id, Arc::clone(&slot.signal), oversize)
+        let is_slow = std::mem::take(&mut state.is_slow);
+        // That a fresh dial of a linked peer works says nothing of whether it answers.
+        let is_news = proof.is_some() || state.queue.links.primary().is_none();
+        let slot = state.queue.links.add(rank, proof.is_none(), now);
+        (slot.id, Arc::clone(&slot.signal), is_slow, is_news)
     };
-    peer.heard_from(None, 0);
+    if is_news {
+        peer.heard_from(None, 0);
+    }
+    peer.wake_dialler.notify_one();
     let known = linker
         .discovery
         .cached(&peer.name)
         .and_then(|known| known.info().ok());
     let offer = known.and_then(|theirs| linker.protocols.best_offer(rank, &theirs));
-    let mut capacity = linker.protocols.capacity(offer.as_ref());
-    let mut most_bytes = capacity.bytes;
-    if let Some(over) =
-        oversize.filter(|over| over.rank == rank && now - over.since < OVERSIZE_MEMORY)
-    {
-        most_bytes = most_bytes.min(over.bytes - 1);
-        capacity.bytes = capacity.bytes.min(over.bytes / 2);
+    let runs = offer.as_ref().and_then(|offer| offer.parameter(RUNS));
+    peer.state.lock().takes_runs = runs.is_some_and(|runs| *runs == true);
+    let capacity = linker.protocols.capacity(offer.as_ref());
+    let mut packing = Packing::new(capacity, link.concurrency(), now);
+    if is_slow {
+        packing.slow_down();
     }
     let driver = Driver {
         linker: Arc::clone(linker),
         peer: Arc::clone(peer),
-        packing: Packing::new(capacity, link.concurrency(), now),
+        packing,
         link: link.into(),
         id,
         rank,
         proof,
         signal,
-        most_bytes,
+        most_bytes: capacity.bytes,
     };
     tracing::debug!(peer = %peer.name, protocol = linker.protocols.names[rank], "linked");
     linker.tasks.spawn(driver.run());
@@ -125,7 +125,7 @@ impl Driver {
                         .has_part_of_a_packet(self.id, capacity)
                 };
                 let batch = match self.packing.next(now, is_small) {
-                    Next::Pack(capacity) => self.next_batch(capacity, now),
+                    Next::Pack(room) => self.next_batch(room, now),
                     Next::Wait(until) => break until,
                 };
                 let Some(batch) = batch else {
@@ -181,9 +181,9 @@ impl Driver {
     }
 
     /// The next packet's messages, less any that cannot go by this link.
-    fn next_batch(&self, capacity: Capacity, now: Instant) -> Option<Vec<Outgoing>> {
+    fn next_batch(&self, room: Room, now: Instant) -> Option<Vec<Outgoing>> {
         loop {
-            let mut batch = self.peer.take_batch(self.id, capacity, now);
+            let mut batch = self.peer.take_batch(self.id, room, now);
             if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {
                 let limit = self.most_bytes;
                 let message = format!(
@@ -275,13 +275,14 @@ impl Driver {
         let Some(slot) = state.queue.links.remove(self.id) else {
             return;
         };
-        let bytes = self.packing.largest_packet;
-        if bytes > 0 && error.as_ref().map(Error::kind) == Some(ErrorKind::TooLarge) {
-            state.oversize = Some(Oversize {
-                rank: self.rank,
-                bytes,
-                since: now,
-            });
+        match error.as_ref().map(Error::kind) {
+            Some(ErrorKind::TooLarge) => {
+                state
+                    .queue
+                    .guess_limit(self.rank, self.packing.largest_packet, now)
+            }
+            Some(ErrorKind::TimedOut) => state.is_slow = true,
+            _ => {}
         }
         let lost = error.filter(|_| was_primary);
         let breakage = lost.as_ref().map(|error| Breakage {
@@ -300,7 +301,7 @@ impl Driver {
             if let Some(watcher) = &state.watcher {
                 watcher.link_lost(&error);
             }
-            state.last_error = state.queue.links.is_empty().then_some(error);
+            state.last_error = state.queue.links.primary().is_none().then_some(error);
         }
         drop(state);
         self.peer.put_back(slot.answers.into());
@@ -309,10 +310,18 @@ impl Driver {
 
 async fn send(link: Arc<dyn Link>, packet: Packet, batch: Vec<Outgoing>, limit: Duration) -> Sent {
     let started = Instant::now();
-    let outcome = timeout(limit, link.send(packet)).await.unwrap_or_else(|_| {
-        let message =
-            format!("the peer took no packet within the limit write-timeout of {limit:?}");
-        Err(Error::new(ErrorKind::TimedOut, message).possibly_delivered())
-    });
-    (batch, outcome.map(|()| started.elapsed()))
+    let (mut sending, mut progress) = (link.send(packet), link.progress());
+    loop {
+        if let Ok(outcome) = timeout(limit, &mut sending).await {
+            return (batch, outcome.map(|()| started.elapsed()));
+        }
+        if std::mem::replace(&mut progress, link.progress()) == progress {
+            let message =
+                format!("the peer took no packet within the limit write-timeout of {limit:?}");
+            return (
+                batch,
+                Err(Error::new(ErrorKind::TimedOut, message).possibly_delivered()),
+            );
+        }
+    }
 }

@@ -27,6 +27,12 @@ pub trait Link: Send + Sync + 'static {
     /// and [`Overloaded`](crate::ErrorKind::Overloaded), on which the host waits.
     async fn send(&self, packet: Packet) -> Result<(), Error>;
 
+    /// A number that changes whenever some of a packet gets on its way, such as the bytes written.
+    /// A [`send`](Self::send) times out only when this has stood still for `write-timeout`.
+    fn progress(&self) -> u64 {
+        0
+    }
+
     /// How many [`send`](Self::send)s may be under way at once.
     fn concurrency(&self) -> usize {
         1

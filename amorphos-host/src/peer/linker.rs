@@ -4,10 +4,28 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use amorphos_core::{HostInfo, HostName};
 
+use tokio::sync::Semaphore;
+
 use super::{Link, Protocols, Receiver};
 use crate::base::{Admission, Error, Limits, Tasks};
 use crate::cluster::Replicas;
 use crate::discovery::Discovery;
+
+/// Bounds the dials that only the outbox waits for, so that a crowd of peers that are down takes
+/// little memory and few descriptors.
+pub(crate) struct DialTurns {
+    pub(super) untried: Semaphore,
+    pub(super) failing: Semaphore,
+}
+
+impl Default for DialTurns {
+    fn default() -> Self {
+        Self {
+            untried: Semaphore::new(512),
+            failing: Semaphore::new(256),
+        }
+    }
+}
 
 pub(crate) struct Linker {
     pub(crate) us: HostName,
@@ -17,6 +35,7 @@ pub(crate) struct Linker {
     pub(crate) discovery: Arc<Discovery>,
     pub(crate) protocols: Arc<Protocols>,
     pub(crate) replicas: Replicas,
+    pub(crate) turns: DialTurns,
     /// Set before the host starts. It leads back to the peers, so it is not held from here.
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
 }

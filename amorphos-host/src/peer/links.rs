@@ -1,16 +1,15 @@
 //! A peer's open links, and which of them new requests take. Given the time; it reads no clock.
+//!
+//! Any copy of a host has its keys, and can open a link in its name. Only a link that we dialled is
+//! known to lead to where the name does, so such a link is always preferred.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::Outgoing;
-
-/// Two links that open within this of each other count as both hosts dialling at once.
-const AT_ONCE: Duration = Duration::from_secs(10);
 
 pub(crate) type LinkId = u64;
 
@@ -40,23 +39,14 @@ pub(crate) struct Links {
     slots: Vec<Slot>,
     primary: LinkId,
     last_id: LinkId,
+    /// The peer cannot be dialled, so a link that it opened may be primary.
+    accepted_may_lead: bool,
 }
 
 impl Links {
-    /// Adds a link. `we_lead` is true at exactly one of two hosts, so that after dialling each other
-    /// at once they settle on the same link.
-    pub(crate) fn add(&mut self, rank: usize, dialled: bool, we_lead: bool, now: Instant) -> &Slot {
-        let stays = self.primary().is_some_and(|old| {
-            let wins_tie =
-                old.dialled == we_lead && dialled != we_lead && now - old.since < AT_ONCE;
-            // Otherwise the newer wins: the older may be left over from before a restart.
-            old.rank < rank || (old.rank == rank && wins_tie)
-        });
+    pub(crate) fn add(&mut self, rank: usize, dialled: bool, now: Instant) -> &Slot {
         self.last_id += 1;
         let (id, answers, signal) = (self.last_id, VecDeque::new(), Arc::default());
-        if !stays {
-            self.primary = id;
-        }
         self.slots.push(Slot {
             id,
             rank,
@@ -66,6 +56,8 @@ impl Links {
             answers,
             signal,
         });
+        self.accepted_may_lead &= !dialled;
+        self.choose_primary();
         &self.slots[self.slots.len() - 1]
     }
 
@@ -73,11 +65,26 @@ impl Links {
         let slot = self
             .slots
             .remove(self.slots.iter().position(|slot| slot.id == id)?);
-        if self.is_primary(id) {
-            let best = self.slots.iter().rev().min_by_key(|slot| slot.rank);
-            self.primary = best.map_or(0, |slot| slot.id);
-        }
+        self.accepted_may_lead &= !self.slots.is_empty();
+        self.choose_primary();
         Some(slot)
+    }
+
+    pub(crate) fn let_accepted_lead(&mut self) {
+        self.accepted_may_lead = !self.slots.is_empty();
+        self.choose_primary();
+    }
+
+    pub(crate) fn may_lead(&self, slot: &Slot) -> bool {
+        slot.dialled || self.accepted_may_lead
+    }
+
+    /// Among equals the newest wins, as an older one may be left over from before a restart.
+    fn choose_primary(&mut self) {
+        let fit = self.slots.iter().rev().filter(|slot| self.may_lead(slot));
+        let best = fit.min_by_key(|slot| (!slot.dialled, slot.rank));
+        best.inspect(|slot| slot.signal.work.notify_one());
+        self.primary = best.map_or(0, |slot| slot.id);
     }
 
     pub(crate) fn get(&mut self, id: LinkId) -> Option<&mut Slot> {

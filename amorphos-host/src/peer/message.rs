@@ -44,7 +44,7 @@ impl Outgoing {
     }
 
     /// Notes that a link failed to send it, and says whether it may be tried again.
-    pub(super) fn survives(&mut self, error: &Error) -> bool {
+    pub(crate) fn survives(&mut self, error: &Error) -> bool {
         self.tries += 1;
         if error.kind() == ErrorKind::TooLarge {
             return self.shrink(error);

@@ -16,6 +16,9 @@ pub(super) const PLENTY: usize = 32;
 pub(super) const FULL: usize = 128;
 /// A link that takes longer over a packet is what holds messages up, so it gets all that fit.
 const QUICK_SEND: Duration = Duration::from_millis(5);
+/// A link that takes longer over a packet gets one at a time, of a size that takes half of this.
+const SLOW_SEND: Duration = Duration::from_secs(2);
+const SMALLEST_PACKET: usize = 16 << 10;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
@@ -26,9 +29,17 @@ pub(crate) struct Capacity {
     pub(crate) messages: usize,
 }
 
+/// What the next packet may hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Room {
+    pub(crate) capacity: Capacity,
+    /// Stored messages leave the link's last place free, for calls and answers.
+    pub(crate) for_stored: bool,
+}
+
 #[derive(Debug, PartialEq)]
 pub(crate) enum Next {
-    Pack(Capacity),
+    Pack(Room),
     /// Until a packet has ended, or this time has come.
     Wait(Option<Instant>),
 }
@@ -46,6 +57,8 @@ pub(crate) struct Packing {
     /// Shrinks when something on the way refuses a packet.
     capacity: Capacity,
     concurrency: usize,
+    /// The bytes in a packet, while the link is slow.
+    slow_bytes: Option<usize>,
     under_way: usize,
     /// The last packet was taken within [`QUICK_SEND`].
     is_quick: bool,
@@ -60,6 +73,7 @@ impl Packing {
         Self {
             capacity,
             concurrency: concurrency.max(1),
+            slow_bytes: None,
             under_way: 0,
             is_quick: false,
             last_sent: now,
@@ -69,24 +83,44 @@ impl Packing {
         }
     }
 
+    /// Starts with one small packet at a time, as after a timeout.
+    pub(crate) fn slow_down(&mut self) {
+        self.slow_bytes = Some(SMALLEST_PACKET);
+    }
+
     /// `is_small` says whether what waits is more than a lone message, and less than a packet.
     pub(crate) fn next(&self, now: Instant, is_small: impl FnOnce(Capacity) -> bool) -> Next {
         let paused_until = self.paused_until.filter(|until| now < *until);
         if paused_until.is_some() || self.under_way >= self.concurrency {
             return Next::Wait(paused_until);
         }
-        if !self.is_quick {
-            return Next::Pack(self.capacity);
-        }
-        let capacity = Capacity {
-            messages: self.capacity.messages.min(FULL),
-            ..self.capacity
+        let mut capacity = self.capacity;
+        capacity.bytes = capacity.bytes.min(self.slow_bytes.unwrap_or(usize::MAX));
+        let places = if self.slow_bytes.is_some() {
+            1
+        } else {
+            (self.concurrency - 1).max(1)
         };
+        let for_stored = self.under_way < places;
+        // One place more than stored messages get, so that a call need not wait for a large packet.
+        if self.under_way > places {
+            return Next::Wait(None);
+        }
+        if !self.is_quick {
+            return Next::Pack(Room {
+                capacity,
+                for_stored,
+            });
+        }
+        capacity.messages = capacity.messages.min(FULL);
         // A quick link is soon free, and by then the packet has grown.
         let overdue = self.last_sent + QUICK_SEND;
         match self.under_way > 0 && now < overdue && is_small(capacity) {
             true => Next::Wait(Some(overdue)),
-            false => Next::Pack(capacity),
+            false => Next::Pack(Room {
+                capacity,
+                for_stored,
+            }),
         }
     }
 
@@ -94,6 +128,16 @@ impl Packing {
         self.under_way += 1;
         self.largest_packet = self.largest_packet.max(bytes);
         self.last_sent = now;
+    }
+
+    fn adapt(&mut self, bytes: usize, time: Duration) {
+        if time > SLOW_SEND {
+            let in_half_the_time = bytes as f64 * (SLOW_SEND / 2).div_duration_f64(time);
+            self.slow_bytes = Some(SMALLEST_PACKET.max(in_half_the_time as usize));
+        } else if time < SLOW_SEND / 2 {
+            let grown = self.slow_bytes.map(|slow| slow.max(bytes * 2));
+            self.slow_bytes = grown.filter(|grown| *grown < self.capacity.bytes);
+        }
     }
 
     /// Takes in how long the link took over `packet`, or why it failed.
@@ -105,9 +149,13 @@ impl Packing {
     ) -> Then {
         self.under_way -= 1;
         self.is_quick = outcome.as_ref().is_ok_and(|time| *time < QUICK_SEND);
-        let Err(error) = outcome else {
-            self.has_carried = true;
-            return Then::Forget;
+        let error = match outcome {
+            Ok(time) => {
+                self.has_carried = true;
+                self.adapt(packet.bytes, *time);
+                return Then::Forget;
+            }
+            Err(error) => error,
         };
         match error.kind() {
             _ if error.may_have_been_delivered() => Then::FailAndClose,
@@ -139,6 +187,50 @@ mod tests {
         messages: 10,
     };
 
+    fn pack(capacity: Capacity) -> Next {
+        Next::Pack(Room {
+            capacity,
+            for_stored: true,
+        })
+    }
+
+    #[test]
+    fn stored_messages_leave_the_last_place_free() {
+        let now = Instant::now();
+        let mut packing = Packing::new(WHOLE, 4, now);
+        (0..3).for_each(|_| packing.sent(100, now));
+        assert_eq!(
+            packing.next(now, |_| false),
+            Next::Pack(Room {
+                capacity: WHOLE,
+                for_stored: false
+            })
+        );
+    }
+
+    #[test]
+    fn a_slow_link_gets_one_small_packet_at_a_time_until_it_is_quicker() {
+        let now = Instant::now();
+        let (mut packing, _) = after(Ok(SLOW_SEND * 2), now);
+        let mut bytes = SMALLEST_PACKET;
+        while bytes < WHOLE.bytes {
+            let capacity = Capacity { bytes, ..WHOLE };
+            assert_eq!(packing.next(now, |_| false), pack(capacity));
+            packing.sent(bytes, now);
+            assert_eq!(
+                packing.next(now, |_| false),
+                Next::Pack(Room {
+                    capacity,
+                    for_stored: false
+                })
+            );
+            packing.ended(capacity, &Ok(SLOW_SEND / 4), now);
+            bytes *= 2;
+        }
+        packing.sent(bytes, now);
+        assert_eq!(packing.next(now, |_| false), pack(WHOLE));
+    }
+
     fn after(outcome: Result<Duration, Error>, now: Instant) -> (Packing, Then) {
         let mut packing = Packing::new(WHOLE, 4, now);
         packing.sent(PACKET.bytes, now);
@@ -152,12 +244,12 @@ mod tests {
         let next = |time| after(Ok(time), now).0.next(now, |_| true);
         assert_eq!(
             next(QUICK_SEND / 2),
-            Next::Pack(Capacity {
+            pack(Capacity {
                 messages: FULL,
                 ..WHOLE
             })
         );
-        assert_eq!(next(QUICK_SEND), Next::Pack(WHOLE));
+        assert_eq!(next(QUICK_SEND), pack(WHOLE));
     }
 
     #[test]
@@ -191,7 +283,7 @@ mod tests {
         assert_eq!(then, Then::PutBack);
         assert_eq!(
             packing.next(now, |_| false),
-            Next::Pack(Capacity {
+            pack(Capacity {
                 bytes: 4000,
                 ..WHOLE
             })
@@ -209,7 +301,7 @@ mod tests {
                 (then, packing.next(now, |_| false)),
                 (Then::PutBack, Next::Wait(Some(now + wait)))
             );
-            assert_eq!(packing.next(now + wait, |_| false), Next::Pack(WHOLE));
+            assert_eq!(packing.next(now + wait, |_| false), pack(WHOLE));
         }
     }
 

@@ -15,6 +15,8 @@ use crate::net::staggered;
 
 /// How long one protocol has to connect before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_secs(3);
+/// Says that the host handles ordered runs.
+pub(super) const RUNS: &str = "ordered-runs";
 const MOST_BYTES: &str = "max-packet-bytes";
 const MOST_MESSAGES: &str = "max-packet-messages";
 
@@ -72,9 +74,10 @@ impl Protocols {
         // A socket has no way to refuse one packet and ask for smaller, so peers are told ahead.
         let with_limits = |entry: ConnectionInfo| {
             let unusual = limits.iter().filter(|(_, ours, usual)| ours != usual);
-            unusual.fold(entry, |entry, (name, ours, _)| {
-                entry.with_parameter(name, *ours)
-            })
+            unusual.fold(
+                entry.with_parameter(RUNS, true),
+                |entry, (name, ours, _)| entry.with_parameter(name, *ours),
+            )
         };
         (0..self.names.len())
             .flat_map(|rank| self.describe(rank))

@@ -1,16 +1,32 @@
 //! What waits for a peer's links, and the calls that wait for its answers. Given the time; it reads
-//! no clock. Nothing that nobody waits for any more is sent.
+//! no clock. Calls and answers go ahead of stored messages, and nothing that nobody waits for any
+//! more is sent.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use amorphos_core::{Packet, Payload};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::links::{LinkId, Links, Signal};
-use super::packing::{Capacity, FULL, PLENTY};
+use super::packing::{Capacity, FULL, PLENTY, Room};
 use super::{Kind, Outgoing};
 use crate::base::Error;
+
+/// A packet up to this size is never blamed for a link that broke over a size.
+const SMALLEST_GUESS: usize = 4 << 10;
+/// How long links keep below the size of a packet that broke one.
+const GUESS_MEMORY: Duration = Duration::from_secs(600);
+
+/// The size of a packet that may have been too large for something on the way, by one protocol. It
+/// is only a guess: a gateway closes a socket both ways when either side sends too much.
+#[derive(Clone, Copy)]
+struct Guess {
+    rank: usize,
+    bytes: usize,
+    since: Instant,
+}
 
 pub(crate) type Outcome = Result<Payload, Error>;
 
@@ -25,6 +41,11 @@ pub(super) struct PendingCall {
 pub(crate) struct Queue {
     /// What waits for the primary link.
     waiting: VecDeque<Outgoing>,
+    /// The same from the outbox.
+    stored: VecDeque<Outgoing>,
+    guess: Option<Guess>,
+    /// What is over the guess, and waits for a link by another protocol.
+    oversized: VecDeque<Outgoing>,
     /// We choose the keys, so a fast hash is safe.
     pub(super) calls: foldhash::HashMap<u64, PendingCall>,
     pub(crate) links: Links,
@@ -45,7 +66,7 @@ fn announce(signal: &Signal, length: usize) {
 impl Queue {
     /// Whether nothing waits for the primary link.
     pub(crate) fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
+        self.waiting.is_empty() && self.stored.is_empty() && self.oversized.is_empty()
     }
 
     /// Queues a message, for the link `via` if that is still there. Says whether it is for the
@@ -56,47 +77,117 @@ impl Queue {
             announce(&slot.signal, slot.answers.len());
             return false;
         }
-        self.waiting.push_back(message);
+        let queue = self.queue_for(&message);
+        queue.push_back(message);
+        let length = queue.len();
         if let Some(slot) = self.links.primary() {
-            announce(&slot.signal, self.waiting.len());
+            announce(&slot.signal, length);
         }
         true
     }
 
+    fn queue_for(&mut self, message: &Outgoing) -> &mut VecDeque<Outgoing> {
+        match message.kind {
+            Kind::Stored(_) => &mut self.stored,
+            _ => &mut self.waiting,
+        }
+    }
+
     /// What waits for `link`, up to a packet, and what has waited too long. A lone message is taken
-    /// whatever its size.
+    /// whatever its size, unless it is over the guess.
     pub(crate) fn take(
         &mut self,
         link: LinkId,
-        capacity: Capacity,
+        next: Room,
         now: Instant,
     ) -> (Vec<Outgoing>, Vec<Outgoing>) {
+        let Room {
+            mut capacity,
+            for_stored,
+        } = next;
         let (mut stale, mut bytes) = (Vec::new(), Packet::OVERHEAD - 1);
         let mut batch = Vec::with_capacity(self.waiting_for(link).min(capacity.messages));
-        let is_primary = self.links.is_primary(link);
+        let Some(slot) = self.links.iter().find(|slot| slot.id == link) else {
+            return (batch, stale);
+        };
+        let (is_primary, may_lead) = (self.links.is_primary(link), self.links.may_lead(slot));
+        self.guess
+            .take_if(|guess| now - guess.since >= GUESS_MEMORY);
+        let guess = self.guess.filter(|guess| guess.rank == slot.rank);
+        if let Some(guess) = guess {
+            capacity.bytes = capacity.bytes.min(SMALLEST_GUESS.max(guess.bytes / 2));
+        }
         while batch.len() < capacity.messages
             && let Some(slot) = self.links.get(link)
         {
-            let source = match is_primary && slot.answers.is_empty() {
-                true => &mut self.waiting,
-                false => &mut slot.answers,
-            };
+            let sources = [
+                (true, &mut slot.answers),
+                (is_primary, &mut self.waiting),
+                (may_lead && guess.is_none(), &mut self.oversized),
+                (is_primary && for_stored, &mut self.stored),
+            ];
+            let source = sources
+                .into_iter()
+                .find(|(may, queue)| *may && !queue.is_empty());
             let fits =
                 |next: &mut Outgoing| batch.is_empty() || bytes + next.json.len() < capacity.bytes;
-            let Some(message) = source.pop_front_if(fits) else {
+            let Some(message) = source.and_then(|(_, queue)| queue.pop_front_if(fits)) else {
                 break;
             };
             slot.last_used = now;
-            if self.is_wanted(&message, now) {
+            if !self.is_wanted(&message, now) {
+                stale.push(message);
+            } else if guess
+                .is_some_and(|guess| message.json.len() + Packet::OVERHEAD >= guess.bytes)
+            {
+                self.oversized.push_back(message);
+                self.links
+                    .iter()
+                    .for_each(|slot| slot.signal.work.notify_one());
+            } else {
                 self.mark_sent(&message, true);
                 self.last_used = Some(now);
                 bytes += message.json.len() + 1;
                 batch.push(message);
-            } else {
-                stale.push(message);
             }
         }
         (batch, stale)
+    }
+
+    /// Notes that a link by the protocol `rank` broke over a size, having sent up to `bytes`.
+    pub(super) fn guess_limit(&mut self, rank: usize, bytes: usize, now: Instant) {
+        if bytes > SMALLEST_GUESS {
+            self.guess = Some(Guess {
+                rank,
+                bytes,
+                since: now,
+            });
+        }
+    }
+
+    /// The protocol that messages do not fit, if they have no link by another.
+    pub(super) fn rank_to_avoid(&self) -> Option<usize> {
+        let rank = self.guess.filter(|_| !self.oversized.is_empty())?.rank;
+        let has_other = self
+            .links
+            .iter()
+            .any(|slot| slot.rank != rank && self.links.may_lead(slot));
+        (!has_other).then_some(rank)
+    }
+
+    /// For when no other protocol can be had: gives up what is over the guess, with the guess. One
+    /// that has stood for `patience` is put to the test instead.
+    pub(super) fn give_up_oversized(
+        &mut self,
+        patience: Duration,
+        now: Instant,
+    ) -> Option<(Vec<Outgoing>, usize)> {
+        self.guess.take_if(|guess| now - guess.since >= patience);
+        self.links
+            .iter()
+            .for_each(|slot| slot.signal.work.notify_one());
+        let bytes = self.guess?.bytes;
+        Some((self.oversized.drain(..).collect(), bytes))
     }
 
     fn is_wanted(&self, message: &Outgoing, now: Instant) -> bool {
@@ -119,7 +210,7 @@ impl Queue {
     pub(crate) fn put_back(&mut self, messages: Vec<Outgoing>) {
         for message in messages.into_iter().rev() {
             self.mark_sent(&message, false);
-            self.waiting.push_front(message);
+            self.queue_for(&message).push_front(message);
         }
         if let Some(slot) = self.links.primary() {
             slot.signal.work.notify_one();
@@ -128,17 +219,30 @@ impl Queue {
 
     /// Takes out what `picks` does.
     pub(crate) fn remove(&mut self, picks: impl Fn(&Outgoing) -> bool) -> Vec<Outgoing> {
-        let (removed, kept): (Vec<_>, Vec<_>) = std::mem::take(&mut self.waiting)
-            .into_iter()
-            .partition(picks);
-        self.waiting = kept.into();
+        let mut removed = Vec::new();
+        for queue in [&mut self.waiting, &mut self.oversized, &mut self.stored] {
+            let (picked, kept): (Vec<_>, Vec<_>) =
+                std::mem::take(queue).into_iter().partition(&picks);
+            *queue = kept.into();
+            removed.extend(picked);
+        }
         removed
+    }
+
+    /// Whether only the outbox waits for a link.
+    pub(super) fn has_only_stored(&self) -> bool {
+        self.waiting.is_empty()
     }
 
     fn queues_of(&self, link: LinkId) -> impl Iterator<Item = &VecDeque<Outgoing>> {
         let slot = self.links.iter().find(|slot| slot.id == link);
-        let shared = self.links.is_primary(link).then_some(&self.waiting);
-        slot.map(|slot| &slot.answers).into_iter().chain(shared)
+        let shared = self
+            .links
+            .is_primary(link)
+            .then_some([&self.waiting, &self.stored]);
+        slot.map(|slot| &slot.answers)
+            .into_iter()
+            .chain(shared.into_iter().flatten())
     }
 
     pub(super) fn waiting_for(&self, link: LinkId) -> usize {
@@ -153,5 +257,128 @@ impl Queue {
             .map(|message| message.json.len());
         (2..capacity.messages).contains(&self.waiting_for(link))
             && sizes.sum::<usize>() < capacity.bytes
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::base::meter::{Meter, Total};
+
+    const ROOM: Room = Room {
+        capacity: Capacity {
+            bytes: 1 << 20,
+            messages: 1024,
+        },
+        for_stored: true,
+    };
+
+    pub(crate) fn outgoing(json: String, kind: Kind, deadline: Instant) -> Outgoing {
+        let room = Meter::new("", 1, &Total::new("", 1)).take(0).unwrap();
+        Outgoing::new(json, kind, deadline, room)
+    }
+
+    pub(crate) fn notice(bytes: usize, now: Instant) -> Outgoing {
+        outgoing(
+            "x".repeat(bytes),
+            Kind::Notice,
+            now + Duration::from_secs(3600),
+        )
+    }
+
+    fn stored(bytes: usize, id: &Arc<str>, now: Instant) -> Outgoing {
+        let mut message = notice(bytes, now);
+        message.kind = Kind::Stored(Arc::downgrade(id));
+        message
+    }
+
+    fn linked() -> (Queue, LinkId, Instant) {
+        let (now, mut queue) = (Instant::now(), Queue::default());
+        let link = queue.links.add(0, true, now).id;
+        (queue, link, now)
+    }
+
+    fn sizes(queue: &mut Queue, link: LinkId, room: Room, now: Instant) -> Vec<usize> {
+        queue
+            .take(link, room, now)
+            .0
+            .iter()
+            .map(|message| message.json.len())
+            .collect()
+    }
+
+    #[test]
+    fn stored_messages_go_last_and_only_where_there_is_a_place_for_them() {
+        let ((mut queue, link, now), id) = (linked(), Arc::from("id"));
+        queue.push(stored(1, &id, now), None);
+        queue.push(notice(2, now), None);
+        queue.push(notice(3, now), Some(link));
+        assert_eq!(sizes(&mut queue, link, ROOM, now), [3, 2, 1]);
+        queue.push(stored(1, &id, now), None);
+        queue.push(notice(2, now), None);
+        assert_eq!(
+            sizes(
+                &mut queue,
+                link,
+                Room {
+                    for_stored: false,
+                    ..ROOM
+                },
+                now
+            ),
+            [2]
+        );
+    }
+
+    #[test]
+    fn what_nobody_waits_for_is_not_sent() {
+        let (mut queue, link, now) = linked();
+        queue.push(stored(1, &Arc::from("dropped"), now), None);
+        queue.push(outgoing("late".into(), Kind::Notice, now), None);
+        queue.push(
+            outgoing("given up".into(), Kind::Call(7), now + GUESS_MEMORY),
+            None,
+        );
+        let (batch, stale) = queue.take(link, ROOM, now);
+        assert_eq!((batch.len(), stale.len()), (0, 3));
+    }
+
+    #[test]
+    fn a_small_packet_is_never_blamed_for_a_size() {
+        let (mut queue, link, now) = linked();
+        queue.guess_limit(0, 212, now);
+        queue.push(notice(100_000, now), None);
+        assert_eq!(sizes(&mut queue, link, ROOM, now), [100_000]);
+    }
+
+    #[test]
+    fn what_is_over_a_guess_takes_another_protocol() {
+        let (mut queue, link, now) = linked();
+        queue.guess_limit(0, 70_000, now);
+        queue.push(notice(80_000, now), None);
+        queue.push(notice(10, now), None);
+        assert_eq!(
+            (sizes(&mut queue, link, ROOM, now), queue.rank_to_avoid()),
+            (vec![10], Some(0))
+        );
+        let other = queue.links.add(1, true, now).id;
+        assert_eq!(
+            (queue.rank_to_avoid(), sizes(&mut queue, other, ROOM, now)),
+            (None, vec![80_000])
+        );
+    }
+
+    #[test]
+    fn with_no_other_protocol_a_guess_is_soon_put_to_the_test() {
+        let ((mut queue, link, now), patience) = (linked(), Duration::from_secs(30));
+        queue.guess_limit(0, 70_000, now);
+        for (at, is_given_up) in [(now, true), (now + patience, false)] {
+            queue.push(notice(80_000, now), None);
+            assert!(sizes(&mut queue, link, ROOM, at).is_empty());
+            assert_eq!(queue.give_up_oversized(patience, at).is_some(), is_given_up);
+        }
+        assert_eq!(sizes(&mut queue, link, ROOM, now + patience), [80_000]);
     }
 }

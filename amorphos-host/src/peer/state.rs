@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::dialling::Dialling;
 use super::links::{LinkId, Signal, Slot};
-use super::packing::{Capacity, PLENTY};
+use super::packing::{PLENTY, Room};
 use super::queue::{Outcome, PendingCall, Queue};
 use super::{Kind, Outgoing};
 use crate::base::meter::{Charge, Exhausted, Meter};
@@ -22,6 +22,8 @@ use crate::base::{Counters, Error};
 /// Hears what becomes of a peer's stored messages. It is called with the peer locked.
 pub(crate) trait Watcher: Send + Sync {
     fn undelivered(&self, id: &str, error: &Error);
+    /// This one has to wait, and the others need not.
+    fn postponed(&self, id: &str, error: &Error);
     /// Nobody can tell which of them got through.
     fn link_lost(&self, error: &Error);
     fn sign_of_life(&self);
@@ -43,25 +45,18 @@ pub(crate) struct Peer {
 pub(super) struct State {
     pub(super) queue: Queue,
     pub(super) dialling: Dialling,
-    /// The last packet that was too large for a link, and broke it.
-    pub(super) oversize: Option<Oversize>,
+    /// A packet has timed out, so the next link starts slowly.
+    pub(super) is_slow: bool,
+    pub(super) takes_runs: bool,
     /// Removed from the table.
     pub(super) retired: bool,
     pub(super) watcher: Option<Arc<dyn Watcher>>,
     /// The watcher wants to know when the peer is next heard from.
     awaited: bool,
     pub(super) last_error: Option<Error>,
-    last_heard: Option<Instant>,
+    pub(super) last_heard: Option<Instant>,
     pub(super) sent: u64,
     received: u64,
-}
-
-/// A size that the peer, or something on the way, is known not to take by one protocol.
-#[derive(Clone, Copy)]
-pub(super) struct Oversize {
-    pub(super) rank: usize,
-    pub(super) bytes: usize,
-    pub(super) since: Instant,
 }
 
 impl Peer {
@@ -84,17 +79,20 @@ impl Peer {
         }
     }
 
-    pub(crate) fn last_heard(&self) -> Option<Instant> {
-        self.state.lock().last_heard
+    /// Whether it has said that it handles ordered runs.
+    pub(crate) fn takes_runs(&self) -> bool {
+        self.is_local || self.state.lock().takes_runs
     }
 
     pub(crate) fn set_watcher(&self, watcher: Option<Arc<dyn Watcher>>) {
         self.state.lock().watcher = watcher;
     }
 
-    /// Has the watcher told of the next sign of life.
-    pub(crate) fn await_sign_of_life(&self) {
-        self.state.lock().awaited = true;
+    /// Has the watcher told of the next sign of life, and gives the time of the last.
+    pub(crate) fn await_sign_of_life(&self) -> Option<Instant> {
+        let mut state = self.state.lock();
+        state.awaited = true;
+        state.last_heard
     }
 
     /// Has every link check that its peer's key still stands and the peer is still allowed.
@@ -171,18 +169,18 @@ impl Peer {
     }
 
     fn dial_if_unlinked(&self, state: &State) {
-        if state.queue.links.primary().is_none() {
+        if state.queue.links.primary().is_none() || state.queue.rank_to_avoid().is_some() {
             self.wake_dialler.notify_one();
         }
     }
 
-    pub(super) fn take_batch(
-        &self,
-        link: LinkId,
-        capacity: Capacity,
-        now: Instant,
-    ) -> Vec<Outgoing> {
-        let (batch, stale) = self.state.lock().queue.take(link, capacity, now);
+    pub(super) fn take_batch(&self, link: LinkId, room: Room, now: Instant) -> Vec<Outgoing> {
+        let mut state = self.state.lock();
+        let (batch, stale) = state.queue.take(link, room, now);
+        if state.queue.rank_to_avoid().is_some() {
+            self.wake_dialler.notify_one();
+        }
+        drop(state);
         self.count_undeliverable(&stale);
         batch
     }
@@ -194,6 +192,20 @@ impl Peer {
             .collect();
         self.put_back(batch);
         self.fail(failed, error);
+    }
+
+    /// Sorts out messages that are over a guessed limit. A guess never ends a stored message.
+    pub(super) fn too_large_by_guess(&self, mut messages: Vec<Outgoing>, error: &Error) {
+        messages.retain(|message| {
+            let Kind::Stored(id) = &message.kind else {
+                return true;
+            };
+            if let (Some(id), Some(watcher)) = (id.upgrade(), &self.state.lock().watcher) {
+                watcher.postponed(&id, error);
+            }
+            false
+        });
+        self.send_failed(messages, error);
     }
 
     /// Frees the room of what has waited past its deadline.
@@ -269,8 +281,9 @@ impl Peer {
     /// Whether a shutdown that waited longer could still get something to or from this peer.
     pub(crate) fn is_flushing(&self) -> bool {
         let state = self.state.lock();
-        let reachable =
-            !state.queue.links.is_empty() || state.dialling.urgent || state.last_error.is_none();
+        let reachable = state.queue.links.primary().is_some()
+            || state.dialling.urgent
+            || state.last_error.is_none();
         reachable && (self.queued.used() > 0 || !state.queue.calls.is_empty())
     }
 
@@ -298,7 +311,12 @@ impl Peer {
             age: slot.since.elapsed(),
         };
         let mut links: Vec<_> = state.queue.links.iter().collect();
-        links.sort_by_key(|slot| !state.queue.links.is_primary(slot.id));
+        links.sort_by_key(|slot| {
+            (
+                !state.queue.links.is_primary(slot.id),
+                std::cmp::Reverse(slot.id),
+            )
+        });
         PeerStatus {
             host: self.name.clone(),
             links: links.into_iter().map(link).collect(),

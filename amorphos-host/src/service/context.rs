@@ -140,6 +140,17 @@ impl<S> Context<S> {
         }))
     }
 
+    /// For a durable action whose work has outlived its handler, which returned a failure worth a
+    /// retry: stores `answer` for the duplicates of this request, unless they have one already. Use
+    /// it on a clone of the context.
+    pub async fn store_late_answer(&self, answer: &Payload) -> Result<(), Failure> {
+        self.host().limits().packet.check_payload(answer)?;
+        let turn = self.host().stored_answers().join_line(self.request());
+        let mut transaction = self.store()?.begin().await?;
+        turn.store_answer(&mut transaction, answer).await?;
+        Ok(transaction.commit().await?)
+    }
+
     /// Runs `then` once the handler has succeeded and its writes are committed, before the answer
     /// goes out. A crash in between skips it, so use it for hints, such as waking a task.
     pub fn after_commit(&self, then: impl FnOnce() + Send + 'static) {

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use amorphos_core::{Failure, Payload};
 
 use super::invocation::{Handler, Invocation};
-use crate::delivery::StoredAnswers;
 
 pub(super) async fn run_once(
     invocation: &Arc<Invocation>,
     handler: &Handler,
-    answers: &StoredAnswers,
 ) -> Result<Payload, Failure> {
-    let turn = answers.join_line(&invocation.request);
+    let turn = invocation
+        .host
+        .stored_answers()
+        .join_line(&invocation.request);
     let _alone = turn.wait().await;
     if let Some(answer) = turn.stored_answer().await? {
         return Ok(answer);

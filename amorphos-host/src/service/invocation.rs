@@ -18,7 +18,7 @@ pub(super) type Handler =
 
 /// One request being handled, and what its handler wants done along with the answer.
 pub(crate) struct Invocation {
-    pub(super) host: Host,
+    pub(crate) host: Host,
     pub(crate) request: Request,
     pub(super) transaction: tokio::sync::Mutex<Option<Box<Transaction>>>,
     pub(super) in_transaction: AtomicBool,
@@ -96,13 +96,11 @@ impl Invocation {
             messages,
             after_commit,
         } = self.take_effects();
-        let announce = self
-            .host
-            .outbox()
-            .write(&mut transaction, &messages)
-            .await?;
+        if !messages.is_empty() {
+            self.host.outbox().write(&mut transaction, messages).await?;
+        }
         transaction.commit().await?;
-        announce();
+
         after_commit.into_iter().for_each(|then| then());
         Ok(())
     }

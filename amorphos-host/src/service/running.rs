@@ -14,7 +14,7 @@ use super::invocation::Handler;
 use super::{Invocation, durable};
 use crate::base::Timings;
 use crate::base::stats::ActionStats;
-use crate::delivery::{Guard, StoredAnswers};
+use crate::delivery::Guard;
 
 const QUICK: Duration = Duration::from_micros(100);
 const QUICK_RUNS: u32 = 16;
@@ -65,13 +65,9 @@ impl Registered {
         }
     }
 
-    pub(crate) async fn handle(
-        &self,
-        invocation: &Arc<Invocation>,
-        answers: &StoredAnswers,
-    ) -> Payload {
+    pub(crate) async fn handle(&self, invocation: &Arc<Invocation>) -> Payload {
         let (started, limit) = (Instant::now(), invocation.host.limits().handler_timeout);
-        let run = AssertUnwindSafe(self.run(invocation, answers)).catch_unwind();
+        let run = AssertUnwindSafe(self.run(invocation)).catch_unwind();
         let outcome = timeout_at(started + limit, run).await;
         self.record(started.elapsed());
         let Self {
@@ -105,17 +101,13 @@ impl Registered {
         failure.to_payload()
     }
 
-    async fn run(
-        &self,
-        invocation: &Arc<Invocation>,
-        answers: &StoredAnswers,
-    ) -> Result<Payload, Failure> {
+    async fn run(&self, invocation: &Arc<Invocation>) -> Result<Payload, Failure> {
         self.guards
             .iter()
             .try_for_each(|guard| guard(&invocation.request))?;
         if self.durable {
             // Boxed, so that a plain action's task is not as large as a durable one's.
-            return Box::pin(durable::run_once(invocation, &self.handler, answers)).await;
+            return Box::pin(durable::run_once(invocation, &self.handler)).await;
         }
         let payload = invocation.call_handler(&self.handler).await?;
         invocation.finish().await?;

@@ -1,18 +1,34 @@
 //! Opens the database at the first need of it, so that a host with nothing durable has none.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use amorphos_store::{Schema, Store};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
+use tokio::time::Instant;
 
+use super::owner::{Owner, save_time};
+use super::timeline::{StoredTime, Timeline};
 use crate::base::{Error, ErrorKind, Phase, StartError, Tasks};
 
-pub(crate) const SCHEMA: Schema = Schema::new("amorphos-host", &[include_str!("../schema/1.sql")]);
+/// How often a replica looks in the database for what the others did or left undone.
+const REPLICA_POLL: Duration = Duration::from_secs(2);
+const LONE_POLL: Duration = Duration::from_secs(60);
+
+pub(crate) const SCHEMA: Schema = Schema::new(
+    "amorphos-host",
+    &[
+        include_str!("../schema/1.sql"),
+        include_str!("../schema/2.sql"),
+    ],
+);
 
 #[derive(Clone)]
 pub(crate) enum Database {
     InDataDir,
-    Postgres(String),
+    Postgres { url: String, connections: u32 },
     Given(Store),
 }
 
@@ -21,15 +37,29 @@ pub(crate) struct Storage {
     database: Database,
     data_dir: Option<PathBuf>,
     tasks: Tasks,
+    owner: Owner,
+    /// Set as the store opens.
+    timeline: Mutex<Timeline>,
 }
 
 impl Storage {
-    pub(crate) fn new(database: Database, data_dir: Option<PathBuf>, tasks: Tasks) -> Self {
+    pub(crate) fn new(
+        database: Database,
+        data_dir: Option<PathBuf>,
+        owner: Owner,
+        tasks: Tasks,
+    ) -> Self {
+        let unset = StoredTime {
+            steady: 0,
+            downtime: 0,
+        };
         Self {
             store: OnceCell::new(),
             database,
             data_dir,
             tasks,
+            owner,
+            timeline: Mutex::new(Timeline::new(unset, Instant::now())),
         }
     }
 
@@ -51,7 +81,9 @@ impl Storage {
         let open = || async {
             let store = match (&self.database, &self.data_dir) {
                 (Database::Given(store), _) => store.clone(),
-                (Database::Postgres(url), _) => Store::postgres(url).await?,
+                (Database::Postgres { url, connections }, _) => {
+                    Store::postgres_with_connections(url, *connections).await?
+                }
                 (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
                 (Database::InDataDir, None) => {
                     let message =
@@ -59,9 +91,16 @@ impl Storage {
                     return Err(StartError::Config(message.into()));
                 }
             };
-            if let Err(error) = store.migrate(&SCHEMA).await {
-                self.release(&store).await;
-                return Err(error.into());
+            let claim = async {
+                store.migrate(&SCHEMA).await?;
+                self.owner.claim(&store).await
+            };
+            match claim.await {
+                Ok(time) => *self.timeline.lock() = Timeline::new(time, Instant::now()),
+                Err(error) => {
+                    self.release(&store).await;
+                    return Err(error);
+                }
             }
             Ok(store)
         };
@@ -82,8 +121,39 @@ impl Storage {
         }
     }
 
+    pub(crate) fn poll_interval(&self) -> Duration {
+        if self.is_shared() {
+            REPLICA_POLL
+        } else {
+            LONE_POLL
+        }
+    }
+
+    /// The time for what is stored. Ask only once the store is open.
+    pub(crate) fn now(&self) -> StoredTime {
+        self.timeline.lock().read(Instant::now())
+    }
+
+    /// Saves the time, and follows that of other replicas, for as long as it runs.
+    pub(crate) async fn keep_time(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(self.poll_interval()).await;
+            if let Some(store) = self.opened() {
+                match save_time(store, self.now()).await {
+                    Ok(latest) => self.timeline.lock().follow(latest, Instant::now()),
+                    Err(error) => tracing::debug!(%error, "cannot save the time"),
+                }
+            }
+        }
+    }
+
     pub(crate) async fn close(&self) {
         if let Some(store) = self.opened() {
+            // Replicas have saved it a moment ago, and their database may be what is down.
+            if !store.is_shared() {
+                _ = save_time(store, self.now()).await;
+            }
+
             self.release(store).await;
         }
     }

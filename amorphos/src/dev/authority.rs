@@ -1,3 +1,5 @@
+//! A certificate authority for development, which nothing trusts unless it is told to.
+
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 

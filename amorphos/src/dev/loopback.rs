@@ -1,3 +1,5 @@
+//! Hosts with made-up names on this machine. None of their addresses leaves loopback.
+
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};

@@ -1,3 +1,5 @@
+//! What a simulated link does to packets. Every choice is drawn from the seed.
+
 use std::time::Duration;
 
 /// What a [`Network`](super::Network) does to packets going one way. The default is nothing.

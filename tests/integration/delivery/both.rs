@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use amorphos::outbox::{Filter, Status};
+use amorphos::store::sql;
 use amorphos::testing::Network;
 use amorphos::{Config, ErrorKind, Failure, Host, Protocol, Retransmission};
 use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page, Post};
@@ -43,6 +44,10 @@ on_both!(
     another_host_cannot_settle_a_message,
     concurrent_sends_keep_the_order_of_each_key,
     any_text_is_listed_as_typed_in_pages_that_fit,
+    a_repeat_under_an_idempotency_key_sends_nothing,
+    a_send_joins_the_applications_transaction,
+    a_dead_letter_is_shown_whole_and_sent_anew,
+    a_renamed_host_sends_only_what_it_had_not_tried,
 );
 
 struct World {
@@ -62,13 +67,17 @@ impl World {
         }
     }
 
-    async fn start_with(&self, host: &str, protocol: Protocol) -> Host {
-        let config = match &self.postgres {
+    /// Hosts whose names begin alike have the same data.
+    fn config(&self, host: &str) -> Config {
+        match &self.postgres {
             Some(server) => Config::new(name(host)).postgres(server.database(&host[..1])),
-            None => Config::new(name(host)).data_dir(self.folder.path().join(host)),
-        };
+            None => Config::new(name(host)).data_dir(self.folder.path().join(&host[..1])),
+        }
+    }
+
+    async fn start_with(&self, host: &str, protocol: Protocol) -> Host {
         self.network
-            .builder(config)
+            .builder(self.config(host))
             .protocol(protocol)
             .start()
             .await
@@ -465,4 +474,174 @@ async fn any_text_is_listed_as_typed_in_pages_that_fit(world: World) {
         (list(u64::MAX).await.total, list(u64::MAX).await.texts.len()),
         (3, 0)
     );
+}
+
+async fn a_repeat_under_an_idempotency_key_sends_nothing(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let send = |from: &Host, text, key| {
+        from.send(WRITE.at(b.name()), &line(text))
+            .idempotency_key(key)
+    };
+    let firsts = join_all((0..8).map(|_| send(&a, "one", "1").into_future())).await;
+    let first = firsts[0].clone().unwrap();
+    assert!(
+        firsts
+            .iter()
+            .all(|other| other.as_ref().ok() == Some(&first))
+    );
+    a.outbox().answer::<Written>(first.id()).await.unwrap();
+    a.abort().await;
+
+    let a = world.start("a.example").await;
+    for other in [
+        send(&a, "other", "1"),
+        send(&a, "one", "1").order_key("k"),
+        send(&a, "one", "1").after(Duration::from_secs(1)),
+    ] {
+        let error = a
+            .outbox()
+            .send_all([send(&a, "never", "2"), other])
+            .await
+            .unwrap_err();
+        assert_eq!(error.code(), Some("idempotency-conflict"));
+    }
+    let longer = a
+        .outbox()
+        .send_all([send(&a, "one", "1"), send(&a, "two", "2")])
+        .await
+        .unwrap();
+    assert_eq!(longer[0], first);
+    a.outbox().answer::<Written>(longer[1].id()).await.unwrap();
+    assert_eq!(
+        (texts(&b).await, a.stats().sends_stored),
+        (vec!["one".into(), "two".into()], 1)
+    );
+    assert_eq!(
+        send(&a, "one", "").await.unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
+
+    let batch = async |count| {
+        a.outbox()
+            .send_all_once(
+                "batch",
+                (0..count).map(|n| a.send(WRITE.at(b.name()), &line(n))),
+            )
+            .await
+    };
+    assert_eq!(batch(2).await.unwrap(), batch(2).await.unwrap());
+    assert!(batch(1).await.is_err() && batch(3).await.is_err());
+}
+
+async fn a_send_joins_the_applications_transaction(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    for (text, commits) in [("undone", false), ("kept", true)] {
+        let mut transaction = a.store().await.unwrap().begin().await.unwrap();
+        transaction
+            .execute(sql("INSERT INTO diary (text) VALUES ($1)").bind(text))
+            .await
+            .unwrap();
+        let send = a
+            .send(WRITE.at(b.name()), &line(text))
+            .idempotency_key("same");
+        let receipt = send.within(&mut transaction).await.unwrap();
+        if commits {
+            transaction.commit().await.unwrap();
+            a.outbox().answer::<Written>(receipt.id()).await.unwrap();
+        }
+    }
+    assert_eq!([texts(&a).await, texts(&b).await], [["kept"], ["kept"]]);
+    assert_eq!(a.stats().sends_stored, 1);
+}
+
+async fn a_dead_letter_is_shown_whole_and_sent_anew(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let outbox = a.outbox();
+    world.diary.fail(&[("bad", "unavailable")]);
+    let old = a
+        .send(WRITE.at(b.name()), &line("bad"))
+        .from_service("pen")
+        .await
+        .unwrap();
+    until("it has failed", async || {
+        waiting(&a).await[0].last_error.is_some()
+    })
+    .await;
+    assert_eq!(
+        outbox.retry_as_new(old.id()).await.unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
+    world.diary.fail(&[("bad", "no-thanks")]);
+    outbox.answer::<Written>(old.id()).await.unwrap_err();
+
+    let shown = outbox.show(old.id()).await.unwrap().unwrap();
+    assert_eq!(
+        (
+            shown.payload.parse::<Line>().unwrap().text.as_str(),
+            shown.sender.service()
+        ),
+        ("bad", "pen")
+    );
+    let history: Vec<_> = shown
+        .history
+        .iter()
+        .map(|setback| (setback.attempt, setback.error.as_str()))
+        .collect();
+    assert_eq!(
+        history,
+        [
+            (1, "unavailable: as asked"),
+            (shown.entry.attempts, "no-thanks: as asked")
+        ]
+    );
+
+    world.diary.fail(&[]);
+    let new = outbox.retry_as_new(old.id()).await.unwrap();
+    outbox.answer::<Written>(new.id()).await.unwrap();
+    assert_eq!(texts(&b).await, ["bad"]);
+    assert_eq!(outbox.status(old.id()).await.unwrap(), Status::Unknown);
+}
+
+async fn a_renamed_host_sends_only_what_it_had_not_tried(world: World) {
+    let (a, to) = (world.start("a.example").await, name("b.example"));
+    let tried =
+        ["tried", "behind it"].map(|text| a.send(WRITE.at(&to), &line(text)).order_key("k"));
+    a.outbox().send_all(tried).await.unwrap();
+    until("it has been tried", async || {
+        waiting(&a).await[0].attempts > 0
+    })
+    .await;
+    a.send(WRITE.at(&to), &line("later"))
+        .after(Duration::from_secs(3600))
+        .await
+        .unwrap();
+    a.abort().await;
+
+    let start = |config| world.network.builder(config).start();
+    let error = start(world.config("also.example"))
+        .await
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.contains("a.example") && error.contains("also.example"),
+        "{error}"
+    );
+    let renamed = start(world.config("also.example").renamed_from(name("a.example")))
+        .await
+        .unwrap();
+    let dead: Vec<_> = waiting(&renamed)
+        .await
+        .iter()
+        .map(|entry| entry.dead)
+        .collect();
+    assert_eq!(dead, [true, true, false]);
 }

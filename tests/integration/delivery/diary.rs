@@ -6,9 +6,13 @@ use std::time::Duration;
 
 use amorphos::outbox::{Entry, Filter};
 use amorphos::store::{Schema, sql};
+use amorphos::testing::Network;
 use amorphos::{Action, Context, Failure, Host, HostName, Protocol, Service};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use crate::support::lab::Lab;
 
 pub(super) const WRITE: Action<Line, Written> = Action::new("diary", "pages", "write");
 const SCHEMA: Schema = Schema::new(
@@ -120,4 +124,34 @@ pub(super) async fn texts(host: &Host) -> Vec<String> {
 
 pub(super) async fn waiting(host: &Host) -> Vec<Entry> {
     host.outbox().list(&Filter::all(), 100_000).await.unwrap()
+}
+
+pub(super) async fn pair(network: &Network, diary: &Diary) -> (Host, Host) {
+    let start = async |host| {
+        network
+            .start(host, [diary.protocol(), Lab::new().protocol()])
+            .await
+            .unwrap()
+    };
+    (start("a.example").await, start("b.example").await)
+}
+
+pub(super) async fn send_many(from: &Host, to: &Host, count: usize) {
+    from.outbox()
+        .send_all((0..count).map(|n| from.send(WRITE.at(to.name()), &line(n))))
+        .await
+        .unwrap();
+}
+
+pub(super) async fn drained(host: &Host) -> Duration {
+    let started = Instant::now();
+    while host.stats().sends_answered < host.stats().sends_stored {
+        assert!(
+            started.elapsed() < Duration::from_secs(900),
+            "{:?}",
+            waiting(host).await.first()
+        );
+        sleep(Duration::from_millis(10)).await;
+    }
+    started.elapsed()
 }

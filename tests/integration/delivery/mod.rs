@@ -1,6 +1,12 @@
 //! Durable sends and durable actions.
 
 mod both;
+mod chaos;
+mod clocks;
 mod diary;
+mod full_disk;
+mod ordered;
+mod owner;
 mod pacing;
+mod services;
 mod simulation;

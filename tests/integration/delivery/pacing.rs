@@ -6,45 +6,14 @@ use amorphos::outbox::{Filter, Status};
 use amorphos::store::sql;
 use amorphos::testing::{Faults, Network};
 use amorphos::wire::DropReason;
-use amorphos::{Config, Context, ErrorKind, Failure, Host, Limits, Protocol, Service};
+use amorphos::{Config, Context, ErrorKind, Failure, Limits, Protocol, Service};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::diary::{Diary, Line, WRITE, Written, line, texts, waiting};
+use super::diary::{Diary, Line, WRITE, Written, drained, line, pair, send_many, texts, waiting};
 use crate::support::federation::name;
-use crate::support::lab::Lab;
 
 const DAY: Duration = Duration::from_secs(86_400);
-
-async fn pair(network: &Network, diary: &Diary) -> (Host, Host) {
-    let start = async |host| {
-        network
-            .start(host, [diary.protocol(), Lab::new().protocol()])
-            .await
-            .unwrap()
-    };
-    (start("a.example").await, start("b.example").await)
-}
-
-async fn send_many(from: &Host, to: &Host, count: usize) {
-    from.outbox()
-        .send_all((0..count).map(|n| from.send(WRITE.at(to.name()), &line(n))))
-        .await
-        .unwrap();
-}
-
-async fn drained(host: &Host) -> Duration {
-    let started = Instant::now();
-    while host.stats().sends_answered < host.stats().sends_stored {
-        assert!(
-            started.elapsed() < Duration::from_secs(900),
-            "{:?}",
-            waiting(host).await.first()
-        );
-        sleep(Duration::from_millis(10)).await;
-    }
-    started.elapsed()
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_distant_peer_gets_hundreds_of_messages_per_round_trip() {
@@ -403,4 +372,59 @@ async fn a_message_dropped_while_it_waits_for_a_link_never_leaves() {
     network.mend(a.name(), b.name());
     a.outbox().answer::<Written>(kept.id()).await.unwrap();
     assert_eq!(texts(&b).await, ["first", "kept"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_delayed_send_waits_through_a_restart_and_a_retry_and_holds_up_its_key() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    let send = |text| a.send(WRITE.at(b.name()), &line(text));
+    // Longer than a message is tried for.
+    let sends = [
+        send("first").order_key("k"),
+        send("late").order_key("k").after(4 * DAY),
+        send("beside"),
+    ];
+    let delayed = a.outbox().send_all(sends).await.unwrap().remove(1);
+    sleep(Duration::from_secs(5)).await;
+    let behind = send("behind").order_key("k").await.unwrap();
+    a.abort().await;
+
+    let a = network.start("a.example", []).await.unwrap();
+    a.outbox().retry(&Filter::all()).await.unwrap();
+    tokio::time::advance(4 * DAY - Duration::from_secs(600)).await;
+    sleep(Duration::from_secs(300)).await;
+    assert_eq!(texts(&b).await.len(), 2);
+    assert!(
+        a.outbox()
+            .show(delayed.id())
+            .await
+            .unwrap()
+            .unwrap()
+            .delayed_until
+            .is_some()
+    );
+    a.outbox().answer::<Written>(behind.id()).await.unwrap();
+    assert_eq!(texts(&b).await[2..], ["late", "behind"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idempotency_key_is_kept_for_seven_days() {
+    let (a, b) = pair(&Network::new(), &Diary::default()).await;
+    let send = async || {
+        a.send(WRITE.at(b.name()), &line(1))
+            .idempotency_key("k")
+            .await
+            .unwrap()
+    };
+    let first = send().await;
+    drained(&a).await;
+    for (wait, is_kept) in [
+        (7 * DAY - Duration::from_secs(3600), true),
+        (Duration::from_secs(7200), false),
+    ] {
+        tokio::time::advance(wait).await;
+        sleep(Duration::from_secs(700)).await;
+        assert_eq!(send().await == first, is_kept);
+    }
 }

@@ -157,19 +157,21 @@ async fn a_host_falls_back_while_upgrades_are_blocked_and_returns_later() {
 }
 
 #[tokio::test]
-async fn hosts_that_dial_each_other_at_once_lose_nothing_and_keep_one_link() {
+async fn hosts_that_dial_each_other_at_once_lose_nothing_and_each_uses_its_own_link() {
     let hosts = Federation::new(Over::PhoenixChannel);
     let (a, b) = (
         hosts.start("a.example", [Lab::new().protocol()]).await,
         hosts.start("b.example", [Lab::new().protocol()]).await,
     );
     tokio::join!(echo(&a, &b), echo(&b, &a));
-    until("one link is left", async || {
-        tokio::join!(echo(&a, &b), echo(&b, &a));
-        links(&a).len() == 1 && links(&b).len() == 1
-    })
-    .await;
-    assert!(a.peers()[0].links[0].dialled && !b.peers()[0].links[0].dialled);
+    for host in [&a, &b] {
+        let dialled: Vec<_> = host.peers()[0]
+            .links
+            .iter()
+            .map(|link| link.dialled)
+            .collect();
+        assert_eq!(dialled, [true, false]);
+    }
 }
 
 #[tokio::test]

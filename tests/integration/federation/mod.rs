@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod checks;
+mod copies;
 mod discovery;
 mod https_jwt;
 mod https_token;
@@ -13,4 +14,5 @@ mod packing;
 mod phoenix;
 mod proxies;
 mod schemas;
+mod slow_links;
 mod starting;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use amorphos::connection::PhoenixChannel;
-use amorphos::{ErrorKind, Host, HostList, Limits};
+use amorphos::{Host, HostList, Limits};
 use axum::http::Request;
 use futures_util::future::join_all;
 use futures_util::{SinkExt, StreamExt};
@@ -493,7 +493,7 @@ async fn a_socket_closed_over_a_packet_s_size_is_followed_by_smaller_packets() {
     };
     let outbox = b.outbox();
     let answers = join_all(
-        receipts
+        receipts[1..]
             .iter()
             .map(|receipt| outbox.answer::<()>(receipt.id())),
     );
@@ -501,8 +501,10 @@ async fn a_socket_closed_over_a_packet_s_size_is_followed_by_smaller_packets() {
         () = behind_a_proxy => panic!("the packets never got small enough"),
         answers = answers => answers,
     };
-    assert_eq!(answers[0].as_ref().unwrap_err().kind(), ErrorKind::TooLarge);
-    assert!(answers[1..].iter().all(Result::is_ok), "{answers:?}");
+    // The limit is only a guess, so what is over it waits.
+    let status = outbox.status(receipts[0].id()).await.unwrap();
+    assert_eq!(status, amorphos::outbox::Status::Pending);
+    assert!(answers.iter().all(Result::is_ok), "{answers:?}");
 }
 
 #[tokio::test]
@@ -534,7 +536,7 @@ async fn joins_sent_ahead_do_not_outlast_the_time_to_join() {
 }
 
 #[tokio::test]
-async fn the_socket_that_an_inspection_opens_is_read() {
+async fn the_socket_that_an_inspection_opens_is_kept() {
     let (hosts, lab) = (Federation::new(Over::PhoenixChannel), Lab::new());
     let a = hosts.start("a.example", [lab.protocol()]).await;
     let b = hosts.start("b.example", []).await;
@@ -548,5 +550,5 @@ async fn the_socket_that_an_inspection_opens_is_read() {
         .await
         .unwrap();
     let links = &b.peers()[0].links;
-    assert!(links.len() == 1 && !links[0].dialled, "{links:?}");
+    assert!(links.len() == 2 && !links[1].dialled, "{links:?}");
 }

@@ -3,6 +3,7 @@
 pub(crate) mod balancer;
 pub(crate) mod bridge;
 pub(crate) mod daemon;
+pub(crate) mod disk;
 pub(crate) mod federation;
 pub(crate) mod lab;
 pub(crate) mod mock;

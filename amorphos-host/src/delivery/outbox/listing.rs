@@ -1,17 +1,13 @@
-//! The operator's view of the outbox.
+//! The operator's view of the outbox. It changes nothing.
 
 use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use amorphos_core::{Address, HostName};
-use amorphos_store::{Row, Store, Transaction, sql};
-use tokio::sync::oneshot;
+use amorphos_core::{Address, HostName, Payload, Sender};
+use amorphos_store::{Row, sql};
 
-use super::reports::Report;
 use super::{Outbox, table};
 use crate::base::{Error, clock};
-
-const PAGE: usize = 500;
 
 /// Picks messages in the outbox. Each method narrows it.
 #[derive(Clone, Debug, Default)]
@@ -20,7 +16,7 @@ pub struct Filter {
     id: Option<String>,
     host: Option<HostName>,
     dead: Option<bool>,
-    after: i64,
+    pub(super) after: i64,
 }
 
 impl Filter {
@@ -76,6 +72,47 @@ pub struct Entry {
     pub stored: SystemTime,
 }
 
+/// All that the outbox has of one message.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Details {
+    /// What a listing has.
+    pub entry: Entry,
+    /// The service that sent it.
+    pub sender: Sender,
+    /// The payload, as it was written.
+    pub payload: Payload,
+    /// When it is first sent, if it is delayed and that is yet to come.
+    pub delayed_until: Option<SystemTime>,
+    /// Its latest errors, oldest first. One that comes several times in a row is here once.
+    pub history: Vec<Setback>,
+}
+
+/// Something that went wrong with a message.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Setback {
+    /// When it first happened.
+    pub at: SystemTime,
+    /// At which attempt, counted from 1.
+    pub attempt: u64,
+    /// What it was, cut to 500 characters.
+    pub error: String,
+}
+
+impl Setback {
+    fn parse(line: &str) -> Option<Self> {
+        // The oldest line may have been cut short.
+        let (at, rest) = line.strip_suffix('\n')?.split_once(' ')?;
+        let (attempt, error) = rest.split_once(' ')?;
+        Some(Self {
+            at: UNIX_EPOCH + clock::from_millis(at.parse().ok()?),
+            attempt: attempt.parse().ok()?,
+            error: error.to_owned(),
+        })
+    }
+}
+
 /// How much is waiting for one host.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -121,6 +158,34 @@ impl Outbox {
             .iter()
             .map(|row| self.entry(row))
             .collect()
+    }
+
+    /// The message `id` with its payload and history, if it is pending or a dead letter.
+    pub async fn show(&self, id: &str) -> Result<Option<Details>, Error> {
+        let query = sql(
+            "SELECT seq, id, host, protocol, service, action, state, order_key, attempts, last_error, created_at, \
+            sender_protocol, sender_service, payload, COALESCE(not_before, 0), COALESCE(history, '') FROM amorphos_outbox WHERE id = $1",
+        );
+        let Some(store) = self.store() else {
+            return Ok(None);
+        };
+        let Some(row) = store.fetch_optional(query.bind(id)).await? else {
+            return Ok(None);
+        };
+        let (parts, text) = (&self.senders.parts, |index| row.get::<String>(index));
+        let wait = row.get::<i64>(14)? - parts.storage.now().steady;
+        Ok(Some(Details {
+            entry: self.entry(&row)?,
+            sender: Sender::new(parts.us.clone(), &text(11)?, &text(12)?),
+            payload: table::payload(&text(13)?)?,
+            delayed_until: (wait > 0)
+                .then(|| UNIX_EPOCH + clock::from_millis(clock::millis() + wait)),
+            history: text(15)?
+                .split_inclusive('\n')
+                .rev()
+                .filter_map(Setback::parse)
+                .collect(),
+        }))
     }
 
     fn entry(&self, row: &Row) -> Result<Entry, Error> {
@@ -172,140 +237,29 @@ impl Outbox {
     }
 
     /// Why messages to `host` are held up: the error of one that waits to be tried again, or else of
-    /// a dead letter. It reads at most 1,025 messages, however many there are.
+    /// a dead letter. It reads at most 1,024 messages of each service, however many there are.
     pub async fn last_error(&self, host: &HostName) -> Result<Option<String>, Error> {
         let Some(store) = self.store() else {
             return Ok(None);
         };
-        for statement in [
-            // A message that has failed is due later than those not yet tried.
-            "SELECT last_error FROM (SELECT last_error FROM amorphos_outbox \
-            WHERE host = $1 AND state = 'ready' ORDER BY due_at DESC LIMIT 1024) AS latest \
-            WHERE last_error IS NOT NULL LIMIT 1",
+        // A message that has failed is due later than those not yet tried.
+        let latest = "SELECT last_error FROM (SELECT last_error FROM amorphos_outbox \
+            WHERE host = $1 AND protocol = $2 AND service = $3 AND state = 'ready' ORDER BY due_at DESC LIMIT 1024) AS latest \
+            WHERE last_error IS NOT NULL LIMIT 1";
+        let dead = sql(
             "SELECT last_error FROM amorphos_outbox WHERE host = $1 AND state = 'dead' LIMIT 1",
-        ] {
-            let query = sql(statement).bind(host.as_str());
+        );
+        let services = table::read_due(store.fetch_all(table::due_at(host)).await?)?;
+        let mut queries: Vec<_> = services
+            .iter()
+            .map(|due| due.bind_to(sql(latest)))
+            .collect();
+        queries.push(dead.bind(host.as_str()));
+        for query in queries {
             if let Some(row) = store.fetch_optional(query).await? {
                 return Ok(row.get(0)?);
             }
         }
         Ok(None)
     }
-
-    /// Sends messages again now, dead letters included, and returns how many. They keep their ids,
-    /// so a durable action that has stored its failure gives that again.
-    pub async fn retry(&self, filter: &Filter) -> Result<u64, Error> {
-        self.change(filter, Change::Retry).await
-    }
-
-    /// Deletes messages for good, and returns how many. This replica sends none of them from then on,
-    /// but one that a link has already taken may still arrive. Another replica stops when it is told,
-    /// or, while NATS is down, when it next renews its leases.
-    pub async fn discard(&self, filter: &Filter) -> Result<u64, Error> {
-        self.change(filter, Change::Discard).await
-    }
-
-    /// Works a page at a time, so that the write lock is never held for long.
-    async fn change(&self, filter: &Filter, change: Change) -> Result<u64, Error> {
-        let Some(store) = self.store() else {
-            return Ok(0);
-        };
-        let (mut filter, mut changed) = (filter.clone(), 0);
-        loop {
-            let page = self.list(&filter, PAGE).await?;
-            let Some(last) = page.last() else {
-                return Ok(changed);
-            };
-            filter.after = last.position;
-            let mut by_peer: BTreeMap<_, Vec<_>> = BTreeMap::new();
-            page.iter()
-                .for_each(|entry| by_peer.entry(entry.to.host()).or_default().push(entry));
-            for (peer, entries) in by_peer {
-                changed += self.change_for_peer(store, peer, &entries, change).await?;
-            }
-        }
-    }
-
-    async fn change_for_peer(
-        &self,
-        store: &Store,
-        name: &HostName,
-        entries: &[&Entry],
-        change: Change,
-    ) -> Result<u64, Error> {
-        let (senders, parts) = (&self.senders, &self.senders.parts);
-        let ids: Vec<_> = entries.iter().map(|entry| entry.id.clone()).collect();
-        let mut transaction = store.begin().await?;
-        table::lock_order(&mut transaction, name.as_str()).await?;
-        let forget = sql(
-            "DELETE FROM amorphos_receipts WHERE id IN (SELECT id FROM amorphos_outbox WHERE id = ANY($1))",
-        );
-        transaction.execute(forget.bind(ids.clone())).await?;
-        let changed = match change {
-            Change::Retry => self.revive(&mut transaction, entries).await?,
-            Change::Discard => {
-                transaction
-                    .execute(
-                        sql("DELETE FROM amorphos_outbox WHERE id = ANY($1)").bind(ids.clone()),
-                    )
-                    .await?
-            }
-        };
-        let keys = entries
-            .iter()
-            .filter_map(|entry| entry.order_key.clone())
-            .collect();
-        table::release(&mut transaction, name.as_str(), keys).await?;
-        transaction.commit().await?;
-
-        ids.iter().for_each(|id| parts.waiters.tell(id, None));
-        match change {
-            Change::Retry => senders.report(name, Report::Hurry),
-            Change::Discard => {
-                parts.tell_settled(name, &ids);
-                let (note, noted) = oneshot::channel();
-                let ids = ids.into_iter().map(Into::into).collect();
-                senders.report_if_running(name, Report::Gone(ids, Some(note)));
-                parts.tasks.until_stopped(noted).await;
-            }
-        }
-        Ok(changed)
-    }
-
-    /// Makes messages due, and gives the dead among them their whole lifetime again.
-    async fn revive(
-        &self,
-        transaction: &mut Transaction,
-        entries: &[&Entry],
-    ) -> Result<u64, Error> {
-        let mut by_lifetime: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for entry in entries {
-            let strategy = self
-                .requests
-                .policies
-                .of(entry.to.protocol())
-                .retransmission;
-            by_lifetime
-                .entry(clock::as_millis(strategy.give_up_after))
-                .or_default()
-                .push(entry.id.clone());
-        }
-        let mut changed = 0;
-        for (lifetime, ids) in by_lifetime {
-            let update = sql("UPDATE amorphos_outbox SET due_at = created_at, \
-                expires_at = CASE WHEN state = 'dead' THEN $2 ELSE expires_at END, \
-                state = CASE WHEN state <> 'dead' THEN state WHEN order_key IS NULL THEN 'ready' ELSE 'held' END \
-                WHERE id = ANY($1)");
-            changed += transaction
-                .execute(update.bind(ids).bind(clock::millis() + lifetime))
-                .await?;
-        }
-        Ok(changed)
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Change {
-    Retry,
-    Discard,
 }

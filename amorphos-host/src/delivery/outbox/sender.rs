@@ -1,41 +1,44 @@
-//! The task that takes one peer's messages from the disk to their answers.
-//!
-//! It works in rounds of one commit each, which stores what has become of some messages and leases
-//! the next. Only the messages in flight are in memory.
+//! The task that takes one peer's messages from the disk to their answers, as [`Pacing`] says. Only
+//! the messages in flight are in memory.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use amorphos_core::HostName;
-use compact_str::CompactString;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
-use super::outcomes::{Outcomes, Settled};
-use super::pacing::Pacing;
+use super::pacing::{Leased, Pacing, Round, Step};
 use super::reports::{Report, Reports};
-use super::table::{Claimed, PeerRows};
+use super::round::{Claimed, PeerRows, Run};
 use super::waiters::Waiters;
-use crate::base::{Counters, Error, ErrorKind, Phase, Tasks, clock};
+use crate::base::ids::{Ids, Purpose};
+use crate::base::{Counters, Error, Phase, Tasks};
 use crate::cluster::Replicas;
-use crate::delivery::Policies;
+use crate::delivery::{Policies, run};
 use crate::peer::{Kind, Peer, Peers};
 use crate::storage::Storage;
 
-/// How long a message is left to the replica that took it, unless that renews the lease.
-const LEASE: Duration = Duration::from_secs(10);
-const RENEW_AFTER: Duration = Duration::from_secs(4);
-const EXPIRY_CHECK: Duration = Duration::from_secs(1);
+pub(super) const SETTLED_TOPIC: &str = "amorphos-settled";
 const MOST_BYTES_IN_FLIGHT: usize = 4 << 20;
-/// The wait when something is due but cannot be had, as when another replica has it locked.
-const RECHECK: Duration = Duration::from_millis(100);
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-pub(super) const SETTLED_TOPIC: &str = "amorphos-settled";
-/// How often a replica looks in the database for what the others did or left undone.
-const REPLICA_POLL: Duration = Duration::from_secs(2);
-const LONE_POLL: Duration = Duration::from_secs(60);
+/// Bounds the commits under way for peers that are not known to be up, so that a crowd of them keeps
+/// neither new sends nor healthy peers waiting for the database.
+pub(crate) struct RoundTurns {
+    untried: Semaphore,
+    failing: Semaphore,
+}
+
+impl Default for RoundTurns {
+    fn default() -> Self {
+        Self {
+            untried: Semaphore::new(4),
+            failing: Semaphore::new(4),
+        }
+    }
+}
 
 /// What the senders for all peers share.
 pub(crate) struct SenderParts {
@@ -47,18 +50,12 @@ pub(crate) struct SenderParts {
     pub(crate) policies: Arc<Policies>,
     pub(crate) replicas: Replicas,
     pub(crate) counters: Arc<Counters>,
+    pub(crate) ids: Arc<Ids>,
     pub(crate) waiters: Waiters,
+    pub(crate) turns: RoundTurns,
 }
 
 impl SenderParts {
-    pub(super) fn poll_interval(&self) -> Duration {
-        if self.storage.is_shared() {
-            REPLICA_POLL
-        } else {
-            LONE_POLL
-        }
-    }
-
     /// Tells the other replicas which messages have ended: a peer's name and ids, parted by spaces.
     pub(super) fn tell_settled<'a>(
         &self,
@@ -76,26 +73,11 @@ impl SenderParts {
     }
 }
 
-struct Flight {
-    /// The peer's queue sends the message only while this is held.
-    _id: Arc<str>,
-    sent: Instant,
-    leased: Instant,
-    deadline: Instant,
-    attempts: u32,
-    bytes: usize,
-}
-
 struct OutboxSender {
     parts: Arc<SenderParts>,
     peer: Arc<Peer>,
     reports: Arc<Reports>,
-    flying: BTreeMap<CompactString, Flight>,
-    outcomes: Outcomes,
     pacing: Pacing,
-    /// When a stored message is next due; `None` if there are none.
-    due: Option<Instant>,
-    next_expiry_check: Instant,
 }
 
 /// Runs until nothing is stored for the peer, and `may_leave` agrees.
@@ -105,259 +87,139 @@ pub(super) async fn run(
     reports: Arc<Reports>,
     may_leave: impl Fn() -> bool,
 ) {
-    let now = Instant::now();
-    let (flying, outcomes) = Default::default();
+    let most_bytes = MOST_BYTES_IN_FLIGHT.min(parts.queued_bytes_per_peer.div_ceil(4));
+    let pacing = Pacing::new(most_bytes, Instant::now());
     let mut sender = OutboxSender {
         parts,
         peer,
         reports,
-        flying,
-        outcomes,
-        pacing: Pacing::new(),
-        due: Some(now),
-        next_expiry_check: now,
+        pacing,
     };
-    let mut store_failing = false;
+    let mut is_store_failing = false;
     loop {
-        let now = Instant::now();
-        sender.read_reports(now);
-        sender.time_out(now);
-        let paused_until = sender.paused_until(now);
-        let room = if paused_until.is_some() {
-            None
-        } else {
-            sender.room()
-        };
-        let claim = room
-            .filter(|_| sender.due.is_some_and(|due| due <= now) || !sender.outcomes.is_empty());
-        let renewal = sender
-            .flying
-            .values()
-            .map(|flight| flight.leased + RENEW_AFTER)
-            .min();
-        sender
-            .reports
-            .is_busy
-            .store(renewal.is_some() || !sender.outcomes.is_empty(), Relaxed);
-
-        if claim.is_some() || !sender.outcomes.is_empty() || renewal.is_some_and(|at| at <= now) {
-            let outcome = sender.round(now, claim).await;
-            if let Err(error) = &outcome {
-                if !store_failing {
-                    tracing::warn!(peer = %sender.peer.name, %error, "the outbox is waiting for its database");
+        match sender.step() {
+            Step::Round(round) => {
+                let outcome = sender.take_turn(round).await;
+                if let Err(error) = &outcome {
+                    if !is_store_failing {
+                        tracing::warn!(peer = %sender.peer.name, %error, "the outbox is waiting for its database");
+                    }
+                    tokio::time::sleep(STORE_RETRY).await;
                 }
-                tokio::time::sleep(STORE_RETRY).await;
+                is_store_failing = outcome.is_err();
             }
-            store_failing = outcome.is_err();
-            continue;
+            Step::Wait(until) => _ = timeout_at(until, sender.reports.wake.notified()).await,
+            Step::Done if may_leave() => return,
+            Step::Done => {}
         }
-        if sender.due.is_none() && renewal.is_none() && may_leave() {
-            return;
-        }
-        let deadline = sender.flying.values().map(|flight| flight.deadline).min();
-        let times = [paused_until, room.and(sender.due), renewal, deadline];
-        let wake = times
-            .into_iter()
-            .flatten()
-            .min()
-            .unwrap_or(now + sender.parts.poll_interval());
-        _ = timeout_at(wake, sender.reports.wake.notified()).await;
     }
 }
 
 impl OutboxSender {
-    fn read_reports(&mut self, now: Instant) {
-        let (mut ended, mut strained) = (0, 0);
-        for report in self.reports.take() {
-            match report {
-                Report::Stored => self.due = Some(now),
-                Report::Answered(id, answer, room) => {
-                    match (self.flying.remove(&id), answer.failure()) {
-                        (flight, Some(failure)) if failure.is_retryable() => {
-                            // One handler's fault or outage is no reason to slow the rest.
-                            strained += usize::from(failure.code() == "overloaded");
-                            if let Some(flight) = flight {
-                                self.outcomes
-                                    .retry(id, failure.to_string(), Some(flight.attempts));
-                            }
-                        }
-                        (_, failure) => {
-                            ended += 1;
-                            self.outcomes.end(
-                                id,
-                                answer,
-                                failure.map(|failure| failure.to_string()),
-                                room,
-                            );
-                        }
-                    }
-                }
-                Report::Undelivered(id, error) => self.undelivered(id, &error, now),
-                Report::LinkLost(error) => {
-                    for id in self.flying.keys().cloned().collect::<Vec<_>>() {
-                        self.take_back(id, error.to_string(), now);
-                    }
-                }
-                Report::Gone(ids, _noted) => {
-                    let known = ids.iter().filter(|id| self.flying.remove(*id).is_some());
-                    ended += known.count();
-                    self.due = Some(now);
-                }
-                Report::Hurry => {
-                    self.pacing.resume();
-                    self.due = Some(now);
-                }
-            }
-        }
-        self.pacing.answered(ended, strained, now);
+    fn step(&mut self) -> Step {
+        let now = Instant::now();
+        self.pacing.read(self.reports.take(), now);
+        self.reports.is_paused.store(true, SeqCst);
+        let last_heard = if self.peer.is_local {
+            Some(now)
+        } else {
+            self.peer.await_sign_of_life()
+        };
+        let may_claim = !self.parts.tasks.has_reached(Phase::Draining);
+        let step = self.pacing.step(now, last_heard, may_claim);
+        self.reports
+            .is_paused
+            .store(self.pacing.is_failing(), SeqCst);
+        self.reports.is_busy.store(self.pacing.is_busy(), Relaxed);
+        step
     }
 
-    fn undelivered(&mut self, id: CompactString, error: &Error, now: Instant) {
-        if error.kind() != ErrorKind::TooLarge {
-            self.take_back(id, error.to_string(), now);
-        } else if self.flying.remove(&id).is_some() {
-            self.outcomes.mark_dead(id, error.to_string());
-        }
+    async fn take_turn(&mut self, round: Round) -> Result<(), Error> {
+        let parts = Arc::clone(&self.parts);
+        let turns = if self.pacing.is_peer_failing() {
+            &parts.turns.failing
+        } else {
+            &parts.turns.untried
+        };
+        let _turn = match self.peer.is_local || self.peer.has_links() {
+            true => None,
+            false => Some(turns.acquire().await),
+        };
+        // Boxed, so that a sender between rounds takes little memory.
+        Box::pin(self.round(round)).await
     }
 
-    /// Takes back a message that failed through no fault of its own.
-    fn take_back(&mut self, id: CompactString, error: String, now: Instant) {
-        if let Some(flight) = self.flying.remove(&id) {
-            self.pacing.record_failure(flight.sent, now);
-            self.outcomes.retry(id, error, None);
-        }
-    }
-
-    fn time_out(&mut self, now: Instant) {
-        let late: Vec<_> = self
-            .flying
-            .extract_if(.., |_, flight| flight.deadline <= now)
-            .collect();
-        for (id, flight) in late {
-            let error = format!("no answer within {:?}", flight.deadline - flight.sent);
-            // A peer that answers others is alive, so only this message backs off.
-            let alive = self.peer.is_local || self.peer.last_heard() > Some(flight.sent);
-            if !alive {
-                self.pacing.record_failure(flight.sent, now);
-            }
-            self.outcomes
-                .retry(id, error, alive.then_some(flight.attempts));
-        }
-    }
-
-    fn paused_until(&mut self, now: Instant) -> Option<Instant> {
-        self.pacing.paused_until(now, |since| {
-            self.peer.await_sign_of_life();
-            self.peer.last_heard() > Some(since)
-        })
-    }
-
-    /// How many more messages, and bytes, may be in flight.
-    fn room(&self) -> Option<(usize, usize)> {
-        let most_bytes = MOST_BYTES_IN_FLIGHT.min(self.parts.queued_bytes_per_peer.div_ceil(4));
-        let bytes =
-            most_bytes.saturating_sub(self.flying.values().map(|flight| flight.bytes).sum());
-        let messages = self.pacing.window().saturating_sub(self.flying.len());
-        (messages > 0 && bytes > 0 && !self.parts.tasks.has_reached(Phase::Draining))
-            .then_some((messages, bytes))
-    }
-
-    async fn round(&mut self, now: Instant, claim: Option<(usize, usize)>) -> Result<(), Error> {
-        let store = self.parts.storage.store().await?;
-        let mut transaction = store.begin().await?;
-        let rows = &mut PeerRows {
+    async fn round(&mut self, round: Round) -> Result<(), Error> {
+        let (parts, name) = (&self.parts, &self.peer.name);
+        let mut transaction = parts.storage.store().await?.begin().await?;
+        let (began, now) = (Instant::now(), parts.storage.now());
+        let mut rows = PeerRows {
             transaction: &mut transaction,
-            peer: &self.peer.name,
+            us: &parts.us,
+            peer: name,
+            now,
         };
-        let expire = self.next_expiry_check <= now;
-        let settled = self.outcomes.store(rows, expire).await?;
-
-        let (leased, wall) = (Instant::now(), clock::millis());
-        let lease_end = wall + clock::as_millis(LEASE);
-        let is_ageing = |flight: &Flight| flight.leased + RENEW_AFTER / 2 <= now;
-        let ageing = self.flying.iter().filter(|(_, flight)| is_ageing(flight));
-        let ageing: Vec<_> = ageing.map(|(id, _)| id.to_string()).collect();
-        let renewed = match ageing.is_empty() {
-            true => Vec::new(),
-            false => rows.reschedule(ageing, Some(lease_end), None).await?,
-        };
-        let claimed = match claim {
-            Some((messages, bytes)) => {
-                rows.claim(&self.parts.us, wall, lease_end, messages, bytes)
-                    .await?
-            }
-            None => Vec::new(),
-        };
-        let due = rows.next_due().await?;
+        let (found, runs) = rows
+            .perform(&round, &self.pacing.outcomes, self.peer.takes_runs())
+            .await?;
         transaction.commit().await?;
 
-        let least = if claim.is_some() && claimed.is_empty() && !settled.more_expired {
-            RECHECK
-        } else {
-            Duration::ZERO
-        };
-        self.due = due.map(|due| {
-            leased + clock::from_millis(due - wall).clamp(least, self.parts.poll_interval())
-        });
-        if expire && !settled.more_expired {
-            self.next_expiry_check = now + EXPIRY_CHECK;
+        let stored = self.pacing.committed(&round, &found, began);
+        parts
+            .counters
+            .settled(found.answered.len(), found.dead.len());
+        if let Some(id) = found.dead.first() {
+            tracing::warn!(peer = %name, id, count = found.dead.len(), "new dead letters");
         }
-        for ended in renewed {
-            self.flying
-                .entry(ended.id.into())
-                .and_modify(|flight| flight.leased = leased);
+        let ids = found.answered.iter().chain(&found.dead);
+        for id in ids.clone() {
+            parts
+                .waiters
+                .tell(id, stored.answers.get(id).map(|(answer, _)| answer));
         }
-        // What could not be renewed has been settled elsewhere.
-        self.flying.retain(|_, flight| !is_ageing(flight));
-        self.announce(&settled);
-        self.outcomes = Outcomes::default();
-        claimed
-            .into_iter()
-            .for_each(|claimed| self.launch(claimed, leased));
+        parts.tell_settled(name, ids);
+        runs.into_iter().for_each(|run| self.launch(&round, run));
         Ok(())
     }
 
-    fn announce(&mut self, settled: &Settled) {
-        let (parts, name) = (&self.parts, &self.peer.name);
-        parts
-            .counters
-            .settled(settled.answered.len(), settled.dead.len());
-        if let Some(id) = settled.dead.first() {
-            tracing::warn!(peer = %name, id, count = settled.dead.len(), "new dead letters");
-        }
-        let ids = settled.answered.iter().chain(&settled.dead);
-        for id in ids.clone() {
-            self.flying.remove(id.as_str());
+    fn launch(&mut self, round: &Round, (service, claimed): Run) {
+        let parts = &self.parts;
+        let timeouts = claimed
+            .iter()
+            .map(|claimed| parts.policies.of(claimed.request.to().protocol()).timeout);
+        let timeout = timeouts.max().unwrap_or_default();
+        let split = |Claimed {
+                         request, attempts, ..
+                     }| {
+            let bytes = request.payload().as_str().len();
+            (
+                Leased {
+                    id: request.id().into(),
+                    attempts,
+                    bytes,
+                },
+                request,
+            )
+        };
+        let (leased, mut requests): (Vec<_>, Vec<_>) = claimed.into_iter().map(split).unzip();
+        let (id, request) = match leased.len() {
+            1 => (leased[0].id.clone(), Ok(requests.remove(0))),
+            _ => {
+                let (_, id) = parts.ids.next(Purpose::Stored);
+                let request = run::carrying(&id, &requests).map_err(Error::unsendable);
+                (id, request)
+            }
+        };
+        let (wanted, deadline) =
+            self.pacing
+                .launch(round, &service, &id, leased, timeout, Instant::now());
+        let dispatch = |request| {
             parts
-                .waiters
-                .tell(id, self.outcomes.answers.get(id).map(|(answer, _)| answer));
-        }
-        parts.tell_settled(name, ids);
-    }
-
-    fn launch(&mut self, Claimed { request, attempts }: Claimed, leased: Instant) {
-        let (id, sent) = (CompactString::from(request.id()), Instant::now());
-        let deadline = sent + self.parts.policies.of(request.to().protocol()).timeout;
-        let bytes = request.payload().as_str().len();
-        let held = Arc::from(request.id());
-        let kind = Kind::Stored(Arc::downgrade(&held));
-        self.flying.insert(
-            id.clone(),
-            Flight {
-                _id: held,
-                sent,
-                leased,
-                deadline,
-                attempts,
-                bytes,
-            },
-        );
-        if let Err(error) = self
-            .parts
-            .peers
-            .dispatch(&self.peer, request, kind, deadline)
-        {
-            self.undelivered(id, &error, sent);
+                .peers
+                .dispatch(&self.peer, request, Kind::Stored(wanted), deadline)
+        };
+        if let Err(error) = request.and_then(dispatch) {
+            self.reports.push(Report::Undelivered(id, error));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use amorphos_core::{HostName, Payload};
-use amorphos_store::Store;
+
 use compact_str::CompactString;
 use dashmap::DashMap;
 
@@ -103,19 +103,26 @@ impl Senders {
     /// Starts a sender for every peer that has something due, for as long as it runs.
     pub(crate) async fn watch(self) {
         loop {
-            let interval = self.parts.poll_interval();
-            if let Some(store) = self.parts.storage.opened() {
-                let soon = clock::millis() + clock::as_millis(interval);
-                match table::destinations(store).await {
-                    Ok(found) => {
-                        let due = found.into_iter().filter(|(_, due)| *due <= soon);
-                        due.filter_map(|(peer, _)| peer.parse().ok())
-                            .for_each(|peer| self.report(&peer, Report::Stored));
+            let storage = &self.parts.storage;
+            if let Some(store) = storage.opened() {
+                let found = store
+                    .fetch_all(table::due_anywhere())
+                    .await
+                    .and_then(table::read_due);
+                let found = found.inspect_err(
+                    |error| tracing::debug!(%error, "cannot look for waiting messages"),
+                );
+                let now = storage.now().steady;
+                for due in found.unwrap_or_default() {
+                    let wait = clock::from_millis(due.at - now);
+                    if let (true, Ok(peer)) =
+                        (wait <= 2 * storage.poll_interval(), due.host.parse())
+                    {
+                        self.report(&peer, Report::Due(due.service, wait));
                     }
-                    Err(error) => tracing::debug!(%error, "cannot look for waiting messages"),
                 }
             }
-            tokio::time::sleep(interval).await;
+            tokio::time::sleep(storage.poll_interval()).await;
         }
     }
 
@@ -131,14 +138,4 @@ impl Senders {
             }
         }
     }
-}
-
-/// Ends the leases and back-offs of an earlier run. Only a lone host can know that they are its own.
-pub(crate) async fn recover(store: &Store) -> Result<(), amorphos_store::Error> {
-    if !store.is_shared() {
-        for (peer, _) in table::destinations(store).await? {
-            store.execute(table::make_due(&peer)).await?;
-        }
-    }
-    Ok(())
 }

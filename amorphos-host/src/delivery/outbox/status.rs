@@ -109,7 +109,7 @@ impl Outbox {
                 (Status::Pending, _) => {}
                 (status, _) => return Err(unanswered(id, status).possibly_delivered()),
             }
-            let told = tokio::time::timeout(parts.poll_interval(), &mut waiter.told);
+            let told = tokio::time::timeout(parts.storage.poll_interval(), &mut waiter.told);
             match parts.tasks.until_stopped(told).await {
                 Some(Ok(Ok(Some(answer)))) => return read_answer(&answer),
                 Some(_) => {}
@@ -126,6 +126,8 @@ fn unanswered(id: &str, status: Status) -> Error {
     // Nothing else ends a message without an answer.
     let kind = if reason.starts_with(table::EXPIRED) {
         ErrorKind::TimedOut
+    } else if reason.contains("this host was renamed") {
+        ErrorKind::Unavailable
     } else {
         ErrorKind::TooLarge
     };

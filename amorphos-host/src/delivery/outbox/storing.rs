@@ -1,11 +1,14 @@
 //! Puts messages in the outbox. None is reported as stored before its commit is synced.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use amorphos_core::HostName;
 use amorphos_store::Transaction;
 use tokio::sync::{mpsc, oneshot};
 
+use super::keys::Keys;
+use super::message::ServiceName;
 use super::reports::Report;
 use super::{NewMessage, Senders, table};
 use crate::base::Error;
@@ -13,24 +16,26 @@ use crate::base::Error;
 /// Sends that wait together are stored together, up to this many.
 const MOST_PER_COMMIT: usize = 512;
 
+/// The id of each message in a batch.
+pub(super) type Stored = Result<Vec<String>, Error>;
+
 /// Messages that are stored all or not at all, and who waits for that.
 pub(super) struct Batch(
     pub(super) Vec<NewMessage>,
-    pub(super) oneshot::Sender<Result<(), Error>>,
+    pub(super) oneshot::Sender<Stored>,
 );
 
 /// Stores batches for as long as it runs.
 pub(super) async fn store_batches(senders: Senders, mut incoming: mpsc::UnboundedReceiver<Batch>) {
-    let mut batches = Vec::new();
-    while incoming.recv_many(&mut batches, MOST_PER_COMMIT).await > 0 {
-        let (messages, waiting): (Vec<_>, Vec<_>) = batches
+    let mut received = Vec::new();
+    while incoming.recv_many(&mut received, MOST_PER_COMMIT).await > 0 {
+        let (batches, waiting): (Vec<_>, Vec<_>) = received
             .drain(..)
             .map(|Batch(messages, done)| (messages, done))
             .unzip();
-        let messages: Vec<_> = messages.into_iter().flatten().collect();
         let store = async {
             let mut transaction = senders.parts.storage.store().await?.begin().await?;
-            let announce = write(&senders, &mut transaction, &messages).await?;
+            let stored = write(&senders, &mut transaction, batches).await?;
             transaction.commit().await.map_err(|error| match error {
                 // The commit may have gone through with only its acknowledgement lost.
                 amorphos_store::Error::Unreachable { .. } => {
@@ -38,39 +43,73 @@ pub(super) async fn store_batches(senders: Senders, mut incoming: mpsc::Unbounde
                 }
                 error => error.into(),
             })?;
-            announce();
-            Ok(())
+            Ok(stored)
         };
-        let outcome = store.await;
+        let stored = store
+            .await
+            .unwrap_or_else(|error| vec![Err(error); waiting.len()]);
         waiting
             .into_iter()
-            .for_each(|done| _ = done.send(outcome.clone()));
+            .zip(stored)
+            .for_each(|(done, stored)| _ = done.send(stored));
     }
 }
 
-/// Writes messages within `transaction`. Call what this returns after the commit.
+/// Writes batches within `transaction`. They are sent once that commits.
 pub(super) async fn write(
     senders: &Senders,
     transaction: &mut Transaction,
-    messages: &[NewMessage],
-) -> Result<impl FnOnce() + use<>, amorphos_store::Error> {
+    batches: Vec<Vec<NewMessage>>,
+) -> Result<Vec<Stored>, Error> {
+    let (mut keys, now) = (Keys::default(), senders.parts.storage.now());
+    if let Some(query) = Keys::query(batches.iter().flatten()) {
+        transaction.lock("amorphos-send-keys").await?;
+        keys = Keys::read(transaction.fetch_all(query).await?)?;
+    }
     // In order of name, so that two transactions never wait for each other's locks.
-    let mut by_peer: BTreeMap<&HostName, Vec<&NewMessage>> = BTreeMap::new();
-    for message in messages {
-        by_peer
-            .entry(message.request.to().host())
-            .or_default()
-            .push(message);
+    let mut by_peer: BTreeMap<HostName, Vec<NewMessage>> = BTreeMap::new();
+    let mut stored = Vec::new();
+    for mut batch in batches {
+        let ids = keys.sift(&mut batch);
+        for message in batch.into_iter().filter(|_| ids.is_ok()) {
+            by_peer
+                .entry(message.request.to().host().clone())
+                .or_default()
+                .push(message);
+        }
+        stored.push(ids);
     }
-    for (peer, messages) in &by_peer {
-        table::insert(transaction, peer, messages).await?;
+    // Refused while the backlog still has room to drain. A repeat takes none.
+    if !by_peer.is_empty() {
+        let bytes = by_peer
+            .values()
+            .flatten()
+            .map(|message| message.request.payload().as_str().len());
+        senders
+            .parts
+            .storage
+            .store()
+            .await?
+            .check_room(bytes.sum::<usize>() as _)?;
     }
-    let destinations: Vec<_> = by_peer.into_keys().cloned().collect();
-    let (senders, count) = (senders.clone(), messages.len());
-    Ok(move || {
+    keys.store(transaction, now).await?;
+    let (mut due, mut count) = (BTreeMap::new(), 0);
+    for (peer, messages) in by_peer {
+        table::insert(transaction, &peer, &messages, now).await?;
+        count += messages.len();
+        for message in messages {
+            let first = due
+                .entry((peer.clone(), ServiceName::of(message.request.to())))
+                .or_insert(Duration::MAX);
+            *first = message.delay.min(*first);
+        }
+    }
+    let senders = senders.clone();
+    transaction.after_commit(move || {
         senders.parts.counters.stored(count);
-        destinations
-            .iter()
-            .for_each(|peer| senders.report(peer, Report::Stored));
-    })
+        for ((peer, service), wait) in due {
+            senders.report(&peer, Report::Due(service, wait));
+        }
+    });
+    Ok(stored)
 }
