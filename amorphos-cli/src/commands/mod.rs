@@ -10,6 +10,7 @@ mod move_to_postgres;
 mod outbox;
 mod payload;
 mod peers;
+mod restore;
 mod send;
 mod serve;
 mod user;
@@ -57,6 +58,8 @@ pub(crate) enum Command {
     Keys(keys::Keys),
     /// Copy the SQLite database to a new file, whether or not the host is running
     Backup(backup::Backup),
+    /// Put a backup in place of a stopped host's SQLite database
+    Restore(restore::Restore),
     /// Copy a stopped SQLite host, whole, into an empty PostgreSQL database
     MoveToPostgres(move_to_postgres::MoveToPostgres),
     /// Print a completion script for a shell
@@ -88,6 +91,7 @@ impl Command {
             Self::User(user) => user.run().await,
             Self::Keys(keys) => keys.run().await,
             Self::Backup(backup) => backup.run().await,
+            Self::Restore(restore) => restore.run().await,
             Self::MoveToPostgres(moving) => moving.run().await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();

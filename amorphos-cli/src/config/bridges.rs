@@ -7,7 +7,8 @@ use serde::de::value::{Error, StrDeserializer};
 
 use super::section::Section;
 use super::value::{
-    Read, Value, address, boolean, bytes, count, duration, hosts, one_of, parsed, size, text,
+    Read, Value, address, amount, boolean, bytes, count, duration, hosts, one_of, parsed, size,
+    text,
 };
 
 pub(crate) const BRIDGES: [&str; 4] = ["exon", "yamtp", "mira", "sabc"];
@@ -95,10 +96,6 @@ fn limits(table: &Section<'_>) -> Limits {
         "upstream-timeout": duration => upstream_timeout,
     }
     limits
-}
-
-fn amount(value: Value) -> Read<u32> {
-    u32::try_from(count(value)?).map_err(|_| format!("it must be at most {}", u32::MAX))
 }
 
 fn duration_or_zero(value: Value) -> Read<std::time::Duration> {

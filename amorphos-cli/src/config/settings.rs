@@ -14,7 +14,7 @@ use tracing::level_filters::LevelFilter;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
 use super::services::Services;
-use super::value::{Read, Value, address, boolean, hosts, list, map, one_of, parsed, text};
+use super::value::{Read, Value, address, amount, boolean, hosts, list, map, one_of, parsed, text};
 
 pub(crate) const DEFAULT_FILE: &str = "amorphos.toml";
 pub(crate) const FILE_VARIABLE: &str = "AMORPHOS_CONFIG";
@@ -30,6 +30,7 @@ pub(crate) struct Settings {
     pub(crate) federation: Federation,
     pub(crate) admin: SocketAddr,
     pub(crate) postgres: Option<String>,
+    pub(crate) postgres_connections: Option<u32>,
     nats: Option<Nats>,
     pub(crate) limits: Limits,
     pub(crate) log_level: LevelFilter,
@@ -128,6 +129,7 @@ impl Settings {
         let admin = root.table("admin").get("listen", address);
         let (store, cluster) = (root.table("store"), root.table("cluster"));
         let (postgres, nats) = (store.get("url", postgres_url), nats(&cluster));
+        let postgres_connections = store.get("max-connections", amount);
         if nats.is_some() && !store.has("url") {
             cluster.complain(
                 "nats",
@@ -151,6 +153,7 @@ impl Settings {
             federation,
             admin: admin.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
             postgres,
+            postgres_connections,
             nats,
             limits,
             log_level: level

@@ -106,6 +106,10 @@ pub(crate) fn count(value: Value) -> Read<usize> {
     positive.ok_or_else(|| "expected a whole number above 0".into())
 }
 
+pub(crate) fn amount(value: Value) -> Read<u32> {
+    u32::try_from(count(value)?).map_err(|_| format!("it must be at most {}", u32::MAX))
+}
+
 pub(crate) fn size(value: Value) -> Read<usize> {
     const UNITS: [(&str, usize); 8] = [
         ("", 1),

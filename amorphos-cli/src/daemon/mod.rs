@@ -93,9 +93,10 @@ impl Daemon {
 }
 
 pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
-    Ok(match &settings.postgres {
-        Some(url) => Store::postgres(url).await?,
-        None => Store::sqlite(&settings.data_dir).await?,
+    Ok(match (&settings.postgres, settings.postgres_connections) {
+        (Some(url), Some(most)) => Store::postgres_with_connections(url, most).await?,
+        (Some(url), None) => Store::postgres(url).await?,
+        (None, _) => Store::sqlite(&settings.data_dir).await?,
     })
 }
 

@@ -150,6 +150,68 @@ async fn a_backup_restores_whether_the_host_was_serving_or_stopped() {
 }
 
 #[tokio::test]
+async fn restore_replaces_a_killed_hosts_database_and_can_be_undone() {
+    let mut b = holding_a_text(&Site::new(["b.example"])).await;
+    b.run(&["backup", "backup.db"]).await.ok();
+    b.run(&with(&POST, &[r#"{"text": "later"}"#])).await.ok();
+    until_delivered(&b).await;
+    b.run(&["restore", "backup.db"])
+        .await
+        .fails(&["stop the host"]);
+    b.kill().await;
+
+    let (backup, before) = (fs::read(b.path("backup.db")).unwrap(), files(&b));
+    b.run(&["restore", "gone.db"]).await.fails(&["gone.db"]);
+    for unsound in [&backup[..backup.len() / 2], b"not a database", b""] {
+        b.feed(&["restore", "-"], unsound).await.fails(&[]);
+    }
+    assert!(files(&b) == before);
+
+    let restored = b.feed(&["restore", "-"], backup).await;
+    let kept = restored
+        .ok()
+        .split("is in ")
+        .nth(1)
+        .unwrap()
+        .split(';')
+        .next();
+    b.start().await;
+    assert_eq!(texts(&b).await, ["kept"]);
+    b.stop().await;
+    b.run(&["restore", &format!("{}/amorphos.db", kept.unwrap())])
+        .await
+        .ok();
+    b.start().await;
+    assert_eq!(texts(&b).await, ["kept", "later"]);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_host_opens_no_more_connections_than_it_is_given() {
+    let postgres = Postgres::new();
+    let store = format!(
+        "{EXAMPLE}\n[store]\nurl = '{}'\nmax-connections = 3",
+        postgres.url()
+    );
+    let b = Site::new(["b.example"]).start("b.example", &store).await;
+    let listings = (0..40).map(|_| b.get("/v1/outbox"));
+    futures_util::future::join_all(listings).await;
+    let watcher = Store::postgres_with_connections(&postgres.url(), 1)
+        .await
+        .unwrap();
+    let others = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() \
+                  AND backend_type = 'client backend' AND pid <> pg_backend_pid()";
+    let open: i64 = watcher
+        .fetch_one(sql(others))
+        .await
+        .unwrap()
+        .get(0)
+        .unwrap();
+    assert!((1..=3).contains(&open), "{open}");
+    b.run(&["restore", "x.db"]).await.fails(&["pg_restore"]);
+}
+
+#[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_host_moves_whole_to_postgres_and_rides_out_its_restart() {
     let mut postgres = Postgres::new();
