@@ -21,6 +21,10 @@
  *   id: string, host: string, protocol: string, service: string, action: string,
  *   attempts: number, "last-error": string | null, stored: string,
  * }} Message
+ * @typedef {{
+ *   message: Message & {"order-key": string | null}, from: string,
+ *   history: {at: string, attempt: number, error: string}[],
+ * }} Details
  * @typedef {{messages: Message[], next: number | null}} Page
  * @typedef {{step: string, ok: boolean, detail: string, advice: string | null}} Step
  * @typedef {{
@@ -121,6 +125,16 @@ export class Api {
    */
   async settle(verb, selection) {
     return (await this.#post(`outbox/${verb}`, { ...selection, state: "dead" })).count;
+  }
+
+  /** Gives `Details` and the payload as text, since parsing would round large numbers. @param {string} id */
+  show(id) {
+    return this.#exchange(`outbox/${encodeURIComponent(id)}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  }
+
+  /** @param {string} id @returns {Promise<string>} The new id. */
+  async retryAsNew(id) {
+    return (await this.#post("outbox/retry", { id, "as-new": true })).id;
   }
 
   /** @param {string} host @returns {Promise<Step[]>} */

@@ -1,8 +1,9 @@
-// The dead letters, a page at a time, with retry and drop.
+// The dead letters, a page at a time, with show, retry and drop.
 
 import { reasonOf } from "./api.js";
 import { button, byId, html, onCommand, render } from "./dom.js";
 import { counted, path } from "./format.js";
+import { showLetter } from "./letter.js";
 import { pager, table } from "./table.js";
 
 const PER_PAGE = 20;
@@ -21,6 +22,7 @@ const COLUMNS = [
       html(
         "span",
         {},
+        button("show-letter", id, { "aria-label": `Show ${id}` }, "Show"),
         button("retry", id, { "aria-label": `Retry ${id}` }, "Retry"),
         button("drop", id, { "aria-label": `Drop ${id}` }, "Drop"),
       ),
@@ -55,6 +57,7 @@ export class DeadLetters {
   /** @param {import("./api.js").Api} api */
   constructor(api) {
     this.#api = api;
+    onCommand("show-letter", (id) => this.#open(id));
     onCommand("retry", (id) => this.#settle("retry", { id }));
     onCommand("retry-all", (host) => this.#settle("retry", host ? { host } : {}));
     onCommand("drop", async (id) => {
@@ -92,6 +95,19 @@ export class DeadLetters {
     this.#host = host;
     this.#trail = [];
     void this.#load();
+  }
+
+  /** @param {string} id */
+  async #open(id) {
+    let outcome;
+    try {
+      if (!(await showLetter(await this.#api.show(id)))) return;
+      outcome = html("span", {}, `Sending it again as ${await this.#api.retryAsNew(id)}.`);
+    } catch (error) {
+      outcome = html("span", { class: "bad" }, `That failed: ${reasonOf(error)}.`);
+    }
+    render(byId("dead-outcome"), outcome);
+    await this.#load();
   }
 
   /** @param {"retry" | "drop"} verb @param {{id?: string, host?: string}} selection */

@@ -16,9 +16,11 @@ export function withPayload(fields, payload) {
   return `${JSON.stringify(fields).slice(0, -1)},"payload":${payload}}`;
 }
 
-/** The payload, indented. @param {string} answer `{"payload": …}` */
+/** The payload, indented. @param {string} answer An object whose last property is its first `payload`. */
 export function payloadOf(answer) {
-  const tokens = (answer.match(TOKEN) ?? []).slice(3, -1);
+  const all = [...(answer.match(TOKEN) ?? [])];
+  const key = all.findIndex((token, index) => token === '"payload"' && all[index + 1] === ":");
+  const tokens = all.slice(key + 2, -1);
   let depth = 0;
   const newLine = () => `\n${"  ".repeat(Math.min(depth, DEEPEST))}`;
   const pieces = tokens.map((token) => {

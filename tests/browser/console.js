@@ -108,6 +108,27 @@ async function retriesAndDropsDeadLetters() {
   await see("#dead", "No dead letters");
 }
 
+async function showsADeadLetterAndRetriesItAsNew() {
+  await ask("desk refuses");
+  const old = await ask("order plums b.example");
+  await button(`Show ${old}`).press("Enter");
+  await see("dialog[open] pre", "plums");
+  await see("dialog[open] li", markup);
+  await findsMarkupInert();
+  await page.keyboard.press("Escape");
+  await refreshed();
+  assert.equal(await ask(`await ${old}`), "dead");
+
+  await ask("desk opens");
+  await button(`Show ${old}`).press("Enter");
+  await button("Retry as new").press("Enter");
+  await see("#dead-outcome", "Sending it again as");
+  const id = (await page.locator("#dead-outcome").innerText()).slice("Sending it again as ".length, -1);
+  assert.notEqual(id, old);
+  assert.equal(await ask(`await ${id}`), "answered");
+  await see("#dead", "No dead letters");
+}
+
 async function dropsAPeersDeadLettersAtOnce() {
   await ask("desk refuses");
   for (let n = 0; n < 21; n++) await ask("order figs b.example");
@@ -226,6 +247,7 @@ try {
   await signsInByKeyboard();
   await seesAPeerGoDown();
   await retriesAndDropsDeadLetters();
+  await showsADeadLetterAndRetriesItAsNew();
   await dropsAPeersDeadLettersAtOnce();
   await makesCalls();
   await learnsWhyAReachablePeerHasABacklog();

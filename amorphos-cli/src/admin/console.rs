@@ -37,6 +37,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!(SCRIPT, "health.js"),
     asset!(SCRIPT, "history.js"),
     asset!(IMAGE, "icon.svg"),
+    asset!(SCRIPT, "letter.js"),
     asset!(SCRIPT, "main.js"),
     asset!(SCRIPT, "map.js"),
     asset!(STYLE, "page.css"),

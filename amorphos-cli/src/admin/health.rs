@@ -25,7 +25,7 @@ pub(super) async fn alive() -> Json<Fine> {
     Json(Fine { status: "ok" })
 }
 
-/// Whether the host can work: 503 while it stops, or its database or NATS is down
+/// Whether the host can work: 503 while it stops, its disk is full, or its database or NATS is down
 #[utoipa::path(get, path = "/readyz", operation_id = "getReadiness",
     responses((status = OK, body = Fine)))]
 pub(super) async fn ready(State(admin): Shared) -> Reply<Fine> {

@@ -3,7 +3,7 @@
 use amorphos::{Address, HostName, Payload};
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,6 +14,8 @@ use super::state::{Reply, Shared};
 use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_SEND: usize = 1000;
+pub(crate) const KEY_HEADER: &str = "idempotency-key";
+const KEY_BYTES: usize = 256;
 
 // The address is spelt out twice because serde's `flatten` would parse the payload.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -29,6 +31,9 @@ pub(crate) struct Call {
     pub(crate) payload: Payload,
     #[schema(value_type = Option<schema::Duration>)]
     pub(crate) timeout: Option<DurationText>,
+    /// The sender's service, for a host that serves only certain ones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) from: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -52,6 +57,17 @@ pub(crate) struct Send {
     pub(crate) payloads: Option<Vec<Payload>>,
     /// Messages to one host with the same key take effect in order.
     pub(crate) order_key: Option<String>,
+    /// The sender's service, for a host that serves only certain ones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) from: Option<String>,
+    /// How long to wait before sending.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<schema::Duration>)]
+    pub(crate) after: Option<DurationText>,
+    /// With `Idempotency-Key`: how many payloads of a longer input come before these. Each then
+    /// counts by itself, by its place in that input.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) offset: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -72,6 +88,9 @@ pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<
     if let Some(DurationText(timeout)) = call.timeout {
         calling = calling.timeout(timeout);
     }
+    if let Some(service) = &call.from {
+        calling = calling.from_service(service);
+    }
     Ok(Json(Answer {
         payload: calling.await?,
     }))
@@ -79,10 +98,22 @@ pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<
 
 /// Store requests, to be sent until they are answered
 #[utoipa::path(post, path = "/v1/send", operation_id = "send",
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false,
+        description = "For 7 days a repeat gives the same ids and stores nothing. Other content is refused.")),
     request_body = Send, responses((status = OK, body = Stored)))]
-pub(super) async fn send(State(admin): Shared, Body(send): Body<Send>) -> Reply<Stored> {
+pub(super) async fn send(
+    State(admin): Shared,
+    headers: HeaderMap,
+    Body(send): Body<Send>,
+) -> Reply<Stored> {
     let host = &admin.host;
     let too_large = |reason| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", reason);
+    let key = idempotency_key(&headers)?;
+    if key.is_none() && send.offset.is_some() {
+        return Err(Problem::invalid(
+            "`offset` needs the header Idempotency-Key",
+        ));
+    }
     let is_batch = send.payloads.is_some();
     let payloads = match (send.payload, send.payloads) {
         (Some(_), Some(_)) => {
@@ -101,12 +132,60 @@ pub(super) async fn send(State(admin): Shared, Body(send): Body<Send>) -> Reply<
         checked.map_err(|failure| too_large(format!("payloads[{index}]: {}", failure.reason())))?;
     }
     let to = Address::new(send.host, &send.protocol, &send.service, &send.action);
-    let sends = payloads.iter().map(|payload| match &send.order_key {
-        Some(key) => host.send(&to, payload).order_key(key),
-        None => host.send(&to, payload),
+    let places = u128::from(send.offset.unwrap_or(0))..;
+    let sends = places.zip(&payloads).map(|(place, payload)| {
+        let mut sending = host.send(&to, payload);
+        if let Some(key) = &send.order_key {
+            sending = sending.order_key(key);
+        }
+        if let Some(service) = &send.from {
+            sending = sending.from_service(service);
+        }
+        if let Some(DurationText(delay)) = send.after {
+            sending = sending.after(delay);
+        }
+        if let (Some(key), Some(_)) = (key, send.offset) {
+            sending = sending.idempotency_key(key_at(key, place));
+        }
+        sending
     });
-    let receipts = host.outbox().send_all(sends.collect::<Vec<_>>()).await?;
+    let sends: Vec<_> = sends.collect();
+    let receipts = match (key, send.offset) {
+        (Some(key), None) => host.outbox().send_all_once(&key_at(key, 0), sends).await?,
+        _ => host.outbox().send_all(sends).await?,
+    };
     let ids: Vec<_> = receipts.iter().map(ToString::to_string).collect();
     let id = ids.first().filter(|_| !is_batch).cloned();
     Ok(Json(Stored { id, ids }))
+}
+
+/// The key of one place in an input. A request that counts as a whole has that of the first.
+fn key_at(key: &str, place: u128) -> String {
+    format!("{key}#{}", place + 1)
+}
+
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
+    let mut given = headers.get_all(KEY_HEADER).iter();
+    let Some(first) = given.next() else {
+        return Ok(None);
+    };
+    if given.next().is_some() {
+        return Err(Problem::invalid("give one Idempotency-Key, not several"));
+    }
+    let key = str::from_utf8(first.as_bytes()).unwrap_or_default();
+    check_key(key).map_err(Problem::invalid)?;
+    Ok(Some(key))
+}
+
+pub(crate) fn check_key(key: &str) -> Result<String, String> {
+    // A header would lose the spaces around it.
+    match (1..=KEY_BYTES).contains(&key.len())
+        && key.trim() == key
+        && !key.contains(char::is_control)
+    {
+        true => Ok(key.into()),
+        false => Err(format!(
+            "an idempotency key is 1 to {KEY_BYTES} bytes of UTF-8, with no control character, and no space at either end"
+        )),
+    }
 }

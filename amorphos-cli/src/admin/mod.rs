@@ -27,4 +27,4 @@ mod users;
 pub(crate) use access::TOKEN_FILE;
 pub(crate) use client::Client;
 pub(crate) use listener::{Listener, Server};
-pub(crate) use problem::Problem;
+pub(crate) use problem::{KEY_CONFLICT, Problem};

@@ -1,5 +1,7 @@
 //! The outbox's routes. A change that names no message or state touches dead letters only.
 
+use std::time::SystemTime;
+
 use amorphos::outbox::{Entry, Filter, Status};
 use amorphos::{HostName, Payload};
 use axum::Json;
@@ -33,6 +35,9 @@ pub(crate) struct Selection {
     #[schema(value_type = Option<schema::HostName>)]
     pub(crate) host: Option<HostName>,
     pub(crate) state: Option<Which>,
+    /// For a retry of one dead letter by `id`: send it under a new id, which no receiver has seen.
+    #[serde(default, rename = "as-new", skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) as_new: bool,
 }
 
 #[derive(Serialize, Deserialize, IntoParams)]
@@ -71,7 +76,7 @@ pub(crate) struct Message {
     #[schema(required)]
     pub(crate) last_error: Option<String>,
     #[schema(required)]
-    order_key: Option<String>,
+    pub(crate) order_key: Option<String>,
     #[schema(format = DateTime)]
     pub(crate) stored: String,
 }
@@ -79,6 +84,33 @@ pub(crate) struct Message {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Changed {
     pub(crate) count: u64,
+    /// The new id, after a retry with `as-new`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub(crate) id: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct Details {
+    pub(crate) message: Message,
+    /// The sender's protocol and service, with a slash between.
+    pub(crate) from: String,
+    #[schema(required, format = DateTime)]
+    pub(crate) delayed_until: Option<String>,
+    /// What went wrong lately, oldest first.
+    pub(crate) history: Vec<Setback>,
+    // Last, since the console takes it from the end of the text, unparsed.
+    #[schema(value_type = schema::Payload)]
+    pub(crate) payload: Payload,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Setback {
+    #[schema(format = DateTime)]
+    pub(crate) at: String,
+    pub(crate) attempt: u64,
+    pub(crate) error: String,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -116,9 +148,13 @@ impl From<Entry> for Message {
             attempts: entry.attempts,
             last_error: entry.last_error,
             order_key: entry.order_key,
-            stored: humantime::format_rfc3339_seconds(entry.stored).to_string(),
+            stored: date(entry.stored),
         }
     }
+}
+
+fn date(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 fn filter(host: Option<HostName>, state: Which) -> Filter {
@@ -159,9 +195,24 @@ pub(super) async fn retry(
     State(admin): Shared,
     Body(selection): Body<Selection>,
 ) -> Reply<Changed> {
+    if selection.as_new {
+        let (Some(old), None, None | Some(Which::Dead)) =
+            (selection.id, selection.host, selection.state)
+        else {
+            return Err(Problem::invalid(
+                "`as-new` takes one dead letter, by its `id` alone",
+            ));
+        };
+        let id = admin.host.outbox().retry_as_new(&old).await?.to_string();
+        tracing::info!(old, id, "retrying a dead letter under a new id");
+        return Ok(Json(Changed {
+            count: 1,
+            id: Some(id),
+        }));
+    }
     let count = admin.host.outbox().retry(&selection.filter()).await?;
     tracing::info!(count, "retrying messages");
-    Ok(Json(Changed { count }))
+    Ok(Json(Changed { count, id: None }))
 }
 
 /// Delete messages for good; an empty selection is refused
@@ -171,6 +222,9 @@ pub(super) async fn discard(
     State(admin): Shared,
     Body(selection): Body<Selection>,
 ) -> Reply<Changed> {
+    if selection.as_new {
+        return Err(Problem::invalid("`as-new` goes with a retry, not a drop"));
+    }
     if selection.id.is_none() && selection.host.is_none() && selection.state.is_none() {
         return Err(Problem::invalid(
             "say what to drop, with `id`, `host` or `state`",
@@ -178,7 +232,7 @@ pub(super) async fn discard(
     }
     let count = admin.host.outbox().discard(&selection.filter()).await?;
     tracing::info!(count, "dropped messages");
-    Ok(Json(Changed { count }))
+    Ok(Json(Changed { count, id: None }))
 }
 
 /// Where a sent message stands, after waiting up to `wait` for it to end
@@ -203,12 +257,7 @@ pub(super) async fn status(
             let entry = outbox.list(&Filter::all().id(&id), 1).await?.pop();
             ("pending", None, entry.and_then(|entry| entry.last_error))
         }
-        _ => {
-            let reason = format!(
-                "no message has the id {id:?}; it may have been dropped, or answered more than 7 days ago"
-            );
-            return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
-        }
+        _ => return Err(unknown(&id)),
     };
     Ok(Json(MessageStatus {
         id,
@@ -216,4 +265,43 @@ pub(super) async fn status(
         payload,
         last_error,
     }))
+}
+
+/// An unanswered message or dead letter, with its payload and history
+#[utoipa::path(get, path = "/v1/outbox/{id}", operation_id = "showMessage",
+    params(("id" = String, Path)), responses((status = OK, body = Details)))]
+pub(super) async fn show(
+    State(admin): Shared,
+    id: Result<Path<String>, PathRejection>,
+) -> Reply<Details> {
+    let Path(id) = id.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let outbox = admin.host.outbox();
+    let Some(details) = outbox.show(&id).await? else {
+        let reason = format!(
+            "{id:?} has been answered, so only its answer is kept; see `amorphos outbox answer`"
+        );
+        return Err(match outbox.status(&id).await? {
+            Status::Answered(_) => Problem::new(StatusCode::NOT_FOUND, "not-found", reason),
+            _ => unknown(&id),
+        });
+    };
+    let history = details.history.into_iter().map(|setback| Setback {
+        at: date(setback.at),
+        attempt: setback.attempt,
+        error: setback.error,
+    });
+    Ok(Json(Details {
+        message: details.entry.into(),
+        from: format!("{}/{}", details.sender.protocol(), details.sender.service()),
+        delayed_until: details.delayed_until.map(date),
+        history: history.collect(),
+        payload: details.payload,
+    }))
+}
+
+fn unknown(id: &str) -> Problem {
+    let reason = format!(
+        "no message has the id {id:?}; it may have been dropped, or answered more than 7 days ago"
+    );
+    Problem::new(StatusCode::NOT_FOUND, "not-found", reason)
 }

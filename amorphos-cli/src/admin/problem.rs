@@ -13,6 +13,9 @@ use utoipa::ToSchema;
 use super::schema;
 use crate::output::printable;
 
+/// The kind for an idempotency key that was used with other content.
+pub(crate) const KEY_CONFLICT: &str = "idempotency-conflict";
+
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Problem {
@@ -55,6 +58,9 @@ impl Problem {
 
 impl From<amorphos::Error> for Problem {
     fn from(error: amorphos::Error) -> Self {
+        if error.kind() == ErrorKind::Invalid && error.code() == Some(KEY_CONFLICT) {
+            return Self::new(StatusCode::UNPROCESSABLE_ENTITY, KEY_CONFLICT, error);
+        }
         let status = match error.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
             ErrorKind::NotAllowed => StatusCode::FORBIDDEN,

@@ -25,6 +25,7 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(messages::send))
         .routes(routes!(outbox::status))
         .routes(routes!(outbox::list))
+        .routes(routes!(outbox::show))
         .routes(routes!(outbox::retry))
         .routes(routes!(outbox::discard))
         .routes(routes!(host::about))

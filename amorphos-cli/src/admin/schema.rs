@@ -39,5 +39,6 @@ schemas! {
         "invalid", "unauthorized", "not-found", "name-taken", "too-large", "not-allowed",
         "no-such-host", "unreachable", "tls", "bad-host-info", "no-common-protocol", "refused",
         "timed-out", "overloaded", "failed", "invalid-answer", "unavailable",
+        "idempotency-conflict",
     ]);
 }

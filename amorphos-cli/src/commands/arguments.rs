@@ -34,7 +34,7 @@ impl ConfigFile {
     }
 }
 
-/// Where a request goes.
+/// Where a request goes, and which service it is from.
 #[derive(Args)]
 pub(super) struct Destination {
     /// The host's name, as host or host:port
@@ -45,4 +45,7 @@ pub(super) struct Destination {
     pub(super) service: String,
     /// The action, such as `ping`
     pub(super) action: String,
+    /// The sender's service, for a host that serves only certain ones
+    #[arg(long, value_name = "SERVICE")]
+    pub(super) from: Option<String>,
 }

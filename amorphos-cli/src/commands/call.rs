@@ -43,6 +43,7 @@ impl Call {
             protocol: self.to.protocol,
             service: self.to.service,
             action: self.to.action,
+            from: self.to.from,
             payload: payload::parse(&json, limits)?,
             timeout: self.timeout.map(DurationText),
         };

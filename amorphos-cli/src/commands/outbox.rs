@@ -7,7 +7,9 @@ use clap::ArgGroup;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::arguments::ConfigFile;
-use crate::admin::outbox::{Changed, MOST_PER_PAGE, MessageStatus, Page, Paging, Selection, Which};
+use crate::admin::outbox::{
+    Changed, Details, MOST_PER_PAGE, MessageStatus, Page, Paging, Selection, Setback, Which,
+};
 use crate::duration;
 use crate::outcome::Outcome;
 use crate::output::{self, Listing, or_dash, printable, progress, say};
@@ -16,6 +18,16 @@ use crate::output::{self, Listing, or_dash, printable, progress, say};
 pub(crate) enum Outbox {
     /// List the messages that are unanswered or dead, oldest first
     List(List),
+    /// Print an unanswered message or dead letter, with its payload and history
+    Show {
+        /// The id that `send` printed
+        id: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
     /// Say whether a message is pending, answered or dead
     Status {
         /// The id that `send` printed
@@ -37,7 +49,13 @@ pub(crate) enum Outbox {
         config: ConfigFile,
     },
     /// Send messages again now: those named, or else the dead letters
-    Retry(Choice),
+    Retry {
+        /// Send the named dead letters under new ids, and print those; for when the receiver has stored a failure
+        #[arg(long, requires = "ids", conflicts_with_all = ["host", "state", "all"])]
+        as_new: bool,
+        #[command(flatten)]
+        choice: Choice,
+    },
     /// Delete messages for good: those named, or dead letters with --host or --all
     #[command(group(ArgGroup::new("what").args(["ids", "host", "all"]).required(true).multiple(true)))]
     Drop(Choice),
@@ -83,7 +101,12 @@ impl Outbox {
     pub(super) async fn run(self) -> Outcome {
         match self {
             Self::List(list) => list.run().await,
-            Self::Retry(choice) => choice.apply("/v1/outbox/retry", "retrying").await,
+            Self::Show { id, json, config } => show(&config, &id, json).await,
+            Self::Retry {
+                as_new: true,
+                choice,
+            } => choice.retry_as_new().await,
+            Self::Retry { choice, .. } => choice.apply("/v1/outbox/retry", "retrying").await,
             Self::Drop(choice) => choice.apply("/v1/outbox/drop", "dropped").await,
             Self::Status { id, json, config } => {
                 let status = look_up(&config, &id, Duration::ZERO).await?;
@@ -105,6 +128,46 @@ impl Outbox {
             }
         }
     }
+}
+
+async fn show(config: &ConfigFile, id: &str, json: bool) -> Outcome {
+    let path = format!("/v1/outbox/{}", utf8_percent_encode(id, NON_ALPHANUMERIC));
+    let details: Details = config.client()?.get(&path).await?;
+    if json {
+        return output::json_line(&details);
+    }
+    let message = details.message;
+    let to = [
+        message.host.as_str(),
+        &message.protocol,
+        &message.service,
+        &message.action,
+    ]
+    .join("/");
+    let facts = [
+        ("id", Some(message.id)),
+        ("to", Some(to)),
+        ("from", Some(details.from)),
+        ("state", Some(message.state)),
+        ("order-key", message.order_key),
+        ("stored", Some(message.stored)),
+        ("delayed-until", details.delayed_until),
+        ("attempts", Some(message.attempts.to_string())),
+        ("last-error", message.last_error),
+    ];
+    let history = details
+        .history
+        .iter()
+        .map(|Setback { at, attempt, error }| {
+            ("history", Some(format!("{at}  attempt {attempt}: {error}")))
+        });
+    for (name, value) in facts.into_iter().chain(history) {
+        if let Some(value) = value {
+            say!("{name:13}  {}", printable(&value))?;
+        }
+    }
+    say!("payload")?;
+    Ok(output::json_text(details.payload.as_str())?)
 }
 
 async fn look_up(config: &ConfigFile, id: &str, wait: Duration) -> Outcome<MessageStatus> {
@@ -168,6 +231,22 @@ impl List {
 }
 
 impl Choice {
+    /// Stops at the first that fails, so that the ids printed line up with those given.
+    async fn retry_as_new(self) -> Outcome {
+        let client = self.config.client()?;
+        for id in self.ids {
+            let selection = Selection {
+                id: Some(id),
+                host: None,
+                state: None,
+                as_new: true,
+            };
+            let changed: Changed = client.post("/v1/outbox/retry", &selection).await?;
+            say!("{}", changed.id.unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
     async fn apply(self, path: &str, verb: &str) -> Outcome {
         let client = self.config.client()?.allowing(Duration::from_secs(3600));
         let bar = progress("working through the outbox");
@@ -179,6 +258,7 @@ impl Choice {
                 id: None,
                 host: self.host,
                 state: Some(state),
+                as_new: false,
             };
             count = client.post::<Changed>(path, &selection).await?.count;
             if state == Which::Dead {
@@ -190,6 +270,7 @@ impl Choice {
                 id: Some(id),
                 host: None,
                 state: None,
+                as_new: false,
             };
             match client.post::<Changed>(path, &selection).await?.count {
                 0 => unknown.extend(selection.id),

@@ -1,13 +1,17 @@
 //! `amorphos send`. An id is printed only once its message is on disk.
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use amorphos::{Limits, Payload};
+use reqwest::Method;
 use tokio::sync::mpsc;
 
 use super::arguments::{ConfigFile, Destination};
 use super::payload;
-use crate::admin::{Client, Problem, messages};
+use crate::admin::{Client, KEY_CONFLICT, Problem, messages};
+use crate::duration::{self, DurationText};
 use crate::outcome::Outcome;
 use crate::output::{progress, say};
 use crate::stderr::note;
@@ -29,6 +33,12 @@ pub(crate) struct Send {
     /// Messages to one host with the same key take effect in the order sent
     #[arg(long, value_name = "KEY")]
     order_key: Option<String>,
+    /// For 7 days, a repeat prints the same id and sends nothing; with `-`, each line counts by itself
+    #[arg(long, value_name = "KEY", value_parser = messages::check_key)]
+    idempotency_key: Option<String>,
+    /// Wait this long before sending, such as 10m
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    after: Option<Duration>,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -43,7 +53,7 @@ impl Send {
         }
         let payload = payload::parse(&self.json, &settings.limits)?;
         let ids = self
-            .store(&client, vec![payload])
+            .store(&client, vec![payload], 0)
             .await
             .map_err(|problem| match problem.may_have_been_delivered {
                 true => format!("{problem}\nThe message may have been stored."),
@@ -55,7 +65,13 @@ impl Send {
         Ok(())
     }
 
-    async fn store(&self, client: &Client, payloads: Vec<Payload>) -> Result<Vec<String>, Problem> {
+    /// `offset` is how many payloads of the input came before these.
+    async fn store(
+        &self,
+        client: &Client,
+        payloads: Vec<Payload>,
+        offset: u64,
+    ) -> Result<Vec<String>, Problem> {
         let send = messages::Send {
             host: self.to.host.clone(),
             protocol: self.to.protocol.clone(),
@@ -64,8 +80,16 @@ impl Send {
             payload: None,
             payloads: Some(payloads),
             order_key: self.order_key.clone(),
+            from: self.to.from.clone(),
+            after: self.after.map(DurationText),
+            // An older daemon refuses this field, where it would overlook the header.
+            offset: self.idempotency_key.as_ref().map(|_| offset),
         };
-        let stored: messages::Stored = client.post("/v1/send", &send).await?;
+        let mut request = client.request(Method::POST, "/v1/send").json(&send);
+        if let Some(key) = &self.idempotency_key {
+            request = request.header(messages::KEY_HEADER, key);
+        }
+        let stored: messages::Stored = client.ask(request).await?;
         Ok(stored.ids)
     }
 
@@ -75,17 +99,16 @@ impl Send {
         let (lines, mut incoming) = mpsc::channel(BATCH_LINES);
         std::thread::spawn(move || read_lines(&lines, &limits));
         let bar = progress("{human_pos} stored");
-        let mut stored = 0;
+        let (mut stored, mut offset) = (0, 0);
         while let Some(first) = incoming.recv().await {
             // Whatever has arrived goes now, so that a slow writer's lines do not wait.
-            let (mut batch, mut bytes, mut last, mut bad) = (Vec::new(), 0, 0, None);
-            let from = first.0;
+            let (mut batch, mut bytes, mut bad) = (Vec::new(), 0, None);
             let waiting = std::iter::from_fn(|| incoming.try_recv().ok());
             for (number, line) in [first].into_iter().chain(waiting).take(BATCH_LINES) {
                 match line {
                     Ok(payload) => {
-                        (bytes, last) = (bytes + payload.as_str().len(), number);
-                        batch.push(payload);
+                        bytes += payload.as_str().len();
+                        batch.push((number, payload));
                     }
                     Err(problem) => bad = Some((number, problem)),
                 }
@@ -93,12 +116,28 @@ impl Send {
                     break;
                 }
             }
-            if !batch.is_empty() {
-                let ids = self.store(client, batch).await.map_err(|problem| {
-                    let doubtful = problem.may_have_been_delivered.then_some((from, last));
-                    format!("{problem}\n{}", account(stored, doubtful))
-                })?;
-                stored = last;
+            let mut parts = VecDeque::from([&batch[..]]);
+            while let Some(part @ [(from, _), ..]) = parts.pop_front() {
+                let last = part[part.len() - 1].0;
+                let payloads = part.iter().map(|(_, payload)| payload.clone());
+                let ids = match self.store(client, payloads.collect(), offset).await {
+                    Ok(ids) => ids,
+                    // One at a time finds the line that differs.
+                    Err(problem) if problem.kind == KEY_CONFLICT && part.len() > 1 => {
+                        parts.extend(part.chunks(1));
+                        continue;
+                    }
+                    Err(problem) if problem.kind == KEY_CONFLICT => {
+                        return Err(
+                            format!("line {from}: {problem}\n{}", account(stored, None)).into()
+                        );
+                    }
+                    Err(problem) => {
+                        let doubtful = problem.may_have_been_delivered.then_some((*from, last));
+                        return Err(format!("{problem}\n{}", account(stored, doubtful)).into());
+                    }
+                };
+                (stored, offset) = (last, offset + part.len() as u64);
                 bar.inc(ids.len() as u64);
                 bar.suspend(|| io::stdout().write_all((ids.join("\n") + "\n").as_bytes()))
                     .map_err(|error| {

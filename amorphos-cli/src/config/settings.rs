@@ -23,6 +23,7 @@ const FILE_BYTES: usize = 16 << 20;
 
 pub(crate) struct Settings {
     pub(crate) name: HostName,
+    renamed_from: Option<HostName>,
     pub(crate) listen: SocketAddr,
     pub(crate) data_dir: PathBuf,
     behind_proxy: bool,
@@ -108,6 +109,7 @@ impl Settings {
 
     fn read(root: &Section<'_>) -> Option<Self> {
         let name = root.require("name", "\"a.example\"", parsed);
+        let renamed_from = root.get("renamed-from", parsed);
         let listen = root.require("listen", "\"0.0.0.0:443\"", address);
         let data_dir = root.get("data-dir", root.path());
         let behind_proxy = root.get("behind-proxy", boolean).unwrap_or(false);
@@ -146,6 +148,7 @@ impl Settings {
         let services = Services::read(root);
         Some(Self {
             name: name?,
+            renamed_from,
             listen: listen?,
             data_dir: data_dir.unwrap_or_else(|| root.locate("data")),
             behind_proxy,
@@ -191,6 +194,9 @@ impl Settings {
             .outbound(self.name.clone())
             .listen(self.listen)
             .data_dir(&self.data_dir);
+        if let Some(old) = self.renamed_from.clone() {
+            config = config.renamed_from(old);
+        }
         if self.behind_proxy {
             config = config.behind_proxy();
         }

@@ -33,9 +33,10 @@ impl Described<'_> {
         let sent = body.as_ref().map(Value::to_string).unwrap_or_default();
         let (status, text) = self.daemon.http(method, path, &sent).await;
         assert_eq!(status, expected, "{path}: {text}");
-        let route = match path.starts_with("/v1/messages/") {
-            true => "/v1/messages/{id}",
-            false => path.split('?').next().unwrap(),
+        let route = match path {
+            _ if path.starts_with("/v1/messages/") => "/v1/messages/{id}",
+            _ if path.starts_with("/v1/outbox/") && body.is_none() => "/v1/outbox/{id}",
+            _ => path.split('?').next().unwrap(),
         };
         self.used.insert(route.into());
         let operation = &self.document["paths"][route][method.to_lowercase()];
@@ -134,6 +135,8 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         )
         .await;
 
+    let shown = format!("/v1/outbox/{}", batch["ids"][0].as_str().unwrap());
+    assert_eq!(api.ask(&shown, None, 200).await["payload"], json!({}));
     let first = api.ask("/v1/outbox?limit=2&state=pending", None, 200).await;
     let second = api
         .ask(&format!("/v1/outbox?after={}", first["next"]), None, 200)
@@ -160,6 +163,24 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     assert_eq!(api.ask("/v1/outbox/drop", pending, 200).await["count"], 3);
 
     assert_eq!(api.ask("/v1/stats", None, 200).await["sends-stored"], 4);
+    let later = json!({"after": "1ms", "from": "form"});
+    let dead = api
+        .ask(
+            "/v1/send",
+            to("b.example", "status/monitor/nope", later),
+            200,
+        )
+        .await;
+    let id = dead["id"].as_str().unwrap();
+    api.ask(&format!("/v1/messages/{id}?wait=90s"), None, 200)
+        .await;
+    let shown = api.ask(&format!("/v1/outbox/{id}"), None, 200).await;
+    assert_eq!(shown["history"][0]["attempt"], 1);
+    let as_new = Some(json!({"id": id, "as-new": true}));
+    api.ask("/v1/outbox/drop", as_new.clone(), 400).await;
+    api.ask("/v1/outbox/retry", Some(json!({"as-new": true})), 400)
+        .await;
+    assert!(api.ask("/v1/outbox/retry", as_new, 200).await["id"].is_string());
     api.ask("/v1/inspect", Some(json!({"host": "down.example"})), 200)
         .await;
     let ada = json!({"protocol": "mira", "name": "ada"});

@@ -3,6 +3,7 @@
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
 use std::os::unix::fs::{MetadataExt, chown};
+use std::process::Command;
 
 use tokio::net::TcpStream;
 
@@ -10,6 +11,7 @@ use super::add_user;
 use super::configuration::host;
 use super::forwarding::{Program, entry};
 use crate::support::daemon::{Daemon, Port, Site};
+use crate::support::wait;
 
 async fn users(host: &Daemon) -> (usize, String) {
     let listed = host.run(&["user", "list", "--json"]).await;
@@ -153,4 +155,54 @@ async fn a_public_host_made_by_init_listens_on_each_family_that_the_machine_has(
             .is_ok(),
         TcpListener::bind((Ipv6Addr::LOCALHOST, 0)).is_ok()
     );
+}
+
+#[tokio::test]
+async fn a_host_takes_another_name_only_on_purpose() {
+    let mut host = host("");
+    host.start().await;
+    host.stop().await;
+    host.set("AMORPHOS_NAME", "b.example");
+    host.run(&["serve"])
+        .await
+        .fails(&["a.example", "b.example", "renamed-from"]);
+    host.set("AMORPHOS_RENAMED_FROM", "c.example");
+    host.run(&["serve"])
+        .await
+        .fails(&["a.example", "b.example"]);
+    host.set("AMORPHOS_RENAMED_FROM", "a.example");
+    host.start().await;
+    assert_eq!(host.get("/v1/host").await["name"], "b.example");
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_host_is_not_ready_while_its_disk_is_full() {
+    struct Mounted(std::path::PathBuf);
+    impl Drop for Mounted {
+        fn drop(&mut self) {
+            _ = Command::new("umount").arg("-l").arg(&self.0).status();
+        }
+    }
+    let mut host = host("");
+    let disk = Mounted(host.path("data"));
+    fs::create_dir(&disk.0).unwrap();
+    let mount = ["-t", "tmpfs", "-o", "size=128m", "tmpfs"];
+    assert!(
+        Command::new("mount")
+            .args(mount)
+            .arg(&disk.0)
+            .status()
+            .unwrap()
+            .success()
+    );
+    host.start().await;
+    fs::write(host.path("data/filler"), vec![1; 128 << 20]).unwrap_err();
+    let is = async |status| host.http("GET", "/readyz", "").await.0 == status;
+    wait::until("it is not ready", async || is(503).await).await;
+    let send = ["send", "a.example", "status", "monitor", "ping"];
+    host.run(&send).await.fails(&["was not stored"]);
+    fs::remove_file(host.path("data/filler")).unwrap();
+    wait::until("it is ready", async || is(200).await).await;
+    host.run(&send).await.ok();
 }

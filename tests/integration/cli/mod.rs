@@ -14,6 +14,7 @@ mod machine;
 mod messages;
 mod programs;
 mod recipes;
+mod sending;
 mod signals;
 mod storage;
 mod users;

@@ -100,6 +100,29 @@ async fn a_duplicate_waits_for_the_late_answer() {
 }
 
 #[tokio::test]
+async fn a_late_answer_that_nobody_waits_for_is_stored_before_a_stop() {
+    let program = Program::start().await;
+    let more = "allow = '*'\ntimeout = '100ms'\ndurable = true\n[limits]\nshutdown-timeout = '90s'";
+    let (mut a, mut b) = pair(&entry("desk", &program.url, more)).await;
+    program.gate.send_replace(false);
+    let sent = place(&a, "send", "desk", &json!({"body": r#"{"n":1}"#})).await;
+    program.until_asked().await;
+    a.kill().await;
+    wait::until("no handler waits", async || {
+        b.get("/v1/stats").await["running"] == 0
+    })
+    .await;
+    b.signal("TERM");
+    wait::until("it is stopping", async || b.log().contains("stopping")).await;
+    program.gate.send_replace(true);
+    assert_eq!(b.exited().await.code(), Some(0));
+    b.start().await;
+    a.start().await;
+    assert_eq!(answer(&a, sent.ok()).await, r#"{"n":1}"#);
+    assert_eq!(program.seen.lock().len(), 1);
+}
+
+#[tokio::test]
 async fn a_2xx_means_done_whatever_its_body() {
     for durable in [true, false] {
         let program = Program::start().await;

@@ -24,6 +24,7 @@ const SLOW: Duration = Duration::from_secs(5);
 pub(super) struct Queue(mpsc::UnboundedSender<Job>);
 
 struct Job {
+    cx: Context<Queue>,
     message: String,
     span: Span,
     reply: oneshot::Sender<Answer>,
@@ -31,6 +32,7 @@ struct Job {
 
 /// A request that is waiting or posted.
 struct Open {
+    cx: Context<Queue>,
     /// Empty once it is posted.
     message: String,
     span: Span,
@@ -75,6 +77,7 @@ pub(super) fn new(
 pub(super) async fn ask(cx: Context<Queue>, message: String) -> Answer {
     let (reply, answer) = oneshot::channel();
     _ = cx.state().0.send(Job {
+        cx: cx.clone(),
         message,
         span: Span::current(),
         reply,
@@ -118,6 +121,7 @@ impl Dispatcher {
         } else {
             self.pace.arrived(key, now);
             let open = Open {
+                cx: job.cx,
                 message: job.message,
                 span: job.span,
                 arrived: now,
@@ -175,6 +179,15 @@ impl Dispatcher {
         };
         let is_taken = open.reply(&answer);
         let Some(payload) = done else { return };
+        if !is_taken && self.endpoint.entry.durable {
+            let (cx, payload) = (open.cx.clone(), payload.clone());
+            let store = async move {
+                if let Err(error) = cx.store_late_answer(&payload).await {
+                    tracing::warn!(%error, "cannot store a [[service]]'s late answer, so it is only in memory");
+                }
+            };
+            self.late.spawn(store.instrument(open.span.clone()));
+        }
         if !is_taken || open.late.is_some() || now - open.arrived >= SLOW {
             self.slow.keep(key, payload, now);
         }

@@ -69,7 +69,13 @@ impl Endpoint {
         }
         let said = format!("the service answered with HTTP status {}", status.as_u16());
         match (status.as_u16(), payload) {
-            (200..300, Some(payload)) => Ok(payload),
+            (200..300, Some(payload)) => match self.limits.check_payload(&payload) {
+                Ok(()) => Ok(payload),
+                Err(failure) => Err(Failure::too_large(format!(
+                    "the answer is too large: {}",
+                    failure.reason()
+                ))),
+            },
             (200..300, None) => {
                 if text != Some("") && !self.warned_of_body.swap(true, Ordering::Relaxed) {
                     tracing::warn!(
