@@ -18,6 +18,8 @@ pub struct HostInfo {
     amorphos_version: Version,
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<HostName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    endpoint: Option<HostName>,
     connection_protocols: Vec<ConnectionInfo>,
     service_protocols: Vec<ProtocolInfo>,
 }
@@ -44,6 +46,7 @@ impl HostInfo {
         Self {
             amorphos_version: AMORPHOS_VERSION,
             name: Some(name),
+            endpoint: None,
             connection_protocols: connections,
             service_protocols: protocols,
         }
@@ -58,6 +61,7 @@ impl HostInfo {
             amorphos_version: Option<Version>,
             yayaka_version: Option<Version>,
             name: Option<Value>,
+            endpoint: Option<Value>,
             connection_protocols: Vec<Value>,
             service_protocols: Vec<Value>,
         }
@@ -78,6 +82,7 @@ impl HostInfo {
             amorphos_version: version
                 .ok_or_else(|| malformed("missing field `amorphos-version`"))?,
             name: wire.name.and_then(|name| name.as_str()?.parse().ok()),
+            endpoint: wire.endpoint.and_then(|name| name.as_str()?.parse().ok()),
             connection_protocols: readable(&wire.connection_protocols),
             service_protocols: readable(&wire.service_protocols),
         })
@@ -91,6 +96,18 @@ impl HostInfo {
     /// What the host calls itself, if it says. This helps to diagnose, and proves nothing.
     pub fn name(&self) -> Option<&HostName> {
         self.name.as_ref()
+    }
+
+    /// Where the host takes connections, if that is not at its name.
+    pub fn endpoint(&self) -> Option<&HostName> {
+        self.endpoint.as_ref()
+    }
+
+    /// Sets or clears the [`endpoint`](Self::endpoint).
+    #[must_use]
+    pub fn with_endpoint(mut self, endpoint: Option<HostName>) -> Self {
+        self.endpoint = endpoint;
+        self
     }
 
     /// Every connection protocol listed, once for each version.
@@ -148,11 +165,8 @@ fn null_as_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Parameter
 pub struct ConnectionInfo {
     name: String,
     version: Version,
-    #[serde(
-        default,
-        deserialize_with = "null_as_empty",
-        skip_serializing_if = "Map::is_empty"
-    )]
+    /// Written even if empty, since the first implementation cannot read an entry without it.
+    #[serde(default, deserialize_with = "null_as_empty")]
     parameters: Parameters,
 }
 
@@ -162,11 +176,7 @@ pub struct ProtocolInfo {
     name: String,
     version: Version,
     services: Vec<String>,
-    #[serde(
-        default,
-        deserialize_with = "null_as_empty",
-        skip_serializing_if = "Map::is_empty"
-    )]
+    #[serde(default, deserialize_with = "null_as_empty")]
     parameters: Parameters,
 }
 

@@ -6,34 +6,38 @@ use amorphos_host::connection::{Gateway, Refusal};
 use axum::body::{Body, BodyDataStream};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 /// The most that is read from a party that has not shown who it is.
 const STRANGER_BYTES: usize = 8 << 10;
+/// What a body must grow by for its time to start anew, so that a slow link works and a trickle ends.
+const STEP_BYTES: usize = 32 << 10;
 const DISCARD_BYTES: usize = 4 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(1);
 
-/// Reads to the end within the named time limit, asking `admit` about the size reached before keeping each piece.
+/// Reads to the end, with the named time limit for each [`STEP_BYTES`]. It asks `admit` about the
+/// size reached before keeping each piece.
 pub(crate) async fn read(
     body: &mut BodyDataStream,
     (limit, time): (&str, Duration),
     mut admit: impl FnMut(usize) -> Result<(), Refusal>,
 ) -> Result<String, Refusal> {
-    let read = async {
-        let mut bytes = Vec::new();
-        while let Some(piece) = body.next().await {
-            let piece = piece.map_err(|_| Refusal::bad_request("the body broke off"))?;
-            admit(bytes.len() + piece.len())?;
-            bytes.extend_from_slice(&piece);
-        }
-        String::from_utf8(bytes).map_err(|_| Refusal::bad_request("the body is not UTF-8"))
-    };
     let late = |_| {
-        Err(Refusal::bad_request(format!(
-            "the body did not arrive within the limit {limit} of {time:?}"
-        )))
+        Refusal::bad_request(format!(
+            "the body did not arrive, nor {STEP_BYTES} more bytes of it, within the limit {limit} of {time:?}"
+        ))
     };
-    timeout(time, read).await.unwrap_or_else(late)
+    let (mut bytes, mut deadline) = (Vec::new(), Instant::now() + time);
+    while let Some(piece) = timeout_at(deadline, body.next()).await.map_err(late)? {
+        let piece = piece.map_err(|_| Refusal::bad_request("the body broke off"))?;
+        let size = bytes.len() + piece.len();
+        admit(size)?;
+        if size / STEP_BYTES > bytes.len() / STEP_BYTES {
+            deadline = Instant::now() + time;
+        }
+        bytes.extend_from_slice(&piece);
+    }
+    String::from_utf8(bytes).map_err(|_| Refusal::bad_request("the body is not UTF-8"))
 }
 
 /// Reads on for a while after a refusal. Closing on a sender that is still writing would reset the

@@ -1,5 +1,7 @@
+//! `https-jwt`: a token is granted only for an assertion that checks out.
+
 use amorphos_core::{ConnectionInfo, HostName, Version};
-use amorphos_host::connection::{ConnectionProtocol, Gateway, Link, Refusal, async_trait};
+use amorphos_host::connection::{ConnectionProtocol, Gateway, Link, Poster, Refusal, async_trait};
 use amorphos_host::{Error, ErrorKind};
 use axum::body::Body;
 use axum::extract::State;
@@ -99,12 +101,14 @@ struct ByAssertion {
 
 #[async_trait]
 impl Login for ByAssertion {
-    async fn log_in(&self, gateway: &Gateway, peer: &HostName) -> Result<Grant, Error> {
+    async fn log_in(
+        &self,
+        gateway: &Gateway,
+        poster: &Poster,
+        peer: &HostName,
+    ) -> Result<Grant, Error> {
         let body = json!({"assertion": gateway.assertion(peer)}).to_string();
-        let reply = gateway
-            .post(peer, &self.path, None, body)
-            .await?
-            .accepted(peer)?;
+        let reply = poster.post(&self.path, None, body).await?.accepted(peer)?;
         serde_json::from_slice(reply.body()).map_err(|_| {
             Error::new(
                 ErrorKind::Refused,

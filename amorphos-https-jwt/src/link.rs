@@ -1,11 +1,11 @@
-//! The sending side, for both protocols.
+//! The sending side, for both protocols. A packet is posted again only after a 401, and only once.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos_core::{HostName, Packet};
 use amorphos_host::Error;
-use amorphos_host::connection::{Gateway, Link, async_trait};
+use amorphos_host::connection::{Gateway, Link, Poster, async_trait};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
@@ -13,8 +13,9 @@ use tokio::time::Instant;
 
 use crate::packet_path::Envelope;
 
-/// Enough to keep a distant peer busy, and few enough that messages gather into packets.
-const POSTS_AT_ONCE: usize = 4;
+/// Enough to keep a distant peer busy, and few enough that messages gather into packets. The host
+/// keeps the last for answers.
+const POSTS_AT_ONCE: usize = 5;
 const RENEW_AHEAD: Duration = Duration::from_secs(60);
 
 /// A token as the other host grants it.
@@ -27,7 +28,12 @@ pub(crate) struct Grant {
 /// A protocol's way to get a token.
 #[async_trait]
 pub(crate) trait Login: Send + Sync + 'static {
-    async fn log_in(&self, gateway: &Gateway, peer: &HostName) -> Result<Grant, Error>;
+    async fn log_in(
+        &self,
+        gateway: &Gateway,
+        poster: &Poster,
+        peer: &HostName,
+    ) -> Result<Grant, Error>;
 }
 
 struct Session {
@@ -56,6 +62,7 @@ impl From<Grant> for Session {
 
 pub(crate) struct PostingLink<L> {
     gateway: Gateway,
+    poster: Poster,
     peer: HostName,
     path: String,
     envelope: Envelope,
@@ -71,9 +78,11 @@ impl<L: Login> PostingLink<L> {
         envelope: Envelope,
         login: L,
     ) -> Result<Box<dyn Link>, Error> {
-        let session = Mutex::new(login.log_in(&gateway, &peer).await?.into());
+        let poster = gateway.poster(&peer);
+        let session = Mutex::new(login.log_in(&gateway, &poster, &peer).await?.into());
         Ok(Box::new(Self {
             gateway,
+            poster,
             peer,
             path,
             envelope,
@@ -90,7 +99,7 @@ impl<L: Login> PostingLink<L> {
         {
             *session = self
                 .login
-                .log_in(&self.gateway, &self.peer)
+                .log_in(&self.gateway, &self.poster, &self.peer)
                 .await
                 .map_err(Error::undelivered)?
                 .into();
@@ -102,20 +111,28 @@ impl<L: Login> PostingLink<L> {
 #[async_trait]
 impl<L: Login> Link for PostingLink<L> {
     async fn send(&self, packet: Packet) -> Result<(), Error> {
-        let body = Bytes::from(self.envelope.seal(packet));
+        let body = Bytes::from(self.envelope.wrap(packet));
         let token = self.token(None).await?;
         let mut reply = self
-            .gateway
-            .post(&self.peer, &self.path, Some(&token), body.clone())
+            .poster
+            .post(&self.path, Some(&token), body.clone())
             .await?;
         if reply.status() == 401 {
             let token = self.token(Some(&token)).await?;
-            reply = self
-                .gateway
-                .post(&self.peer, &self.path, Some(&token), body)
-                .await?;
+            reply = self.poster.post(&self.path, Some(&token), body).await?;
         }
-        reply.accepted(&self.peer).map(drop)
+        let status = reply.status();
+        match reply.accepted(&self.peer) {
+            Ok(_) => Ok(()),
+            Err(error) if status == 401 => Err(error.with_advice(
+                "it refuses a token that it has just granted: have its proxy pass the header Authorization",
+            )),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn progress(&self) -> u64 {
+        self.poster.progress()
     }
 
     fn concurrency(&self) -> usize {

@@ -29,7 +29,7 @@ pub(crate) enum Envelope {
 }
 
 impl Envelope {
-    pub(crate) fn seal(self, packet: Packet) -> String {
+    pub(crate) fn wrap(self, packet: Packet) -> String {
         match self {
             Self::Bare => packet.into_string(),
             Self::Wrapped => [r#"{"packet":"#, packet.as_str(), "}"].concat(),
@@ -86,8 +86,11 @@ pub(crate) fn route(gateway: Gateway, envelope: Envelope) -> MethodRouter {
 
 impl PacketPath {
     async fn receive(&self, headers: &HeaderMap, body: &mut BodyDataStream) -> Result<(), Refusal> {
-        let token = bearer(headers)
-            .ok_or_else(|| Refusal::unauthorized("the header Authorization: Bearer is missing"))?;
+        let token = bearer(headers).ok_or_else(|| {
+            Refusal::unauthorized(
+                "the header Authorization: Bearer did not arrive; a proxy may have dropped it",
+            )
+        })?;
         let proof = self.gateway.verify_token(token).await?;
         let mut arrival = Arrival {
             path: self,

@@ -1,4 +1,5 @@
-//! A joined channel, at either end.
+//! A joined channel, at either end. It lives for as long as bytes move, since a heartbeat may wait
+//! behind a large packet.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -12,7 +13,6 @@ use tokio_tungstenite::tungstenite::Utf8Bytes;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use crate::frame::Frame;
-
 use crate::socket::{End, Socket};
 
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
@@ -36,9 +36,6 @@ pub(crate) struct Channel {
     head: String,
     /// Nothing more may be sent on this join.
     left: AtomicBool,
-    /// Something has been read since this was last cleared.
-    heard: AtomicBool,
-    heartbeat_due: AtomicBool,
 }
 
 /// How reading a channel ends.
@@ -69,16 +66,13 @@ impl Channel {
             join.topic.to_string(),
             join.join_ref.as_deref().map(str::to_owned),
         );
-        let (left, heard, heartbeat_due) = Default::default();
         Self {
             socket,
             role,
             topic,
             join_ref,
             head,
-            left,
-            heard,
-            heartbeat_due,
+            left: AtomicBool::new(false),
         }
     }
 
@@ -90,9 +84,9 @@ impl Channel {
         replies: mpsc::Sender<String>,
     ) -> Result<std::convert::Infallible, Exit> {
         loop {
-            let text = self.socket.read().await?;
-            self.heard.store(true, Relaxed);
-            let Some(text) = text else { continue };
+            let Some(text) = self.socket.read().await? else {
+                continue;
+            };
             if let Some(reply) = self.react(inlet, &text).await? {
                 _ = replies.send(reply).await;
             }
@@ -117,10 +111,6 @@ impl Channel {
         Ok(match &*frame.event {
             "phx_join" if is_ours && accepts_joins => return Err(Exit::Left(text.clone())),
             "phx_join" => Some(frame.error("bad-request", "this socket has joined another topic")),
-            "phx_reply" if frame.topic == "phoenix" => {
-                self.heartbeat_due.store(false, Relaxed);
-                None
-            }
             _ if !is_ours => frame.reply_unjoined(),
             _ if stale => None,
             "phx_leave" if accepts_joins => return Err(Exit::Left(text.clone())),
@@ -132,8 +122,16 @@ impl Channel {
                 .into());
             }
             "phx_reply" if payload["status"] == "ok" => None,
+            "phx_reply" if payload["response"]["reason"] == "unmatched topic" => {
+                let reason = "the peer has forgotten the channel: unmatched topic";
+                return Err(End::Fault(CloseCode::Normal, reason.into()).into());
+            }
             "phx_reply" => {
-                tracing::debug!(reason = %payload["response"]["reason"], "the peer refused a packet");
+                let text = |name| payload["response"][name].as_str();
+                inlet.refused(
+                    text("error-code").unwrap_or_default(),
+                    text("reason").unwrap_or("no reason given"),
+                );
                 None
             }
             _ => Some(frame.error("bad-request", "the only event is packet")),
@@ -146,7 +144,7 @@ impl Channel {
             let (step, mut silent) = (LONGEST_SILENCE / 12, Duration::ZERO);
             while silent < LONGEST_SILENCE {
                 sleep(step).await;
-                silent = if self.heard.swap(false, Relaxed) {
+                silent = if self.socket.take_sign_of_life() {
                     Duration::ZERO
                 } else {
                     silent + step
@@ -160,7 +158,7 @@ impl Channel {
         // The join had the first ref.
         for number in 2u64.. {
             sleep(heartbeat).await;
-            if self.heartbeat_due.swap(true, Relaxed) {
+            if !self.socket.take_sign_of_life() && number > 2 {
                 break;
             }
             let reference = Some(number.to_string().into());
@@ -212,6 +210,10 @@ impl Link for Channel {
         writer
             .write([&self.head, packet.as_str(), "]"].concat())
             .await
+    }
+
+    fn progress(&self) -> u64 {
+        self.socket.bytes_written()
     }
 
     fn is_two_way(&self) -> bool {

@@ -4,9 +4,13 @@ use std::time::Duration;
 
 use amorphos_core::{ConnectionInfo, HostName};
 use amorphos_host::connection::Gateway;
+use amorphos_host::net::{Reply, TlsStream};
 use amorphos_host::{Error, ErrorKind};
 use serde_json::json;
-use tokio_tungstenite::{client_async_with_config, tungstenite};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::client::generate_key;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+use tokio_tungstenite::tungstenite::protocol::Role as Side;
 
 use crate::channel::{Channel, Role};
 use crate::frame::Frame;
@@ -30,18 +34,14 @@ pub(crate) async fn join(
         )
     })?;
 
-    let url = format!(
-        "wss://{peer}{path}{}vsn=2.0.0",
+    let path = format!(
+        "{path}{}vsn=2.0.0",
         if path.contains('?') { '&' } else { '?' }
     );
-    let (transport, config) = (
-        Transport::new(gateway.dial(peer).await?),
-        socket::config(gateway.host().limits()),
-    );
-    let (stream, _) = client_async_with_config(url, transport, Some(config))
-        .await
-        .map_err(|error| not_upgraded(peer, &error))?;
-    let socket = Socket::new(stream);
+    let transport = Transport::new(upgrade(gateway, peer, &path).await?);
+    let config = socket::config(gateway.host().limits());
+    let socket =
+        Socket::new(WebSocketStream::from_raw_socket(transport, Side::Client, Some(config)).await);
 
     let payload = json!({"assertion": gateway.assertion(peer)}).to_string();
     let topic = topic::of(template, gateway.host().name()).into();
@@ -79,15 +79,42 @@ async fn await_reply(socket: &Socket, join: &Frame<'_>) -> Result<serde_json::Va
     }
 }
 
-fn not_upgraded(peer: &HostName, error: &tungstenite::Error) -> Error {
-    let message = format!("{peer} did not upgrade to a WebSocket: {error}");
-    Error::new(ErrorKind::Unreachable, message).with_advice(match error {
-        tungstenite::Error::Http(response) if response.status().is_server_error() => {
-            "check that the host behind the proxy is running"
-        }
-        _ => {
-            "a proxy in front blocks upgrades: have it pass the headers Upgrade and Connection, over \
-             HTTP/1.1; until then peers fall back to a slower protocol"
-        }
-    })
+/// Done here and not by the library, which reads the reply more strictly than RFC 6455 does.
+async fn upgrade(gateway: &Gateway, peer: &HostName, path: &str) -> Result<TlsStream, Error> {
+    let key = generate_key();
+    let headers = [
+        ("upgrade", "websocket"),
+        ("sec-websocket-version", "13"),
+        ("sec-websocket-key", &key),
+    ];
+    let (reply, stream) = gateway.upgrade(peer, path, &headers).await?;
+    let Some(stream) = stream else {
+        return Err(declined(peer, reply));
+    };
+    // Only a server that has read the request as a WebSocket's can give this.
+    match reply.header("sec-websocket-accept") == Some(&derive_accept_key(key.as_bytes())) {
+        true => Ok(stream),
+        false => Err(not_upgraded(
+            peer,
+            "its Sec-WebSocket-Accept is wrong or missing",
+        )),
+    }
+}
+
+fn declined(peer: &HostName, reply: Reply) -> Error {
+    let status = reply.status();
+    let error = not_upgraded(peer, &format!("the status is {status}"));
+    match reply.accepted(peer) {
+        Err(busy) if busy.kind() == ErrorKind::Overloaded => busy,
+        _ if status >= 500 => error.with_advice("check that the host behind the proxy is running"),
+        _ => error,
+    }
+}
+
+fn not_upgraded(peer: &HostName, cause: &str) -> Error {
+    let message = format!("{peer} did not upgrade to a WebSocket: {cause}");
+    Error::new(ErrorKind::Unreachable, message).with_advice(
+        "a proxy in front blocks upgrades: have it pass the headers Upgrade and Connection, over \
+         HTTP/1.1; until then peers fall back to a slower protocol",
+    )
 }

@@ -44,6 +44,12 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub(crate) struct Transport {
     io: Box<dyn Io>,
     allowance: Option<usize>,
+    /// The last write had to wait.
+    blocked: bool,
+    /// Since this was last cleared the peer has sent something, or taken what had to wait. A write
+    /// that need not wait shows nothing, since the kernel takes it whatever became of the peer.
+    alive: bool,
+    written: u64,
 }
 
 impl Transport {
@@ -51,7 +57,15 @@ impl Transport {
         Self {
             io: Box::new(io),
             allowance: Some(STRANGER_BYTES),
+            blocked: false,
+            alive: false,
+            written: 0,
         }
+    }
+
+    fn note_write(&mut self, has_to_wait: bool) {
+        self.alive |= self.blocked && !has_to_wait;
+        self.blocked = has_to_wait;
     }
 }
 
@@ -66,6 +80,7 @@ impl AsyncRead for Transport {
         }
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
+        self.alive = true;
         self.allowance = self
             .allowance
             .map(|left| left.saturating_sub(buf.filled().len() - before));
@@ -79,11 +94,18 @@ impl AsyncWrite for Transport {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write(cx, buf)
+        let written = Pin::new(&mut self.io).poll_write(cx, buf);
+        self.note_write(written.is_pending());
+        if let Poll::Ready(Ok(count)) = written {
+            self.written += count as u64;
+        }
+        written
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_flush(cx)
+        let flushed = Pin::new(&mut self.io).poll_flush(cx);
+        self.note_write(flushed.is_pending());
+        flushed
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -148,6 +170,15 @@ impl Socket {
     /// Lifts the bound on what is read, or sets it afresh.
     pub(crate) fn set_joined(&self, joined: bool) {
         self.0.stream.lock().get_mut().allowance = (!joined).then_some(STRANGER_BYTES);
+    }
+
+    /// Whether the peer has shown life since this was last asked.
+    pub(crate) fn take_sign_of_life(&self) -> bool {
+        std::mem::take(&mut self.0.stream.lock().get_mut().alive)
+    }
+
+    pub(crate) fn bytes_written(&self) -> u64 {
+        self.0.stream.lock().get_ref().written
     }
 
     /// The next text message, or `None` for a ping or pong.

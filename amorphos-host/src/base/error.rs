@@ -189,6 +189,11 @@ impl Error {
         self.0.retry_after
     }
 
+    /// Whether to try no other way to connect for now: we are unwelcome, or are asked to wait.
+    pub(crate) fn holds_for_every_protocol(&self) -> bool {
+        self.is_unwelcome() || self.retry_after().is_some()
+    }
+
     /// Whether our name itself is refused, which no other connection protocol would get past.
     pub(crate) fn is_unwelcome(&self) -> bool {
         self.kind() == ErrorKind::Refused && self.code() == Some("forbidden")

@@ -61,30 +61,41 @@ impl Authenticator {
         let claimed =
             Unverified::read(jwt, &self.us, clock::seconds()).map_err(Refusal::unauthorized)?;
         let mut proof = self.allowed(claimed.issuer.clone())?;
-        let known = self.keys_of(&claimed.issuer, &claimed.kid).await?;
-        if !known
-            .key(&claimed.kid)
-            .is_some_and(|x| claimed.is_signed_by(x))
-        {
-            return Err(Refusal::unauthorized("the assertion's signature is wrong"));
-        }
+        let Unverified { issuer, kid, .. } = &claimed;
+        let signer = |known: &Known| {
+            let mut keys = known.keys_called(kid);
+            let key = keys.find(|key| claimed.is_signed_by(&key.bytes))?;
+            Some(key.fingerprint.clone())
+        };
+        // A wrong signature may be by a new key under an old `kid`, so it leads to a fetch too.
+        let known = self
+            .keys_of(issuer, |known| signer(known).is_some())
+            .await?;
+        proof.key = Some(
+            signer(&known).ok_or_else(|| match known.keys_called(kid).next() {
+                Some(_) => Refusal::unauthorized("the assertion's signature is wrong"),
+                None => {
+                    Refusal::unauthorized(format!("{issuer} publishes no key with the kid {kid:?}"))
+                }
+            })?,
+        );
         let store = self.storage.opened();
         self.replay
             .spend(&claimed.issuer, &claimed.jti, clock::seconds(), store)
             .await?;
-        proof.key = Some(claimed.kid);
         Ok(proof)
     }
 
-    /// `issuer`'s information, with the key `kid` in it.
-    async fn keys_of(&self, issuer: &HostName, kid: &str) -> Result<Arc<Known>, Refusal> {
-        let has_key = |known: &Known| known.key(kid).is_some();
-        match self.discovery.prompted(issuer, has_key).await {
-            Ok(known) if has_key(&known) => Ok(known),
-            Ok(_) => Err(Refusal::unauthorized(format!(
-                "{issuer} publishes no key with the kid {kid:?}"
-            ))),
-            Err(error) if error.kind() == ErrorKind::Overloaded => {
+    /// `issuer`'s information, fetched afresh unless what we have `suffices`.
+    async fn keys_of(
+        &self,
+        issuer: &HostName,
+        suffices: impl Fn(&Known) -> bool,
+    ) -> Result<Arc<Known>, Refusal> {
+        match self.discovery.prompted(issuer, suffices).await {
+            Ok(known) => Ok(known),
+            // With a code, it is the issuer that is busy, and not this host.
+            Err(error) if error.kind() == ErrorKind::Overloaded && error.code().is_none() => {
                 Err(Refusal::overloaded(error.to_string()))
             }
             Err(error) => {
@@ -114,24 +125,25 @@ impl Authenticator {
         let claims = token::read(&self.identity.keyring(), token, protocol, clock::seconds())
             .map_err(Refusal::unauthorized)?;
         let mut proof = self.allowed(claims.sub)?;
-        if let Some(kid) = &claims.key {
-            self.check_key_stands(&proof.host, kid).await?;
+        if let Some(fingerprint) = &claims.key {
+            self.check_key_stands(&proof.host, fingerprint).await?;
         }
         proof.key = claims.key;
         Ok(proof)
     }
 
-    async fn check_key_stands(&self, peer: &HostName, kid: &str) -> Result<(), Refusal> {
-        match self.discovery.cached(peer) {
-            Some(known) if known.key(kid).is_some() => {
-                self.discovery.refresh_when_stale(peer);
-                Ok(())
-            }
+    async fn check_key_stands(&self, peer: &HostName, fingerprint: &str) -> Result<(), Refusal> {
+        let stands = |known: &Known| known.key(fingerprint).is_some();
+        let known = match self.discovery.lately_checked(peer).await {
             // Only another replica can have seen a key that we have not.
-            Some(_) if !self.storage.is_shared() => Err(Refusal::unauthorized(
+            Some(known) if stands(&known) || !self.storage.is_shared() => known,
+            _ => self.keys_of(peer, stands).await?,
+        };
+        match stands(&known) {
+            true => Ok(()),
+            false => Err(Refusal::unauthorized(
                 "the key that the token was issued for is withdrawn",
             )),
-            _ => self.keys_of(peer, kid).await.map(drop),
         }
     }
 }

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use amorphos_core::{ConnectionInfo, HostName};
 use serde_json::Value;
 
-use super::{Authenticator, Token};
+use super::poster::rooted;
+use super::{Authenticator, Poster, Token};
 use crate::base::{Counters, Error, ErrorKind, Refusal};
 use crate::discovery::Known;
 use crate::handle::Host;
-use crate::net::{Https, Reply, TlsStream};
+use crate::net::{Https, Pool, Reply, TlsStream};
 use crate::peer::{Link, Peers, Proof, Protocols};
 
 /// What the gateways of a host share.
@@ -27,7 +28,6 @@ pub(crate) struct GatewayParts {
 pub struct Gateway {
     host: Host,
     parts: Arc<GatewayParts>,
-
     /// The protocol's place in the host's order of preference.
     rank: usize,
 }
@@ -160,9 +160,14 @@ impl Gateway {
         })
     }
 
-    /// Opens a TLS connection to `peer` under the address policy.
+    fn endpoint(&self, peer: &HostName) -> HostName {
+        self.parts.authenticator.discovery.endpoint(peer)
+    }
+
+    /// Opens a TLS connection to `peer` under the address policy. Like every request from here, it
+    /// goes to the peer's `endpoint` if it publishes one.
     pub async fn dial(&self, peer: &HostName) -> Result<TlsStream, Error> {
-        self.parts.https.dialer.dial(peer).await
+        self.parts.https.dialer.dial(&self.endpoint(peer)).await
     }
 
     /// Posts JSON to a [`path`](Self::path) on `peer` under the address policy, following no
@@ -174,12 +179,32 @@ impl Gateway {
         bearer: Option<&str>,
         json: impl Into<bytes::Bytes>,
     ) -> Result<Reply, Error> {
-        if !path.starts_with('/') {
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                format!("the path {path:?} does not start with a slash"),
-            ));
+        let poster = self.poster_on(peer, self.parts.https.shared_pool(&self.endpoint(peer)));
+        poster.post(path, bearer, json).await
+    }
+
+    /// A way to post to `peer` that shares no connection with any other.
+    pub fn poster(&self, peer: &HostName) -> Poster {
+        self.poster_on(peer, self.parts.https.new_pool(&self.endpoint(peer)))
+    }
+
+    fn poster_on(&self, peer: &HostName, pool: Arc<Pool>) -> Poster {
+        Poster {
+            peer: peer.clone(),
+            pool,
+            discovery: Arc::clone(&self.parts.authenticator.discovery),
         }
-        self.parts.https.post(peer, path, bearer, json.into()).await
+    }
+
+    /// Asks for an HTTP upgrade at a [`path`](Self::path) on `peer`, with `Upgrade` among `headers`.
+    /// The connection comes with the reply if its status is 101.
+    pub async fn upgrade(
+        &self,
+        peer: &HostName,
+        path: &str,
+        headers: &[(&str, &str)],
+    ) -> Result<(Reply, Option<TlsStream>), Error> {
+        let pool = self.parts.https.shared_pool(&self.endpoint(peer));
+        pool.upgrade(rooted(path)?, headers).await
     }
 }

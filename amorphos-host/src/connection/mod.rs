@@ -6,6 +6,7 @@
 
 mod authentication;
 mod gateway;
+mod poster;
 mod protocol;
 
 pub use async_trait::async_trait;
@@ -16,6 +17,7 @@ pub(crate) use authentication::Authenticator;
 pub use authentication::Token;
 pub use gateway::Gateway;
 pub(crate) use gateway::GatewayParts;
+pub use poster::Poster;
 pub use protocol::ConnectionProtocol;
 pub(crate) use protocol::Plugged;
 

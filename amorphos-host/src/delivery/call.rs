@@ -148,21 +148,24 @@ impl Drop for Waiting {
 
 fn timed_out(requests: &Requests, peer: &Peer, timeout: Duration, sent: bool) -> Error {
     let name = &peer.name;
+    let cause = peer
+        .last_error()
+        .map(|error| format!(": {error}"))
+        .unwrap_or_default();
     if sent {
-        let message = format!("{name} did not answer within {timeout:?}");
+        let message = format!("{name} did not answer within {timeout:?}{cause}");
         let error = match requests.replicas.check() {
             Err(down) if !peer.is_local => {
                 let cause = "so no other replica could pass an answer on";
                 Error::new(down.kind(), format!("{message}; {down}, {cause}"))
             }
-            _ => Error::new(ErrorKind::TimedOut, message),
+            _ => Error::new(ErrorKind::TimedOut, message).with_advice(
+                "allow more time if the action is slow; some hosts also give no answer at all to \
+                 an unknown protocol, service or action",
+            ),
         };
         return error.possibly_delivered();
     }
-    let cause = peer
-        .last_error()
-        .map(|error| format!(": {error}"))
-        .unwrap_or_default();
     Error::new(
         ErrorKind::TimedOut,
         format!("the request could not be sent to {name} within {timeout:?}{cause}"),

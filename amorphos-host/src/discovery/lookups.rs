@@ -16,6 +16,8 @@ use crate::base::{Error, ErrorKind, Tasks};
 
 /// How long a failure stands before the host is asked again.
 const FAILURE_STANDS: Duration = Duration::from_secs(2);
+/// The longest that a host can ask not to be fetched from.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// The least time between two fetches that another party causes for one host.
 const PROMPTED_SPACING: Duration = Duration::from_secs(5);
 const MOST_ATTEMPTS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
@@ -49,7 +51,16 @@ impl Attempt {
 
     fn recent_failure(&self) -> Option<Error> {
         let (ended, outcome) = self.outcome.borrow().clone()?;
-        outcome.err().filter(|_| ended.elapsed() < FAILURE_STANDS)
+        outcome.err().filter(|error| {
+            let asked = error.retry_after().unwrap_or_default();
+            ended.elapsed() < asked.clamp(FAILURE_STANDS, LONGEST_WAIT)
+        })
+    }
+
+    /// Whether the host has asked to be left alone for now.
+    fn was_put_off(&self) -> bool {
+        self.recent_failure()
+            .is_some_and(|error| error.retry_after().is_some())
     }
 
     /// The same, unless the host was merely down: then it may be back any moment.
@@ -90,6 +101,12 @@ impl Discovery {
     /// What we have of `peer`, however old.
     pub(crate) fn cached(&self, peer: &HostName) -> Option<Arc<Known>> {
         self.cache.lock().get(peer)
+    }
+
+    /// Where `peer` takes connections, by what its own name has served.
+    pub(crate) fn endpoint(&self, peer: &HostName) -> HostName {
+        let published = self.cached(peer).and_then(|known| known.endpoint.clone());
+        published.unwrap_or_else(|| peer.clone())
     }
 
     fn just_fetched(&self, peer: &HostName) -> Result<Arc<Known>, Error> {
@@ -152,6 +169,7 @@ impl Discovery {
                 match (last, turn.filter(|turn| *turn > Instant::now())) {
                     (Some(last), _) if waited && last.started > asked => Step::Conclusive(last),
                     (Some(last), _) if last.is_running() => Step::Earlier(last),
+                    (Some(last), _) if last.was_put_off() => Step::Conclusive(last),
                     (Some(last), Some(_)) if known.is_none() && last.recent_failure().is_some() => {
                         Step::Conclusive(last)
                     }
@@ -183,10 +201,27 @@ impl Discovery {
             return;
         }
         let mut attempts = self.attempts.lock();
-        let lately = |last: &Attempt| last.is_running() || last.started.elapsed() < FRESH_FOR / 10;
+        let lately = |last: &Attempt| {
+            last.is_running() || last.was_put_off() || last.started.elapsed() < FRESH_FOR / 10
+        };
         if !attempts.get(peer).is_some_and(lately) {
             self.start(&mut attempts, peer, false, None);
         }
+    }
+
+    /// What we have of `peer`, kept fresh in the background. If that has lapsed, as it does while
+    /// the peer is quiet, this waits for the fetch. A fetch that fails withdraws no key.
+    pub(crate) async fn lately_checked(self: &Arc<Self>, peer: &HostName) -> Option<Arc<Known>> {
+        let known = self.cached(peer)?;
+        if known.is_fresh() {
+            return Some(known);
+        }
+        self.refresh_when_stale(peer);
+        if known.fetched.elapsed() > FRESH_FOR + FRESH_FOR / 10 {
+            let attempt = self.attempts.lock().peek(peer).cloned();
+            _ = attempt?.finish().await;
+        }
+        self.cached(peer)
     }
 
     fn place_for_stranger(&self) -> Result<OwnedSemaphorePermit, Error> {
@@ -204,7 +239,6 @@ impl Discovery {
     fn start(
         self: &Arc<Self>,
         attempts: &mut LruCache<HostName, Attempt>,
-
         peer: &HostName,
         prompted: bool,
         place: Option<OwnedSemaphorePermit>,

@@ -162,6 +162,8 @@ impl Host {
     /// for a key that has leaked: it also ends every token that this host has issued.
     ///
     /// On PostgreSQL a key with an `overlap` first signs after 6 s, once every replica publishes it.
+    /// With an [`endpoint`](crate::Config::endpoint) or [`keep_linked`](crate::Config::keep_linked)
+    /// it first signs after `overlap`: that is the time to publish a new copy of [`info`](Self::info).
     pub async fn rotate_keys(&self, overlap: Duration) -> Result<String, Error> {
         self.0.control.rotate_keys(overlap).await
     }

@@ -76,6 +76,7 @@ impl Builder {
             directory,
         } = self;
         config.limits.check()?;
+        check_kept(&config)?;
         let (registry, policies) = Registry::new(
             config.name.clone(),
             protocols,
@@ -83,7 +84,7 @@ impl Builder {
         )?;
         let connections = offered(connections, config.connections.as_deref())?;
         let tls = Tls::new(
-            &config.name,
+            config.endpoint.as_ref().unwrap_or(&config.name),
             config.certificate.clone(),
             &config.trusted,
             config.limits.handshake_timeout,
@@ -124,6 +125,24 @@ impl Builder {
         };
         wiring::start(config, opened).await
     }
+}
+
+fn check_kept(config: &Config) -> Result<(), StartError> {
+    for (index, peer) in config.keep_linked.iter().enumerate() {
+        let problem = if *peer == config.name {
+            "is this host itself; list the peers that are to call it"
+        } else if !config.allow.contains(peer) || config.deny.contains(peer) {
+            "is ruled out by `allow` or `deny`; allow it, or leave it out"
+        } else if index >= config.limits.peers {
+            "is past the limit peers; raise that"
+        } else {
+            continue;
+        };
+        return Err(StartError::Config(format!(
+            "{peer}, in `keep-linked`, {problem}"
+        )));
+    }
+    Ok(())
 }
 
 /// Opens the database if it is needed, then the keys, then the port.

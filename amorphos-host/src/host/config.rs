@@ -11,7 +11,7 @@ use amorphos_store::Store;
 
 use crate::base::Limits;
 use crate::cluster::Nats;
-use crate::net::{AddressPolicy, Pem};
+use crate::net::{AddressPolicy, Pem, Proxy};
 use crate::storage::Database;
 
 /// How a host is set up. Only the name is required; a host that is to serve by itself also needs
@@ -21,6 +21,7 @@ use crate::storage::Database;
 pub struct Config {
     pub(crate) name: HostName,
     pub(crate) renamed_from: Option<HostName>,
+    pub(crate) endpoint: Option<HostName>,
     pub(crate) listen: Option<Listen>,
     pub(crate) behind_proxy: bool,
     pub(crate) certificate: Option<(Pem, Pem)>,
@@ -33,6 +34,8 @@ pub struct Config {
     pub(crate) allow: HostList,
     pub(crate) deny: HostList,
     pub(crate) policy: AddressPolicy,
+    pub(crate) proxy: Option<Proxy>,
+    pub(crate) keep_linked: Vec<HostName>,
     pub(crate) resolve: HashMap<HostName, Vec<SocketAddr>>,
     pub(crate) limits: Limits,
 }
@@ -49,6 +52,7 @@ impl Config {
         Self {
             name,
             renamed_from: None,
+            endpoint: None,
             listen: None,
             behind_proxy: false,
             certificate: None,
@@ -61,6 +65,8 @@ impl Config {
             allow: HostList::all(),
             deny: HostList::none(),
             policy: AddressPolicy::default(),
+            proxy: None,
+            keep_linked: Vec::new(),
             resolve: HashMap::new(),
             limits: Limits::default(),
         }
@@ -77,6 +83,14 @@ impl Config {
     #[must_use]
     pub fn renamed_from(mut self, old: HostName) -> Self {
         self.renamed_from = Some(old);
+        self
+    }
+
+    /// Has peers connect to `endpoint`, which the certificate must then be for. The host's name stays
+    /// its identity, and must serve a copy of its [`info`](crate::Host::info) or redirect to it.
+    #[must_use]
+    pub fn endpoint(mut self, endpoint: HostName) -> Self {
+        self.endpoint = Some(endpoint);
         self
     }
 
@@ -186,6 +200,22 @@ impl Config {
     #[must_use]
     pub fn address_policy(mut self, policy: AddressPolicy) -> Self {
         self.policy = policy;
+        self
+    }
+
+    /// Connects to other hosts through `proxy`. None is ever taken from the environment.
+    #[must_use]
+    pub fn proxy(mut self, proxy: Proxy) -> Self {
+        self.proxy = Some(proxy);
+        self
+    }
+
+    /// Keeps a link to each of `peers` from the start, so that they can call a host with no open
+    /// port. The most preferred connection protocol must be two-way, as `phoenix-channel` is, and
+    /// the host's name must serve a copy of its [`info`](crate::Host::info).
+    #[must_use]
+    pub fn keep_linked(mut self, peers: impl IntoIterator<Item = HostName>) -> Self {
+        self.keep_linked = peers.into_iter().collect();
         self
     }
 

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use amorphos_core::{HostInfo, HostName};
+use amorphos_core::{HostInfo, HostName, Packet};
 use futures_util::future::join_all;
+use tokio::net::TcpStream;
 
 use crate::base::{Admission, Error, ErrorKind};
-use crate::discovery::{Web, within};
+use crate::discovery::{Discovery, Web, within};
 use crate::handle::inspect::Check;
 use crate::identity::assertion;
 use crate::net::Reply;
-use crate::peer::{Peers, Protocols};
+use crate::peer::{Link, Peers, Protocols};
 
 const CLOCK_ALLOWANCE: Duration = Duration::from_secs(assertion::CLOCK_ALLOWANCE.unsigned_abs());
 
@@ -39,6 +40,7 @@ pub(super) struct Inspector {
     pub(super) us: HostName,
     pub(super) host_info_timeout: Duration,
     pub(super) web: Arc<Web>,
+    pub(super) discovery: Arc<Discovery>,
     pub(super) admission: Arc<Admission>,
     pub(super) protocols: Arc<Protocols>,
     pub(super) peers: Arc<Peers>,
@@ -59,20 +61,32 @@ impl Inspector {
         let peer = &checks.note("name", allowed, HostName::to_string)?;
 
         let dialer = &self.web.https.dialer;
+        let way = dialer
+            .proxy_for(peer)
+            .map_or("", |_| ", which is the proxy");
         let addresses = checks.note("dns", dialer.resolve(peer).await, |found| {
-            list(found.iter())
+            list(found.iter()) + way
         })?;
+        let has_others = addresses.len() > 1;
+        let connected = |socket: &TcpStream| list(socket.peer_addr().iter());
         let socket = checks.note("tcp", dialer.connect(peer, addresses).await, |socket| {
-            format!("connected to {}", list(socket.peer_addr().iter()))
+            format!("connected to {}{way}", connected(socket))
         })?;
-        let handshake = dialer.tls.connect(peer, socket).await.map(drop);
-        checks.note("tls", handshake, |()| {
-            format!("the certificate is valid for {}", peer.host())
-        })?;
+        let (address, valid) = (
+            connected(&socket),
+            format!("the certificate is valid for {}", peer.host()),
+        );
+        let handshake = match dialer.tls.connect(peer, socket).await {
+            Ok(_) => Ok(valid),
+            Err(error) if has_others && dialer.dial(peer).await.is_ok() => Ok(format!(
+                "{valid} at another address, but at {address} {error}"
+            )),
+            Err(error) => Err(error),
+        };
+        checks.note("tls", handshake, String::clone)?;
 
         let (web, names) = (&self.web, &self.protocols.names);
-        let reply = within(self.host_info_timeout, peer, web.get(peer)).await;
-        let read = reply.and_then(|reply| Ok((web.read(peer, &reply)?, reply)));
+        let read = within(self.host_info_timeout, peer, web.get(peer)).await;
         let (info, reply) = checks.note("host-info", read, |(info, _)| {
             let protocols = info
                 .protocols()
@@ -87,6 +101,8 @@ impl Inspector {
         checks.note("host-name", check_name(peer, &info), String::clone);
         checks.note("clock", check_clock(&reply), String::clone);
 
+        self.check_endpoint(peer, &info, checks).await?;
+
         let common = checks.note("protocols", self.protocols.common(peer, &info), |common| {
             format!(
                 "in common: {}",
@@ -95,10 +111,16 @@ impl Inspector {
         })?;
         let attempts = common.into_iter().map(|(rank, offer)| async move {
             let version = offer.version().clone();
-            let outcome = match self.protocols.connect(peer, (rank, offer)).await {
-                // A host proves its name to itself, and then declines the link.
+            let linked = async {
+                let link = self.protocols.connect(peer, (rank, offer)).await?;
+                self.check_packet_path(&*link).await?;
+                self.peers.keep_if_two_way(peer, rank, link);
+                Ok::<_, Error>(())
+            };
+            let outcome = match linked.await {
+                // A host proves its name to itself, and then declines the link or the packet.
                 Err(error) if error.is_unwelcome() && *peer == self.us => Ok(()),
-                outcome => outcome.map(|link| self.peers.keep_if_two_way(peer, rank, link)),
+                outcome => outcome,
             };
             (rank, version, outcome)
         });
@@ -108,6 +130,42 @@ impl Inspector {
             });
         }
         Some(())
+    }
+
+    async fn check_endpoint(
+        &self,
+        peer: &HostName,
+        info: &HostInfo,
+        checks: &mut Checks,
+    ) -> Option<()> {
+        // The connection protocols go by what the host itself has discovered.
+        if self.discovery.endpoint(peer) != *info.endpoint().unwrap_or(peer) {
+            _ = self.discovery.refresh(peer).await;
+        }
+        let Some(endpoint) = info.endpoint() else {
+            return Some(());
+        };
+        let dialled = self.web.https.dialer.dial(endpoint).await.map(drop);
+        checks.note("endpoint", dialled, |()| {
+            format!("it takes connections at {endpoint}")
+        })
+    }
+
+    /// Sends an empty packet, unless packets go the way that the login went.
+    async fn check_packet_path(&self, link: &dyn Link) -> Result<(), Error> {
+        if link.is_two_way() {
+            return Ok(());
+        }
+        let (packet, limit) = (
+            Packet::from_messages(std::iter::empty()),
+            self.host_info_timeout,
+        );
+        let sent = tokio::time::timeout(limit, link.send(packet)).await;
+        sent.unwrap_or_else(|_| {
+            let message =
+                format!("the login worked, but an empty packet had no reply within {limit:?}");
+            Err(Error::new(ErrorKind::TimedOut, message))
+        })
     }
 }
 

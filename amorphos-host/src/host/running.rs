@@ -24,6 +24,9 @@ use crate::peer::{Peers, Protocols};
 
 pub(super) struct Running {
     pub(super) name: HostName,
+    pub(super) endpoint: Option<HostName>,
+    /// The name may serve a copy of the information, which the operator must renew.
+    pub(super) is_published_by_copy: bool,
     pub(super) admission: Arc<Admission>,
     pub(super) discovery: Arc<Discovery>,
     pub(super) identity: Arc<Identity>,
@@ -44,6 +47,7 @@ impl Control for Running {
             self.protocols.published(),
             self.inbound.registry.published.clone(),
         )
+        .with_endpoint(self.endpoint.clone())
     }
 
     fn router(self: Arc<Self>) -> axum::Router {
@@ -94,7 +98,12 @@ impl Control for Running {
     }
 
     async fn rotate_keys(&self, overlap: Duration) -> Result<String, Error> {
-        self.identity.rotate(overlap, &self.replicas).await
+        let notice = if self.is_published_by_copy {
+            overlap
+        } else {
+            Duration::ZERO
+        };
+        self.identity.rotate(notice, overlap, &self.replicas).await
     }
 
     async fn check_ready(&self) -> Result<(), Error> {

@@ -55,6 +55,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     let dialer = Dialer::new(
         tls.clone(),
         config.policy,
+        config.proxy,
         config.resolve,
         limits.handshake_timeout,
     );
@@ -157,6 +158,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
                 us: name.clone(),
                 host_info_timeout: limits.host_info_timeout,
                 web,
+                discovery: discovery.clone(),
                 admission: admission.clone(),
                 protocols: protocols.clone(),
                 peers: peers.clone(),
@@ -170,6 +172,8 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
                 storage: storage.clone(),
             },
             name: name.clone(),
+            endpoint: config.endpoint.clone(),
+            is_published_by_copy: config.endpoint.is_some() || !config.keep_linked.is_empty(),
             identity: identity.clone(),
             replicas: replicas.clone(),
             peers: peers.clone(),
@@ -205,6 +209,11 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     }
     for (protocol, gateway) in to_start.iter().flat_map(|plugged| plugged.each()) {
         protocol.start(gateway);
+    }
+    for peer in &config.keep_linked {
+        if let Err(error) = peers.keep_linked(peer) {
+            tracing::warn!(%peer, %error, "cannot keep a peer linked");
+        }
     }
     tasks.spawn(peers.follow_fetches(fetched));
     tasks.spawn(senders.watch());

@@ -58,10 +58,11 @@ impl<'a> Unverified<'a> {
         let (header, claims, (signed, signature)): (Map<_, _>, Map<_, _>, _) =
             read().ok_or("the assertion is not a JWT")?;
         match header.get("alg") {
-            Some(alg) if alg == "EdDSA" => {}
+            // RFC 9864 gives the same algorithm a second name.
+            Some(alg) if alg == "EdDSA" || alg == "Ed25519" => {}
             other => {
                 return Err(format!(
-                    "the assertion's alg must be EdDSA, not {}",
+                    "the assertion's alg must be EdDSA or Ed25519, not {}",
                     json!(other)
                 ));
             }

@@ -38,18 +38,20 @@ impl Identity {
         Arc::clone(&self.keyring.read())
     }
 
-    /// Makes a new key, keeps the old ones published for `overlap`, and returns the new key's id.
+    /// Makes a new key that signs after `notice`, keeps the old ones published for `overlap` more,
+    /// and returns the new key's id.
     pub(crate) async fn rotate(
         &self,
+        notice: Duration,
         overlap: Duration,
         replicas: &Replicas,
     ) -> Result<String, Error> {
         let _one_at_a_time = self.changing.lock().await;
 
         let notice = if self.key_store.is_shared() {
-            REPLICA_CHECK * 3
+            notice.max(REPLICA_CHECK * 3)
         } else {
-            Duration::ZERO
+            notice
         };
         let current = self.keyring();
         // The notice runs from when the database is had, which can take seconds.

@@ -17,7 +17,7 @@ pub(crate) struct Claims {
     pub(crate) sub: HostName,
     /// The connection protocol that it was issued for.
     pub(crate) scope: String,
-    /// The key that the holder proved its name with. The token ends with that key.
+    /// The fingerprint of the key that the holder proved its name with. The token ends with that key.
     pub(crate) key: Option<String>,
     pub(crate) exp: i64,
 }

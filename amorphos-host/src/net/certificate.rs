@@ -1,89 +1,22 @@
-//! Certificates and keys from PEM. A renewal that cannot be used leaves the old certificate serving.
+//! The host's own certificate. A renewal that cannot be used leaves the old certificate serving.
 
-use std::fmt;
-use std::path::PathBuf;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use amorphos_core::HostName;
 use parking_lot::RwLock;
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-/// Certificates or a key in PEM form, in a file or in memory.
-#[derive(Clone)]
-pub struct Pem(Source);
+use super::Pem;
+use super::x509::{Facts, LEAST_RSA_BITS};
 
-#[derive(Clone)]
-enum Source {
-    File(PathBuf),
-    Text(String),
-}
-
-impl Pem {
-    /// PEM that is read from `path` when the host starts.
-    pub fn file(path: impl Into<PathBuf>) -> Self {
-        Self(Source::File(path.into()))
-    }
-
-    /// PEM that is at hand.
-    pub fn text(pem: impl Into<String>) -> Self {
-        Self(Source::Text(pem.into()))
-    }
-
-    pub(crate) fn is_file(&self) -> bool {
-        matches!(self.0, Source::File(_))
-    }
-
-    fn read(&self) -> Result<Vec<u8>, String> {
-        let bytes = match &self.0 {
-            Source::Text(text) => text.clone().into_bytes(),
-            Source::File(path) => std::fs::read(path).map_err(|error| {
-                format!(
-                    "cannot read {self}: {error}; check the path, and that this user may read it"
-                )
-            })?,
-        };
-        Ok(bytes
-            .strip_prefix("\u{feff}".as_bytes())
-            .unwrap_or(&bytes)
-            .to_vec())
-    }
-
-    pub(crate) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, String> {
-        match CertificateDer::pem_slice_iter(&self.read()?).collect::<Result<Vec<_>, _>>() {
-            Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-            Ok(_) => Err(format!(
-                "{self} holds no certificate; it needs a BEGIN CERTIFICATE block"
-            )),
-            Err(error) => Err(format!("{self} is not valid PEM: {error}")),
-        }
-    }
-
-    pub(crate) fn private_key(&self) -> Result<PrivateKeyDer<'static>, String> {
-        PrivateKeyDer::from_pem_slice(&self.read()?).map_err(|_| {
-            format!("{self} holds no private key; it needs an unencrypted BEGIN PRIVATE KEY block")
-        })
-    }
-}
-
-/// Names the file, and never shows the text, which may be a key.
-impl fmt::Display for Pem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Source::File(path) => write!(f, "{}", path.display()),
-            Source::Text(_) => f.write_str("the PEM text given"),
-        }
-    }
-}
-
-impl fmt::Debug for Pem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Pem({self})")
-    }
-}
+/// How long before its end a certificate is warned of, or a quarter of its life if that is less.
+/// Renewals usually come at a third.
+const WARN_AHEAD: Duration = Duration::from_secs(14 * 24 * 60 * 60);
 
 /// The host's certificate, which can be replaced while it is being served.
 #[derive(Debug)]
@@ -115,12 +48,67 @@ impl Certificate {
     /// Takes up a renewed certificate, and says whether there was one. After an error, as between
     /// the writing of the two files, the old one stays in use.
     pub(crate) fn reload(&self) -> Result<bool, String> {
-        if self.chain.certificates()? == self.current.read().cert {
+        if own_first(&self.name, &self.chain)? == self.current.read().cert {
             return Ok(false);
         }
         *self.current.write() = certified(&self.name, &self.chain, &self.key, &self.provider)?;
         Ok(true)
     }
+
+    pub(crate) fn validity(&self) -> Option<RangeInclusive<SystemTime>> {
+        Some(Facts::of(self.current.read().cert.first()?)?.validity)
+    }
+
+    pub(crate) fn expiry_warning(&self, now: SystemTime) -> Option<String> {
+        let what = running_out(&self.validity()?, now)?;
+        Some(format!(
+            "the certificate in {} {what}, and no peer can connect without a valid one; renew it",
+            self.chain
+        ))
+    }
+}
+
+fn running_out(validity: &RangeInclusive<SystemTime>, now: SystemTime) -> Option<String> {
+    let (start, end) = (*validity.start(), *validity.end());
+    let ahead = WARN_AHEAD.min(end.duration_since(start).unwrap_or_default() / 4);
+    let date = httpdate::fmt_http_date;
+    match end.duration_since(now) {
+        Err(_) => Some(format!("has expired, on {}", date(end))),
+        Ok(left) if left <= ahead => Some(format!("expires soon, on {}", date(end))),
+        Ok(_) if now < start => Some(format!("is not valid until {}", date(start))),
+        Ok(_) => None,
+    }
+}
+
+/// The certificates in `chain`, with the one for `name` first wherever it stood.
+fn own_first(name: &HostName, chain: &Pem) -> Result<Vec<CertificateDer<'static>>, String> {
+    let mut certificates = chain.certificates()?;
+    let server_name =
+        ServerName::try_from(name.host()).map_err(|error| format!("{name}: {error}"))?;
+    let check =
+        |certificate: &CertificateDer<'_>| {
+            let parsed = ParsedCertificate::try_from(certificate).map_err(|error| {
+            match Facts::of(certificate).is_some_and(|facts| facts.is_version_1) {
+                true => format!(
+                    "the certificate in {chain} is of X.509 version 1; issue it again, with the \
+                     name in a subjectAltName"
+                ),
+                false => format!("the first certificate in {chain} cannot be read: {error}"),
+            }
+        })?;
+            rustls::client::verify_server_name(&parsed, &server_name).map_err(|error| {
+            format!(
+                "the certificate in {chain} is for another name ({error}); get one for {}, with \
+                 that name in its subjectAltName, or correct `name` or `endpoint`",
+                name.host()
+            )
+        })
+        };
+    match certificates.iter().position(|one| check(one).is_ok()) {
+        Some(own) => certificates[..=own].rotate_right(1),
+        None => check(&certificates[0])?,
+    }
+    Ok(certificates)
 }
 
 fn certified(
@@ -129,25 +117,49 @@ fn certified(
     key: &Pem,
     provider: &CryptoProvider,
 ) -> Result<Arc<CertifiedKey>, String> {
-    let certificates = chain.certificates()?;
-    let leaf = ParsedCertificate::try_from(&certificates[0])
-        .map_err(|error| format!("the first certificate in {chain} cannot be read: {error}"))?;
-    let server_name =
-        ServerName::try_from(name.host()).map_err(|error| format!("{name}: {error}"))?;
-    rustls::client::verify_server_name(&leaf, &server_name).map_err(|error| {
-        format!(
-            "the certificate in {chain} is for another name ({error}); get one for {}, or correct \
-             `name`, and put the host's own certificate before its chain",
-            name.host()
-        )
-    })?;
-    CertifiedKey::from_der(certificates, key.private_key()?, provider).map(Arc::new).map_err(|error| {
-        format!("the key in {key} does not fit the certificate in {chain} ({error}); give the key that it was issued for")
+    let certificates = own_first(name, chain)?;
+    if let Some(bits) = Facts::of(&certificates[0]).and_then(|facts| facts.short_rsa_bits) {
+        return Err(format!(
+            "the RSA key of the certificate in {chain} is too short, at {bits} bits; make one of \
+             {LEAST_RSA_BITS} bits or more, and get a certificate for it"
+        ));
+    }
+    let certified = CertifiedKey::from_der(certificates, key.private_key()?, provider);
+    certified.map(Arc::new).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => format!(
+            "the key in {key} does not fit the certificate in {chain} ({error}); give the key that \
+             it was issued for"
+        ),
+        _ => format!(
+            "the key in {key} is damaged, too short or of an unknown kind ({error}); use RSA of \
+             {LEAST_RSA_BITS} bits or more, ECDSA on a NIST curve, or Ed25519"
+        ),
     })
 }
 
 impl ResolvesServerCert for Certificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(Arc::clone(&self.current.read()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::clock::DAY;
+
+    #[test]
+    fn a_certificate_is_warned_of_once_its_renewal_is_overdue() {
+        let day = |number: u32| SystemTime::UNIX_EPOCH + DAY * number;
+        let warning = |life: u32, today| running_out(&(day(10)..=day(10 + life)), day(today));
+        assert_eq!((warning(90, 85), warning(6, 14)), (None, None));
+        for (life, today, words) in [
+            (90, 87, "expires soon, on Sat, 11 Apr 1970"),
+            (6, 15, "expires soon"),
+            (90, 101, "has expired"),
+            (90, 9, "not valid until"),
+        ] {
+            assert!(warning(life, today).unwrap().contains(words), "{words}");
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! The host's listener. Connections are bounded in number, and silent ones make room for others.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hyper::server::conn::http1;
@@ -11,20 +12,34 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tower_service::Service;
 
-use super::{PendingHandshake, PendingHandshakes, Tls, TlsStream};
+use super::{PendingHandshake, PendingHandshakes, Tls, TlsStream, socket};
 use crate::base::{Limits, StartError, Tasks};
 
 /// The most that is buffered of a request, which also bounds its head.
 const READ_BUFFER: usize = 64 << 10;
+/// How long a proxy's quiet connection is kept. Proxies keep theirs for up to 10 minutes, and a
+/// request that crosses our close would be lost.
+const PROXY_IDLE: Duration = Duration::from_secs(620);
 
-/// Listens on `address`. The error says what to do about a port that is taken or privileged.
+/// Listens on `address`. `[::]` stands for every address of both families, or of IPv4 on a machine
+/// without IPv6. The error says what to do about a port that is taken or privileged.
 pub fn bind(address: SocketAddr) -> Result<TcpListener, StartError> {
     let listen = || {
-        let socket = if address.is_ipv4() {
-            TcpSocket::new_v4()
-        } else {
-            TcpSocket::new_v6()
-        }?;
+        let (socket, address) = match address.ip() {
+            ip if ip.is_ipv4() => (TcpSocket::new_v4()?, address),
+            ip if ip != Ipv6Addr::UNSPECIFIED => (TcpSocket::new_v6()?, address),
+            _ => match TcpSocket::new_v6() {
+                Ok(socket) => {
+                    // Systems differ in their default, and a few do not allow it at all.
+                    _ = socket2::SockRef::from(&socket).set_only_v6(false);
+                    (socket, address)
+                }
+                Err(_) => (
+                    TcpSocket::new_v4()?,
+                    (Ipv4Addr::UNSPECIFIED, address.port()).into(),
+                ),
+            },
+        };
         // Lets a restart bind at once. On Windows it would let another program take the port.
         socket.set_reuseaddr(cfg!(unix))?;
         // Connections inherit this, so one whose other end has vanished does not stay for ever.
@@ -83,25 +98,37 @@ impl Server {
         &self,
         socket: TcpStream,
         place: OwnedSemaphorePermit,
-
         handshake: &Arc<PendingHandshake>,
     ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        socket.set_nodelay(true)?;
+        socket::tune(&socket)?;
         let mut stream = match &self.tls {
             None => TlsStream::proxied(socket),
             Some(tls) => tls.accept(socket).await?,
         };
         stream.hold(place);
         let (handshake, routes) = (Arc::clone(handshake), self.routes.clone());
+        let has_asked = Arc::new(AtomicBool::new(false));
+        let asked = Arc::clone(&has_asked);
         let service = service_fn(move |request| {
+            asked.store(true, Relaxed);
             handshake.touch();
             routes.clone().call(request)
         });
+        let limit = self.limits.handshake_timeout;
+        let between_requests = match self.tls {
+            Some(_) => limit,
+            None => limit.max(PROXY_IDLE),
+        };
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(self.limits.handshake_timeout)
+            .header_read_timeout(between_requests)
             .max_buf_size(READ_BUFFER)
             .serve_connection(TokioIo::new(stream), service);
-        Ok(connection.with_upgrades().await?)
+        let mut connection = std::pin::pin!(connection.with_upgrades());
+        match tokio::time::timeout(limit, &mut connection).await {
+            Ok(outcome) => Ok(outcome?),
+            Err(_) if has_asked.load(Relaxed) => Ok(connection.await?),
+            Err(silence) => Err(silence.into()),
+        }
     }
 }

@@ -1,38 +1,29 @@
 //! TLS as client and server, always with our own choice of crypto provider. A failed handshake is
 //! explained with its cure.
 
-use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::io;
 use std::sync::{Arc, LazyLock};
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use amorphos_core::HostName;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
-use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use rustls::{CertificateError, ClientConfig, ServerConfig};
 use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Pem;
 use super::certificate::Certificate;
-use super::read_ahead::ReadAhead;
-use crate::base::{Error, ErrorKind, StartError, opaque_debug};
+use super::socket::{Progress, Socket};
+use super::trust::{Fault, SYSTEM_ROOTS, Trust};
+use super::{Pem, TlsStream};
+use crate::base::{Error, ErrorKind, StartError, clock, opaque_debug};
 
 const RENEWAL_CHECK: Duration = Duration::from_secs(2);
 
 /// Named everywhere, because rustls's default builders panic when an application links two.
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-
-static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    roots
-});
 
 /// A host's certificate and the authorities it trusts, for listeners and clients of one's own.
 #[derive(Clone)]
@@ -49,7 +40,13 @@ impl Tls {
         trusted: &[Pem],
         timeout: Duration,
     ) -> Result<Self, StartError> {
-        let client = client_config(trusted, None).map_err(StartError::Certificate)?;
+        let client = tls_client(trusted)?;
+        if SYSTEM_ROOTS.is_empty() {
+            tracing::warn!(
+                "this machine's trust store is empty, so no public host's certificate can be \
+                 verified; install its ca-certificates package, or set SSL_CERT_FILE"
+            );
+        }
         let mut tls = Self {
             client: Arc::new(client),
             server: None,
@@ -73,22 +70,37 @@ impl Tls {
         self.server.is_some()
     }
 
+    /// When the certificate that is being served expires. It changes as renewals are taken up.
+    pub fn expires(&self) -> Option<SystemTime> {
+        Some(*self.server.as_ref()?.1.validity()?.end())
+    }
+
     /// Shakes hands as a server, with the host's current certificate, within `handshake-timeout`.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<TlsStream> {
         let Some((acceptor, _)) = &self.server else {
             return Err(io::Error::other("this host has no certificate"));
         };
-        let handshake = acceptor.accept(ReadAhead::new(socket));
+        let handshake = acceptor.accept(Socket::new(socket));
         Ok(TlsStream::new(self.in_time(handshake).await?))
     }
 
     /// Shakes hands as a client and verifies that the server is `host`, within `handshake-timeout`.
     pub async fn connect(&self, host: &HostName, socket: TcpStream) -> Result<TlsStream, Error> {
+        self.connect_counting(host, socket, None).await
+    }
+
+    pub(super) async fn connect_counting(
+        &self,
+        host: &HostName,
+        socket: TcpStream,
+        progress: Option<Progress>,
+    ) -> Result<TlsStream, Error> {
+        let mut socket = Socket::new(socket);
+        socket.progress = progress;
         let handshake = async {
             let name = ServerName::try_from(host.host().to_owned()).map_err(io::Error::other)?;
             let connector = TlsConnector::from(self.client.clone());
-            self.in_time(connector.connect(name, ReadAhead::new(socket)))
-                .await
+            self.in_time(connector.connect(name, socket)).await
         };
         handshake
             .await
@@ -107,13 +119,23 @@ impl Tls {
         timeout(self.timeout, handshake).await.map_err(late)?
     }
 
-    /// Takes up renewed certificate files for as long as it runs.
+    /// Takes up renewed certificate files for as long as it runs, and warns daily of one that runs out.
     pub(crate) async fn follow_renewals(self) {
-        let Some((_, certificate)) = self.server.filter(|(_, own)| own.chain.is_file()) else {
+        let Some((_, certificate)) = self.server else {
             return;
         };
-        let mut reported = None;
+        let (mut reported, mut warned) = (None, None::<Instant>);
         loop {
+            if warned.is_none_or(|warned| warned.elapsed() >= clock::DAY)
+                && let Some(warning) = certificate.expiry_warning(SystemTime::now())
+            {
+                tracing::warn!("{warning}");
+                warned = Some(Instant::now());
+            }
+            if !certificate.chain.is_file() {
+                tokio::time::sleep(clock::DAY / 24).await;
+                continue;
+            }
             tokio::time::sleep(RENEWAL_CHECK).await;
             let certificate = Arc::clone(&certificate);
             let Ok(outcome) = tokio::task::spawn_blocking(move || certificate.reload()).await
@@ -132,23 +154,23 @@ impl Tls {
     }
 }
 
+/// Settings for a rustls 0.23 client of one's own that trusts what a host would, if it were told to
+/// [`trust`](crate::Config::trust) these.
+pub fn tls_client(trusted: &[Pem]) -> Result<ClientConfig, StartError> {
+    client_config(trusted, None).map_err(StartError::Certificate)
+}
+
 /// A client that trusts the system's roots and `trusted`, and may have a certificate of its own.
 pub(crate) fn client_config(
     trusted: &[Pem],
     own: Option<&(Pem, Pem)>,
 ) -> Result<ClientConfig, String> {
-    let mut roots = SYSTEM_ROOTS.clone();
-    for pem in trusted {
-        for certificate in pem.certificates()? {
-            roots
-                .add(certificate)
-                .map_err(|error| format!("cannot trust {pem}: {error}"))?;
-        }
-    }
+    let trust = Trust::new(SYSTEM_ROOTS.clone(), trusted, &PROVIDER)?;
     let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()
         .expect("the provider has the default versions")
-        .with_root_certificates(roots);
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(trust));
     match own {
         None => Ok(builder.with_no_client_auth()),
         Some((chain, key)) => builder
@@ -167,6 +189,10 @@ fn explain(host: &HostName, error: &io::Error) -> Error {
         return Error::new(ErrorKind::Unreachable, message)
             .with_advice("check that the port in the host's name is the one that serves HTTPS");
     };
+    if let Some(fault) = Fault::within(cause) {
+        let message = format!("TLS with {host} failed: {fault}");
+        return Error::new(ErrorKind::Tls, message).with_advice(fault.advice());
+    }
     let (what, advice) = match cause {
         rustls::Error::InvalidCertificate(Bad::Expired | Bad::ExpiredContext { .. }) => {
             ("its certificate has expired", "renew the certificate")
@@ -179,7 +205,8 @@ fn explain(host: &HostName, error: &io::Error) -> Error {
             Bad::NotValidForName | Bad::NotValidForNameContext { .. },
         ) => (
             "its certificate is for another name",
-            "get a certificate for this name, or call the host by the name it has",
+            "get a certificate for this name, with the name in its subjectAltName, or call the host \
+             by the name it has",
         ),
         rustls::Error::InvalidCertificate(Bad::UnknownIssuer | Bad::BadSignature) => (
             "its certificate has no chain to an authority that we trust",
@@ -202,73 +229,4 @@ fn explain(host: &HostName, error: &io::Error) -> Error {
     .with_advice(advice)
 }
 
-trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
-
-/// A connection whose handshake is done.
-pub struct TlsStream {
-    io: Box<dyn Io>,
-    /// A place under the listener's limit, which goes with the stream through an upgrade.
-    place: Option<OwnedSemaphorePermit>,
-}
-
-impl TlsStream {
-    fn new(io: impl Io + 'static) -> Self {
-        Self {
-            io: Box::new(io),
-            place: None,
-        }
-    }
-
-    /// A connection whose TLS ended at the proxy in front.
-    pub(crate) fn proxied(socket: TcpStream) -> Self {
-        Self::new(socket)
-    }
-
-    pub(crate) fn hold(&mut self, place: OwnedSemaphorePermit) {
-        self.place = Some(place);
-    }
-}
-
-impl AsyncRead for TlsStream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for TlsStream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.io.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_shutdown(cx)
-    }
-}
-
-opaque_debug! { Tls, TlsStream }
+opaque_debug!(Tls);

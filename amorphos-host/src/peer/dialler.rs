@@ -111,6 +111,9 @@ async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, worst: usize, suspect: Opt
                 tracing::warn!(peer = %peer.name, %error, "cannot reach a peer");
             }
             state.dialling.dial_failed(now);
+            if let Some(wait) = error.retry_after() {
+                state.dialling.put_off(wait, now);
+            }
             state.last_error = Some(error.clone());
             // Answers have nobody to tell, so they wait for a later dial.
             let requests = state

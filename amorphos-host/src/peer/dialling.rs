@@ -1,5 +1,5 @@
 //! When a peer is dialled. Given the time; it reads no clock. A peer that nobody needs is never
-//! dialled, and one that fails is dialled less and less often.
+//! dialled unless it is kept linked, and one that fails is dialled less and less often.
 
 use std::time::Duration;
 
@@ -19,6 +19,8 @@ const PATIENT: Backoff = Backoff {
     first: Duration::from_millis(200),
     longest: Duration::from_secs(30),
 };
+/// The longest that a peer can ask not to be dialled.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// A link that lasts this long clears the count of failures.
 const STEADY: Duration = Duration::from_secs(2);
 
@@ -52,6 +54,10 @@ pub(crate) struct Breakage {
 pub(crate) struct Dialling {
     /// Something was queued since the last dial ended.
     pub(crate) urgent: bool,
+    /// It is to have a link whether or not anything waits.
+    pub(super) is_kept: bool,
+    /// Until when it has asked not to be dialled.
+    put_off_until: Option<Instant>,
     /// A two-way link that we dialled has broken, and should come back without being asked for.
     link_wanted: bool,
     /// Dials and links that failed in a row, and when the last one did.
@@ -74,7 +80,8 @@ impl Dialling {
                 Plan::Wait(time)
             }
         };
-        let used_within = |time| queue.last_used.is_some_and(|used| now - used < time);
+        let used_within =
+            |time| self.is_kept || queue.last_used.is_some_and(|used| now - used < time);
         if let Some(primary) = queue.links.primary() {
             if let Some(rank) = queue.rank_to_avoid() {
                 return Plan::Avoid(rank);
@@ -99,7 +106,8 @@ impl Dialling {
                 plan => plan,
             };
         }
-        if queue.is_empty() && !(self.link_wanted && used_within(limits.link_idle)) {
+        if queue.is_empty() && !self.is_kept && !(self.link_wanted && used_within(limits.link_idle))
+        {
             return Plan::Wait(None);
         }
         let backoff = if self.urgent && !queue.is_empty() {
@@ -109,7 +117,8 @@ impl Dialling {
         };
         let next = self
             .failed_at
-            .map(|failed| failed + backoff.after(self.failures));
+            .map(|failed| failed + backoff.after(self.failures))
+            .max(self.put_off_until);
         // A link that the peer opened is not given up for a worse one.
         let worst = queue
             .links
@@ -153,6 +162,13 @@ impl Dialling {
         self.record_failure(now);
     }
 
+    /// Waits as the peer has asked. It may turn away only our first choice of protocol, so that
+    /// goes last every other time.
+    pub(super) fn put_off(&mut self, wait: Duration, now: Instant) {
+        self.put_off_until = Some(now + wait.min(LONGEST_WAIT));
+        self.suspect = self.suspect.xor(Some(0));
+    }
+
     pub(super) fn is_failing(&self) -> bool {
         self.failures > 0
     }
@@ -171,7 +187,8 @@ impl Dialling {
         let first = limits.fallback_retry;
         let wait = Backoff {
             first,
-            longest: first * 32,
+            // On a fallback, a peer that is kept linked cannot call in.
+            longest: if self.is_kept { first } else { first * 32 },
         }
         .after(self.failed_replacements + 1);
         self.next_replacement = Some(now + wait);
@@ -193,6 +210,8 @@ impl Dialling {
                 self.lost_at = Some(now);
             }
             self.suspect = (link.dialled && useless).then_some(link.rank);
+        } else if self.is_kept && now - link.since < STEADY {
+            self.record_failure(now);
         }
     }
 }
@@ -231,6 +250,27 @@ mod tests {
             Plan::Wait(None)
         );
         assert_eq!(dialling.plan(&queue, &limits, now), ANY);
+    }
+
+    #[test]
+    fn a_peer_that_asks_us_to_wait_is_left_alone_within_a_cap() {
+        for (asked, waited) in [(7 * SECOND, 7 * SECOND), (Duration::MAX, LONGEST_WAIT)] {
+            let (mut dialling, queue, limits, now) = wanted();
+            dialling.put_off(asked, now);
+            dialling.urgent = true;
+            assert_eq!(wait(dialling.plan(&queue, &limits, now), now), waited);
+        }
+    }
+
+    #[test]
+    fn a_kept_peer_is_dialled_unasked_but_not_in_a_tight_loop() {
+        let (mut dialling, _, limits, now) = wanted();
+        let mut queue = Queue::default();
+        dialling.is_kept = true;
+        assert_eq!(dialling.plan(&queue, &limits, now), ANY);
+        let id = queue.links.add(0, true, now).id;
+        dialling.link_ended(&queue.links.remove(id).unwrap(), None, now);
+        assert!(wait(dialling.plan(&queue, &limits, now), now) < SECOND);
     }
 
     #[test]

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::Packet;
-use futures_util::StreamExt;
+use compact_str::CompactString;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
@@ -54,6 +55,9 @@ pub(super) fn attach(
     peer.state.lock().takes_runs = runs.is_some_and(|runs| *runs == true);
     let capacity = linker.protocols.capacity(offer.as_ref());
     let mut packing = Packing::new(capacity, link.concurrency(), now);
+    if !link.is_two_way() {
+        packing.start_small();
+    }
     if is_slow {
         packing.slow_down();
     }
@@ -135,7 +139,9 @@ impl Driver {
                     Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
                 self.packing.sent(packet.as_str().len(), now);
                 let limit = self.linker.limits.write_timeout;
-                sending.push(send(Arc::clone(&self.link), packet, batch, limit));
+                let stored = self.peer.state.lock().under_way.began(&batch);
+                let sent = send(Arc::clone(&self.link), packet, batch, limit);
+                sending.push(sent.map(move |sent| (stored, sent)));
             };
             let closing = tokio::select! {
                 biased;
@@ -208,7 +214,9 @@ impl Driver {
     }
 
     /// Deals with a packet's outcome. An error means that the link is no more use.
-    fn settle(&mut self, (batch, outcome): Sent) -> Result<(), Error> {
+    fn settle(&mut self, (stored, sent): (Vec<CompactString>, Sent)) -> Result<(), Error> {
+        let (batch, outcome) = sent;
+        self.peer.stored_packet_ended(stored, outcome.is_ok());
         let bytes = batch.iter().map(|message| message.json.len()).sum();
         let packet = Capacity {
             bytes,
@@ -247,19 +255,21 @@ impl Driver {
             return Some(Closing::Revoked);
         }
         if let Some(proof) = &self.proof {
-            let kid = proof.key.as_ref()?;
+            let fingerprint = proof.key.as_ref()?;
             linker.discovery.refresh_when_stale(name);
             return linker
                 .discovery
                 .cached(name)?
-                .key(kid)
+                .key(fingerprint)
                 .is_none()
                 .then_some(Closing::Revoked);
         }
-        let queue = &mut self.peer.state.lock().queue;
+        let state = &mut *self.peer.state.lock();
+        let queue = &mut state.queue;
         let (is_primary, has_calls) = (queue.links.is_primary(self.id), !queue.calls.is_empty());
         let quiet = queue.links.get(self.id)?.last_used.elapsed();
         let idle = match is_primary {
+            true if state.dialling.is_kept => false,
             true => {
                 quiet >= self.linker.limits.link_idle && !has_calls && self.peer.running.used() == 0
             }

@@ -57,6 +57,7 @@ pub trait Link: Send + Sync + 'static {
 #[derive(Clone, Debug)]
 pub struct Proof {
     pub(crate) host: HostName,
+    /// The fingerprint of the key that it was proved with.
     pub(crate) key: Option<String>,
 }
 
@@ -132,6 +133,14 @@ impl Inlet {
             .await;
         self.peer.make_way(self.link).await;
         outcome.inspect_err(|refusal| self.peer.counters.refused(refusal.code()))
+    }
+
+    /// Reports that the peer has turned away a packet that [`Link::send`] took as sent. It becomes
+    /// the peer's last error.
+    pub fn refused(&self, code: &str, reason: &str) {
+        let error = Error::refused(&self.peer.name, code, reason);
+        tracing::debug!(peer = %self.peer.name, %error, "the peer refused a packet");
+        self.peer.state.lock().last_error = Some(error);
     }
 
     /// Ends when the host wants the link closed. The link then has a second to say goodbye and to

@@ -67,7 +67,7 @@ impl Linker {
         let info = self.discovery.look_up(peer).await?;
         match race(offers(&info)).await {
             // The peer may have restarted with other protocols or paths.
-            Err(error) if from_cache && !error.is_unwelcome() => {
+            Err(error) if from_cache && !error.holds_for_every_protocol() => {
                 match self.discovery.refresh(peer).await {
                     Ok(newer) if newer != info => race(offers(&newer)).await,
                     _ => Err(error),

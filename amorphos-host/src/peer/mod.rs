@@ -16,6 +16,7 @@ mod protocols;
 pub(crate) mod queue;
 mod state;
 mod table;
+mod under_way;
 
 pub(crate) use link::Receiver;
 pub use link::{Closing, Inlet, Link, Proof};

@@ -19,6 +19,10 @@ const QUICK_SEND: Duration = Duration::from_millis(5);
 /// A link that takes longer over a packet gets one at a time, of a size that takes half of this.
 const SLOW_SEND: Duration = Duration::from_secs(2);
 const SMALLEST_PACKET: usize = 16 << 10;
+/// The messages in a link's first packets, where the peer may handle each before it replies.
+const FIRST_MESSAGES: usize = 16;
+/// How long such a peer should take over a packet.
+const COMFORTABLE: Duration = Duration::from_millis(1500);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
@@ -33,8 +37,10 @@ pub(crate) struct Capacity {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Room {
     pub(crate) capacity: Capacity,
-    /// Stored messages leave the link's last place free, for calls and answers.
+    /// Stored messages leave a place free for calls and answers.
     pub(crate) for_stored: bool,
+    /// Requests leave the last place free for answers, which the peer may need to end the others.
+    pub(crate) for_requests: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -59,6 +65,8 @@ pub(crate) struct Packing {
     concurrency: usize,
     /// The bytes in a packet, while the link is slow.
     slow_bytes: Option<usize>,
+    /// The messages in a packet, by how long the peer takes over them.
+    paced_messages: Option<usize>,
     under_way: usize,
     /// The last packet was taken within [`QUICK_SEND`].
     is_quick: bool,
@@ -74,6 +82,7 @@ impl Packing {
             capacity,
             concurrency: concurrency.max(1),
             slow_bytes: None,
+            paced_messages: None,
             under_way: 0,
             is_quick: false,
             last_sent: now,
@@ -81,6 +90,11 @@ impl Packing {
             largest_packet: 0,
             has_carried: false,
         }
+    }
+
+    /// Starts with few messages in a packet, and follows the time that the peer takes over them.
+    pub(crate) fn start_small(&mut self) {
+        self.paced_messages = Some(FIRST_MESSAGES);
     }
 
     /// Starts with one small packet at a time, as after a timeout.
@@ -96,32 +110,27 @@ impl Packing {
         }
         let mut capacity = self.capacity;
         capacity.bytes = capacity.bytes.min(self.slow_bytes.unwrap_or(usize::MAX));
-        let places = if self.slow_bytes.is_some() {
-            1
-        } else {
-            (self.concurrency - 1).max(1)
+        capacity.messages = capacity
+            .messages
+            .min(self.paced_messages.unwrap_or(usize::MAX));
+        let for_answers = usize::from(self.concurrency > 2);
+        let stored = match self.slow_bytes {
+            Some(_) => 1,
+            None => (self.concurrency - for_answers - 1).max(1),
         };
-        let for_stored = self.under_way < places;
-        // One place more than stored messages get, so that a call need not wait for a large packet.
-        if self.under_way > places {
-            return Next::Wait(None);
+        if self.is_quick {
+            capacity.messages = capacity.messages.min(FULL);
+            // A quick link is soon free, and by then the packet has grown.
+            let overdue = self.last_sent + QUICK_SEND;
+            if self.under_way > 0 && now < overdue && is_small(capacity) {
+                return Next::Wait(Some(overdue));
+            }
         }
-        if !self.is_quick {
-            return Next::Pack(Room {
-                capacity,
-                for_stored,
-            });
-        }
-        capacity.messages = capacity.messages.min(FULL);
-        // A quick link is soon free, and by then the packet has grown.
-        let overdue = self.last_sent + QUICK_SEND;
-        match self.under_way > 0 && now < overdue && is_small(capacity) {
-            true => Next::Wait(Some(overdue)),
-            false => Next::Pack(Room {
-                capacity,
-                for_stored,
-            }),
-        }
+        Next::Pack(Room {
+            capacity,
+            for_stored: self.under_way < stored,
+            for_requests: self.under_way <= stored,
+        })
     }
 
     pub(crate) fn sent(&mut self, bytes: usize, now: Instant) {
@@ -130,7 +139,11 @@ impl Packing {
         self.last_sent = now;
     }
 
-    fn adapt(&mut self, bytes: usize, time: Duration) {
+    fn adapt(&mut self, Capacity { bytes, messages }: Capacity, time: Duration) {
+        if let Some(paced) = &mut self.paced_messages {
+            let fitting = (messages as f64 * COMFORTABLE.div_duration_f64(time).min(4.0)) as usize;
+            *paced = fitting.max(if time > COMFORTABLE { 2 } else { *paced });
+        }
         if time > SLOW_SEND {
             let in_half_the_time = bytes as f64 * (SLOW_SEND / 2).div_duration_f64(time);
             self.slow_bytes = Some(SMALLEST_PACKET.max(in_half_the_time as usize));
@@ -152,7 +165,7 @@ impl Packing {
         let error = match outcome {
             Ok(time) => {
                 self.has_carried = true;
-                self.adapt(packet.bytes, *time);
+                self.adapt(packet, *time);
                 return Then::Forget;
             }
             Err(error) => error,
@@ -191,21 +204,67 @@ mod tests {
         Next::Pack(Room {
             capacity,
             for_stored: true,
+            for_requests: true,
         })
     }
 
     #[test]
-    fn stored_messages_leave_the_last_place_free() {
+    fn stored_messages_leave_a_place_for_calls_and_calls_one_for_answers() {
         let now = Instant::now();
-        let mut packing = Packing::new(WHOLE, 4, now);
-        (0..3).for_each(|_| packing.sent(100, now));
-        assert_eq!(
-            packing.next(now, |_| false),
-            Next::Pack(Room {
+        let mut packing = Packing::new(WHOLE, 5, now);
+        (0..2).for_each(|_| packing.sent(100, now));
+        for (for_stored, for_requests) in [(true, true), (false, true), (false, false)] {
+            let room = Room {
                 capacity: WHOLE,
-                for_stored: false
-            })
-        );
+                for_stored,
+                for_requests,
+            };
+            assert_eq!(packing.next(now, |_| false), Next::Pack(room));
+            packing.sent(100, now);
+        }
+        assert_eq!(packing.next(now, |_| false), Next::Wait(None));
+    }
+
+    #[test]
+    fn answers_keep_their_place_when_a_full_link_turns_slow() {
+        let now = Instant::now();
+        let mut packing = Packing::new(WHOLE, 5, now);
+        (0..4).for_each(|_| packing.sent(100, now));
+        packing.slow_down();
+        let next = packing.next(now, |_| false);
+        assert!(matches!(next, Next::Pack(room) if !room.for_requests));
+    }
+
+    #[test]
+    fn packets_start_small_and_settle_at_what_the_peer_handles_in_good_time() {
+        for (millis_each, sizes) in [
+            (1, [16, 64, 256, 1024]),
+            (50, [16, 30, 30, 30]),
+            (1000, [16, 2, 2, 2]),
+        ] {
+            let now = Instant::now();
+            let mut packing = Packing::new(WHOLE, 5, now);
+            packing.start_small();
+            for messages in sizes {
+                let Next::Pack(room) = packing.next(now, |_| false) else {
+                    panic!("it has room");
+                };
+                assert!(
+                    room.capacity.messages.abs_diff(messages) <= messages / 30,
+                    "{room:?}"
+                );
+                packing.sent(100, now);
+                let time = Duration::from_millis(millis_each * messages as u64);
+                packing.ended(
+                    Capacity {
+                        bytes: 100,
+                        messages,
+                    },
+                    &Ok(time),
+                    now,
+                );
+            }
+        }
     }
 
     #[test]
@@ -221,7 +280,8 @@ mod tests {
                 packing.next(now, |_| false),
                 Next::Pack(Room {
                     capacity,
-                    for_stored: false
+                    for_stored: false,
+                    for_requests: true,
                 })
             );
             packing.ended(capacity, &Ok(SLOW_SEND / 4), now);

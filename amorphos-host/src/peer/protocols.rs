@@ -168,7 +168,10 @@ impl Protocols {
                 .map_err(|error| (rank, error))
         };
         let attempts = offers.into_iter().map(attempt).collect();
-        let errors = match staggered(attempts, HEAD_START, |(_, error)| error.is_unwelcome()).await
+        let errors = match staggered(attempts, HEAD_START, |(_, error)| {
+            error.holds_for_every_protocol()
+        })
+        .await
         {
             Ok(linked) => return Ok(linked),
             Err(errors) => errors,

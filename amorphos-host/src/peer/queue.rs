@@ -1,5 +1,5 @@
 //! What waits for a peer's links, and the calls that wait for its answers. Given the time; it reads
-//! no clock. Calls and answers go ahead of stored messages, and nothing that nobody waits for any
+//! no clock. Answers go first, then calls, then stored messages, and nothing that nobody waits for any
 //! more is sent.
 
 use std::collections::VecDeque;
@@ -39,7 +39,9 @@ pub(super) struct PendingCall {
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// What waits for the primary link.
+    /// Answers that wait for the primary link.
+    answers: VecDeque<Outgoing>,
+    /// The same of calls and notices.
     waiting: VecDeque<Outgoing>,
     /// The same from the outbox.
     stored: VecDeque<Outgoing>,
@@ -66,7 +68,7 @@ fn announce(signal: &Signal, length: usize) {
 impl Queue {
     /// Whether nothing waits for the primary link.
     pub(crate) fn is_empty(&self) -> bool {
-        self.waiting.is_empty() && self.stored.is_empty() && self.oversized.is_empty()
+        self.has_only_stored() && self.stored.is_empty() && self.oversized.is_empty()
     }
 
     /// Queues a message, for the link `via` if that is still there. Says whether it is for the
@@ -89,6 +91,7 @@ impl Queue {
     fn queue_for(&mut self, message: &Outgoing) -> &mut VecDeque<Outgoing> {
         match message.kind {
             Kind::Stored(_) => &mut self.stored,
+            Kind::Answer { .. } => &mut self.answers,
             _ => &mut self.waiting,
         }
     }
@@ -104,6 +107,7 @@ impl Queue {
         let Room {
             mut capacity,
             for_stored,
+            for_requests,
         } = next;
         let (mut stale, mut bytes) = (Vec::new(), Packet::OVERHEAD - 1);
         let mut batch = Vec::with_capacity(self.waiting_for(link).min(capacity.messages));
@@ -122,7 +126,8 @@ impl Queue {
         {
             let sources = [
                 (true, &mut slot.answers),
-                (is_primary, &mut self.waiting),
+                (is_primary, &mut self.answers),
+                (is_primary && for_requests, &mut self.waiting),
                 (may_lead && guess.is_none(), &mut self.oversized),
                 (is_primary && for_stored, &mut self.stored),
             ];
@@ -220,7 +225,12 @@ impl Queue {
     /// Takes out what `picks` does.
     pub(crate) fn remove(&mut self, picks: impl Fn(&Outgoing) -> bool) -> Vec<Outgoing> {
         let mut removed = Vec::new();
-        for queue in [&mut self.waiting, &mut self.oversized, &mut self.stored] {
+        for queue in [
+            &mut self.answers,
+            &mut self.waiting,
+            &mut self.oversized,
+            &mut self.stored,
+        ] {
             let (picked, kept): (Vec<_>, Vec<_>) =
                 std::mem::take(queue).into_iter().partition(&picks);
             *queue = kept.into();
@@ -231,15 +241,15 @@ impl Queue {
 
     /// Whether only the outbox waits for a link.
     pub(super) fn has_only_stored(&self) -> bool {
-        self.waiting.is_empty()
+        self.waiting.is_empty() && self.answers.is_empty()
     }
 
     fn queues_of(&self, link: LinkId) -> impl Iterator<Item = &VecDeque<Outgoing>> {
         let slot = self.links.iter().find(|slot| slot.id == link);
-        let shared = self
-            .links
-            .is_primary(link)
-            .then_some([&self.waiting, &self.stored]);
+        let shared =
+            self.links
+                .is_primary(link)
+                .then_some([&self.answers, &self.waiting, &self.stored]);
         slot.map(|slot| &slot.answers)
             .into_iter()
             .chain(shared.into_iter().flatten())
@@ -273,6 +283,7 @@ pub(crate) mod tests {
             messages: 1024,
         },
         for_stored: true,
+        for_requests: true,
     };
 
     pub(crate) fn outgoing(json: String, kind: Kind, deadline: Instant) -> Outgoing {

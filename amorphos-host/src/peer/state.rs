@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use amorphos_core::{DropReason, HostName};
+use compact_str::CompactString;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -14,6 +15,7 @@ use super::dialling::Dialling;
 use super::links::{LinkId, Signal, Slot};
 use super::packing::{PLENTY, Room};
 use super::queue::{Outcome, PendingCall, Queue};
+use super::under_way::UnderWay;
 use super::{Kind, Outgoing};
 use crate::base::meter::{Charge, Exhausted, Meter};
 use crate::base::stats::{LinkStatus, PeerStatus};
@@ -45,6 +47,7 @@ pub(crate) struct Peer {
 pub(super) struct State {
     pub(super) queue: Queue,
     pub(super) dialling: Dialling,
+    pub(super) under_way: UnderWay,
     /// A packet has timed out, so the next link starts slowly.
     pub(super) is_slow: bool,
     pub(super) takes_runs: bool,
@@ -154,10 +157,27 @@ impl Peer {
     /// Queues a message, for the link `via` if that is still there.
     pub(crate) fn enqueue(&self, message: Outgoing, via: Option<LinkId>) {
         let mut state = self.state.lock();
-        if state.queue.push(message, via) {
+        if let Some(message) = state.under_way.admit(message, Instant::now)
+            && state.queue.push(message, via)
+        {
             state.dialling.urgent = true;
             self.dial_if_unlinked(&state);
         }
+    }
+
+    /// Lets the outbox send the messages with these ids again.
+    pub(super) fn stored_packet_ended(&self, ids: Vec<CompactString>, was_taken: bool) {
+        if ids.is_empty() {
+            return;
+        }
+        let repeats = self
+            .state
+            .lock()
+            .under_way
+            .ended(ids, was_taken, Instant::now());
+        repeats
+            .into_iter()
+            .for_each(|repeat| self.enqueue(repeat, None));
     }
 
     /// Puts messages that certainly did not arrive back at the front of the queue.

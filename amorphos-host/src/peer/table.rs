@@ -125,6 +125,14 @@ impl Peers {
         Ok(Arc::clone(&peer))
     }
 
+    /// Has a link to `name` kept up from now on.
+    pub(crate) fn keep_linked(&self, name: &HostName) -> Result<(), Error> {
+        let peer = self.enter(name)?;
+        peer.state.lock().dialling.is_kept = true;
+        peer.wake_dialler.notify_one();
+        Ok(())
+    }
+
     /// Every peer, this host included, in no order.
     pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
         let others = self.table.iter().map(|peer| Arc::clone(&peer));
@@ -236,7 +244,8 @@ impl Peers {
 /// outbox's sender each hold it too, and the table's lock keeps anyone from taking it meanwhile.
 fn retire(peer: &Arc<Peer>) -> bool {
     let mut state = peer.state.lock();
-    state.retired = Arc::strong_count(peer) <= 2 && state.queue.is_empty();
+    state.retired =
+        Arc::strong_count(peer) <= 2 && state.queue.is_empty() && !state.dialling.is_kept;
     if state.retired {
         peer.wake_dialler.notify_one();
     }

@@ -1,3 +1,5 @@
+//! `https-token`: a token goes only to the name that it is for, so whoever shows it is that host.
+
 mod callback;
 mod waiting;
 
@@ -5,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::{ConnectionInfo, HostName, Version};
-use amorphos_host::connection::{ConnectionProtocol, Gateway, Link, Refusal, async_trait};
+use amorphos_host::connection::{ConnectionProtocol, Gateway, Link, Poster, Refusal, async_trait};
 use amorphos_host::{Error, ErrorKind};
 use axum::Router;
 use axum::body::Body;
@@ -22,8 +24,8 @@ use waiting::Waiting;
 /// Long enough for the other host to fetch our information and call back.
 const GRANT_PATIENCE: Duration = Duration::from_secs(6);
 
-/// The connection protocol `https-token` 0.0.0, from the first implementation of Amorphos: a host
-/// asks for a token, and gets it by a call back to the name that it claims. It needs no keys.
+/// The connection protocol `https-token` 0.0.0 and 0.1.0, from the first implementation of Amorphos:
+/// a host asks for a token, and gets it by a call back to the name that it claims. It needs no keys.
 pub struct HttpsToken {
     prefix: String,
     waiting: Arc<Waiting>,
@@ -63,11 +65,14 @@ impl ConnectionProtocol for HttpsToken {
     }
 
     fn describe(&self, _: &Gateway) -> Vec<ConnectionInfo> {
-        let entry = ConnectionInfo::new(self.name(), Version::new(0, 0, 0))
-            .with_parameter("request-path", self.path("request"))
-            .with_parameter("grant-path", self.path("grant"))
-            .with_parameter("packet-path", self.path("packet"));
-        vec![entry]
+        let entry = |minor| {
+            ConnectionInfo::new(self.name(), Version::new(0, minor, 0))
+                .with_parameter("request-path", self.path("request"))
+                .with_parameter("grant-path", self.path("grant"))
+                .with_parameter("packet-path", self.path("packet"))
+        };
+        // One protocol, which goes by two numbers.
+        vec![entry(0), entry(1)]
     }
 
     fn routes(&self, gateway: Gateway) -> Router {
@@ -128,16 +133,18 @@ struct ByCallback {
 
 #[async_trait]
 impl Login for ByCallback {
-    async fn log_in(&self, gateway: &Gateway, peer: &HostName) -> Result<Grant, Error> {
+    async fn log_in(
+        &self,
+        gateway: &Gateway,
+        poster: &Poster,
+        peer: &HostName,
+    ) -> Result<Grant, Error> {
         let host = gateway.host();
         host.replicas().check()?;
         // Before asking, since the grant may come sooner than the reply.
         let mut expected = self.waiting.expect(host, peer);
         let body = json!({"host": host.name(), "state": expected.key()}).to_string();
-        gateway
-            .post(peer, &self.path, None, body)
-            .await?
-            .accepted(peer)?;
+        poster.post(&self.path, None, body).await?.accepted(peer)?;
         tokio::time::timeout(GRANT_PATIENCE, expected.value())
             .await
             .ok()

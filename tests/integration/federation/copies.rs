@@ -91,3 +91,8 @@ async fn a_name_is_followed_to_its_new_machine(over: Over) {
 async fn a_busy_socket_is_dialled_afresh_and_follows_its_name() {
     a_name_is_followed_to_its_new_machine(Over::PhoenixChannel).await;
 }
+
+#[tokio::test]
+async fn busy_posts_get_fresh_connections_and_follow_their_name() {
+    a_name_is_followed_to_its_new_machine(Over::HttpsJwt).await;
+}

@@ -42,7 +42,7 @@ async fn host_information_is_served_at_both_paths() {
         assert_eq!(info["amorphos-version"], "0.1.0");
         assert_eq!(
             info["service-protocols"],
-            json!([{"name": "lab", "version": "1.0.0", "services": ["bench"]}])
+            json!([{"name": "lab", "version": "1.0.0", "services": ["bench"], "parameters": {}}])
         );
         let names: Vec<_> = info["connection-protocols"]
             .as_array()
@@ -50,7 +50,10 @@ async fn host_information_is_served_at_both_paths() {
             .iter()
             .map(|entry| &entry["name"])
             .collect();
-        assert_eq!(names, ["phoenix-channel", "https-jwt", "https-token"]);
+        assert_eq!(
+            names,
+            ["phoenix-channel", "https-jwt", "https-token", "https-token"]
+        );
     }
 }
 

@@ -3,6 +3,7 @@
 use std::process::Stdio;
 use std::time::Duration;
 
+use amorphos::HostList;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -77,4 +78,13 @@ async fn the_phoenix_client_joins_calls_is_called_back_and_stays_joined() {
         panic!()
     };
     assert!(!link.dialled && link.age > Duration::from_millis(3500));
+
+    // Its first assertion is spent, so it needs another to come back.
+    host.set_lists(HostList::none(), HostList::none());
+    until("its socket is closed", async || {
+        host.peers()[0].links.is_empty()
+    })
+    .await;
+    host.set_lists(HostList::all(), HostList::none());
+    assert_eq!(line().await, format!("joined remotes:{theirs}"));
 }

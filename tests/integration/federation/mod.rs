@@ -4,6 +4,7 @@ mod behaviour;
 mod checks;
 mod copies;
 mod discovery;
+mod field;
 mod https_jwt;
 mod https_token;
 mod identity;

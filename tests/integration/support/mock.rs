@@ -83,23 +83,26 @@ pub(crate) fn encode(part: &Value) -> String {
     BASE64.encode(part.to_string())
 }
 
+/// A TLS server with this certificate and key, both PEM.
+pub(crate) fn acceptor(certificate: &str, key: &str) -> TlsAcceptor {
+    let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let server = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain, key);
+    Arc::new(server.unwrap()).into()
+}
+
 impl Mock {
     /// Start it before the hosts that are to find it. It offers `https-jwt`.
     pub(crate) async fn start(hosts: &Federation, host: &str) -> Self {
         let authority = hosts.loopback.authority();
         let issued = authority.issue(&name(host)).unwrap();
-        let chain = vec![CertificateDer::from_pem_slice(issued.certificate.as_bytes()).unwrap()];
-        let key = PrivateKeyDer::from_pem_slice(issued.key.as_bytes()).unwrap();
+        let acceptor = acceptor(&issued.certificate, &issued.key);
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let server = rustls::ServerConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions();
-        let acceptor = TlsAcceptor::from(Arc::new(
-            server
-                .unwrap()
-                .with_no_client_auth()
-                .with_single_cert(chain, key)
-                .unwrap(),
-        ));
         let mut roots = rustls::RootCertStore::empty();
         roots
             .add(CertificateDer::from_pem_slice(authority.certificate().as_bytes()).unwrap())
@@ -215,6 +218,13 @@ impl Mock {
             format!("key-{}", fastrand::u64(..)),
             Ed25519KeyPair::generate().unwrap(),
         ));
+    }
+
+    /// Adds a key under the `kid` of the one that signed until now.
+    pub(crate) fn add_key_with_the_same_kid(&self) {
+        let keys = &mut self.state.lock().keys;
+        let kid = keys.last().unwrap().0.clone();
+        keys.push((kid, Ed25519KeyPair::generate().unwrap()));
     }
 
     pub(crate) fn withdraw_oldest_key(&self) {
