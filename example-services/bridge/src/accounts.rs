@@ -1,10 +1,13 @@
 //! A protocol's accounts in the store. A password is kept only as its hash, and a failed login
 //! never tells whether the name exists.
 
+use std::sync::{Arc, Once};
+
 use amorphos::Failure;
 use amorphos::store::{Query, Row, Store, Transaction, sql};
 
 use crate::backoff::Backoff;
+use crate::names::{normalised, spellings};
 use crate::password::{Hashed, Hasher};
 
 const NAME_BYTES: usize = 64;
@@ -30,6 +33,7 @@ pub struct Accounts {
     name_rule: fn(&str) -> Result<(), Failure>,
     hasher: Hasher,
     backoff: Backoff,
+    warned: Arc<Once>,
 }
 
 /// An account that existed when it was looked up.
@@ -72,13 +76,14 @@ impl Account {
 
 impl Accounts {
     /// The accounts of `protocol`. A name has 1 to 64 bytes, no control characters and no outer
-    /// spaces, and its case counts.
+    /// spaces, and its case counts. Names and passwords compare in Unicode NFC.
     pub fn new(protocol: &'static str) -> Self {
         Self {
             protocol,
             name_rule: |_| Ok(()),
             hasher: Hasher::new(),
             backoff: Backoff::default(),
+            warned: Arc::new(Once::new()),
         }
     }
 
@@ -102,7 +107,7 @@ impl Accounts {
     /// The slow half of [`add`](Self::add), to do before a transaction begins.
     pub async fn hash(&self, password: &str) -> Result<Hashed, Failure> {
         check_text("password", password, PASSWORD_BYTES)?;
-        self.hasher.hash(password).await
+        self.hasher.hash(&normalised(password)).await
     }
 
     /// The other half, within `tx`. A `name-taken` leaves `tx` usable.
@@ -112,6 +117,7 @@ impl Accounts {
         name: &str,
         password: &Hashed,
     ) -> Result<Account, Failure> {
+        let (same, name) = (self.named(name), &*normalised(name));
         check_text("user name", name, NAME_BYTES)?;
         if name.trim() != name {
             return Err(Failure::invalid_payload(
@@ -132,18 +138,15 @@ impl Accounts {
                 self.protocol
             )));
         }
+        if tx.fetch_optional(same).await?.is_some() {
+            let reason = format!("{} already has a user {name:?}", self.protocol);
+            return Err(Failure::new("name-taken", reason));
+        }
         let insert = sql(
-            "INSERT INTO bridge_accounts (protocol, name, hash) VALUES ($1, $2, $3) \
-            ON CONFLICT DO NOTHING RETURNING id, name, hash",
+            "INSERT INTO bridge_accounts (protocol, name, hash) VALUES ($1, $2, $3) RETURNING id, name, hash",
         );
         let insert = insert.bind(self.protocol).bind(name).bind(&password.0);
-        match tx.fetch_optional(insert).await? {
-            Some(row) => Account::read(&row),
-            None => Err(Failure::new(
-                "name-taken",
-                format!("{} already has a user {name:?}", self.protocol),
-            )),
-        }
+        Account::read(&tx.fetch_one(insert).await?)
     }
 
     /// Replaces an account's password, and ends its sessions. Says whether there is such an account.
@@ -204,14 +207,37 @@ impl Accounts {
         Ok(accounts)
     }
 
-    /// The account called `name`.
+    /// The account called `name`, in whichever Unicode form. Of several, which only the first release
+    /// could make, it is the one that is spelt exactly so.
     pub async fn find(&self, store: &Store, name: &str) -> Result<Option<Account>, Failure> {
-        let query =
-            sql("SELECT id, name, hash FROM bridge_accounts WHERE protocol = $1 AND name = $2");
-        let row = store
-            .fetch_optional(query.bind(self.protocol).bind(name))
-            .await?;
-        row.as_ref().map(Account::read).transpose()
+        let rows = store.fetch_all(self.named(name)).await?;
+        let accounts = rows
+            .iter()
+            .map(Account::read)
+            .collect::<Result<Vec<_>, _>>()?;
+        if accounts.len() > 1 {
+            self.warned.call_once(|| tracing::warn!(
+                protocol = self.protocol,
+                name,
+                "several accounts have this name in different Unicode forms; each answers only to its own, until the others are removed"
+            ));
+        }
+        let composed = normalised(name);
+        let distance =
+            |account: &Account| (account.name != name, account.name != composed, account.id);
+        Ok(accounts.into_iter().min_by_key(distance))
+    }
+
+    fn named(&self, name: &str) -> Query {
+        // No form of a name is over three times as long as another.
+        let forms = match name.len() <= 3 * NAME_BYTES {
+            true => spellings(name),
+            false => Vec::new(),
+        };
+        let query = sql(
+            "SELECT id, name, hash FROM bridge_accounts WHERE protocol = $1 AND name = ANY($2)",
+        );
+        query.bind(self.protocol).bind(forms)
     }
 
     /// The account, if the password is its own. An unknown name and a wrong password take the same
@@ -224,12 +250,16 @@ impl Accounts {
         name: &str,
         password: &str,
     ) -> Result<Option<Account>, Failure> {
-        self.backoff.check(name)?;
+        let paced = normalised(name);
+        self.backoff.check(&paced)?;
         let account = self.find(store, name).await?;
         let hash = account.as_ref().map(|account| account.password.0.as_str());
-        let is_right =
-            password.len() <= PASSWORD_BYTES && self.hasher.matches(password, hash).await?;
-        self.backoff.pace(name, is_right).await?;
+        let composed = normalised(password);
+        // The first release hashed a password as it was typed.
+        let is_right = password.len() <= 3 * PASSWORD_BYTES
+            && (self.hasher.matches(&composed, hash).await?
+                || (composed != password && self.hasher.matches(password, hash).await?));
+        self.backoff.pace(&paced, is_right).await?;
         Ok(account.filter(|_| is_right))
     }
 }

@@ -28,7 +28,8 @@
 //! | to | see |
 //! | --- | --- |
 //! | declare its settings | [`settings!`], [`host_and_port`] |
-//! | talk to a native client | [`Listeners::serve`], [`ClientContext`], [`Stream`], [`Lines`] |
+//! | talk to a native client | [`Listeners::serve`], [`ClientContext`], [`Stream`], [`Lines`], [`Prefix`] |
+//! | compare names | [`normalised`], [`spellings`] |
 //! | log users in | [`Sessions`], [`refuse_secrets`] |
 //! | write to a client unasked | [`PushQueues`] |
 //! | use a native server | [`Upstream`], [`SessionRouter`] |
@@ -40,8 +41,10 @@ mod client_context;
 mod limits;
 mod lines;
 mod listeners;
+mod names;
 mod options;
 mod password;
+mod prefix;
 mod push_queues;
 mod session_router;
 mod sessions;
@@ -56,8 +59,10 @@ pub use client_context::{ClientContext, Ending};
 pub use limits::Limits;
 pub use lines::{BadLine, Lines};
 pub use listeners::Listeners;
+pub use names::{normalised, spellings};
 pub use options::{LiveAllow, Options, host_and_port};
 pub use password::{Hashed, refuse_secrets};
+pub use prefix::Prefix;
 pub use push_queues::{PushQueue, PushQueues};
 pub use session_router::{Reply, SessionRequests, SessionRouter};
 pub use sessions::{Session, Sessions};

@@ -3,8 +3,13 @@
 
 use std::fmt;
 
+use crate::Prefix;
+
+/// What may stand before a line's ending: a CR as telnet sends it, and the end of a paste.
+const SUFFIXES: [&[u8]; 2] = [b"\r\0", b"\x1b[201~"];
+
 /// Cuts bytes into lines that end with LF or CRLF. It does no I/O, and how the bytes are split makes
-/// no difference.
+/// no difference. What terminals and editors put before a line, a [`Prefix`], is skipped.
 ///
 /// ```
 /// let mut lines = amorphos_bridge::Lines::new(80);
@@ -74,6 +79,16 @@ impl Lines {
     /// The next whole line, without its ending.
     pub fn next_line(&mut self) -> Option<Result<String, BadLine>> {
         loop {
+            while !self.skipping && self.searched == self.start {
+                match Prefix::of(&self.buffer[self.start..]) {
+                    Prefix::Skip(length) => {
+                        self.start += length;
+                        self.searched = self.start;
+                    }
+                    Prefix::Unfinished => return None,
+                    Prefix::None => break,
+                }
+            }
             let found = self.buffer[self.searched..]
                 .iter()
                 .position(|&byte| byte == b'\n');
@@ -90,6 +105,9 @@ impl Lines {
             } else {
                 found?;
                 self.start = self.searched;
+                let strip =
+                    |line, suffix: &&[u8]| <[u8]>::strip_suffix(line, *suffix).unwrap_or(line);
+                let line = SUFFIXES.iter().fold(line, strip);
                 return Some(String::from_utf8(line.to_vec()).map_err(|_| BadLine::NotUtf8));
             }
         }

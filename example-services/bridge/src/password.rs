@@ -1,6 +1,7 @@
 //! Hashes passwords, and keeps them out of the outbox. Hashing is bounded for the whole process,
 //! and takes as long for an unknown name as for a known one.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use amorphos::{Failure, Request};
 use argon2::{Algorithm, Argon2, Block, Params, Version};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD as BASE64;
-use serde_json::Value;
+use serde_json::value::RawValue;
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
@@ -117,17 +118,36 @@ pub fn refuse_secrets(
     pointers: &'static [&'static str],
 ) -> impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static {
     move |request| {
-        let payload: Value = request.payload().parse()?;
-        let holds = |pointer: &&&str| {
-            payload
-                .pointer(pointer)
-                .is_some_and(|value| !value.is_null())
-        };
-        match pointers.iter().find(holds) {
-            None => Ok(()),
-            Some(pointer) => Err(Failure::invalid_payload(format!(
-                "a request with {pointer} is never stored in the outbox; call it instead of sending it"
-            ))),
+        let payload: &RawValue = request.payload().parse()?;
+        for pointer in pointers {
+            let mut steps = pointer.split('/').skip(1);
+            let found = steps.try_fold(Some(payload), |json, step| {
+                json.map_or(Ok(None), |json| member(json, step))
+            });
+            let found = found.map_err(|error| Failure::invalid_payload(error.to_string()))?;
+            if found.is_some_and(|value| value.get() != "null") {
+                return Err(Failure::invalid_payload(format!(
+                    "a request with {pointer} is never stored in the outbox; call it instead of sending it"
+                )));
+            }
         }
+        Ok(())
     }
+}
+
+/// One step of a JSON pointer. Nothing else is decoded, so a number of any size may stand beside it.
+fn member<'a>(json: &'a RawValue, step: &str) -> serde_json::Result<Option<&'a RawValue>> {
+    Ok(match json.get().bytes().next() {
+        Some(b'[') => {
+            let elements: Vec<&RawValue> = serde_json::from_str(json.get())?;
+            step.parse()
+                .ok()
+                .and_then(|at: usize| elements.get(at).copied())
+        }
+        Some(b'{') => {
+            let mut members: HashMap<String, &RawValue> = serde_json::from_str(json.get())?;
+            members.remove(&step.replace("~1", "/").replace("~0", "~"))
+        }
+        _ => None,
+    })
 }

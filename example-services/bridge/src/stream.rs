@@ -75,12 +75,19 @@ impl Reader {
         }
     }
 
-    /// Whether the other end has neither closed nor sent anything, as befits a connection that is to
-    /// be used again. What it sent is lost.
+    /// Whether the other end has neither closed nor sent anything but a little white space, as befits
+    /// a connection that is to be used again. What it sent is lost.
     pub fn is_quiet(&mut self) -> bool {
         let mut cx = Context::from_waker(Waker::noop());
-        let read = Pin::new(&mut self.half).poll_read(&mut cx, &mut ReadBuf::new(&mut self.chunk));
-        read.is_pending()
+        let mut sent = ReadBuf::new(&mut self.chunk);
+        loop {
+            let before = sent.filled().len();
+            match Pin::new(&mut self.half).poll_read(&mut cx, &mut sent) {
+                Poll::Pending => return sent.filled().trim_ascii().is_empty(),
+                Poll::Ready(Ok(())) if sent.filled().len() > before && sent.remaining() > 0 => {}
+                Poll::Ready(_) => return false,
+            }
+        }
     }
 }
 

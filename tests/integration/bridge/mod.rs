@@ -2,6 +2,7 @@
 
 mod accounts;
 mod listeners;
+mod names;
 mod passwords;
 mod replicas;
 mod sessions;

@@ -8,7 +8,10 @@ use std::time::Duration;
 use amorphos::dev::Loopback;
 use amorphos::{Config, Host, HostList};
 use amorphos_bridge::{Bridge, Listeners};
-use proptest::test_runner::{Config as Cases, RngSeed};
+use proptest::prop_oneof;
+use proptest::sample::select;
+use proptest::strategy::{Strategy, ValueTree};
+use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
@@ -210,6 +213,15 @@ impl<B: Bridge + Clone> Rig<B> {
             .unwrap();
     }
 
+    /// Adds an account whose name is stored exactly as given, as the first release stored names.
+    pub(crate) async fn add_unnormalised_user(&self, host: &str, user: &str, password: &str) {
+        self.add_user_at(host, "placeholder", password).await;
+        let rename =
+            amorphos::store::sql("UPDATE bridge_accounts SET name = $1 WHERE name = 'placeholder'");
+        let store = self.host(host).store().await.unwrap();
+        assert_eq!(store.execute(rename.bind(user)).await.unwrap(), 1);
+    }
+
     /// How many answers of durable actions `host` keeps.
     pub(crate) async fn stored_answers(&self, host: &str) -> i64 {
         let store = self.host(host).store().await.unwrap();
@@ -356,6 +368,79 @@ pub(crate) fn seeded() -> Cases {
         ..Cases::default()
     }
 }
+
+/// `count` values of `strategy`, the same in every run, for a property that needs running hosts.
+pub(crate) fn samples<S: Strategy>(strategy: S, count: usize) -> Vec<S::Value> {
+    let mut runner = TestRunner::new(seeded());
+    let sample = |_| strategy.new_tree(&mut runner).unwrap().current();
+    (0..count).map(sample).collect()
+}
+
+/// A JSON number, in any of the ways to write one.
+pub(crate) fn any_number() -> impl Strategy<Value = String> {
+    let known = [
+        "1.10",
+        "1e400",
+        "-1E-400",
+        "-0",
+        "0.0",
+        "1e2",
+        "123456789012345678901234567890",
+    ];
+    prop_oneof![
+        select(known.to_vec()).prop_map(String::from),
+        proptest::num::f64::NORMAL.prop_map(|double| format!("{double:?}")),
+        r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,30})?([eE][-+]?[0-9]{1,3})?",
+    ]
+}
+
+/// One line's worth of what people type and paste, and of what could pass for syntax.
+pub(crate) fn any_text() -> impl Strategy<Value = String> {
+    let marks = [
+        "\"",
+        "“",
+        "”",
+        "'",
+        "\\",
+        " ",
+        "\t",
+        "::",
+        "=",
+        ",",
+        "%",
+        "¶",
+        "é",
+        "e\u{301}",
+        "\u{212b}",
+        "\u{feff}",
+        "\u{2028}",
+        "\u{ffff}",
+        "👩‍👧",
+        "مفتاح",
+        "MESSAGE",
+    ];
+    let part = prop_oneof![
+        4 => select(marks.to_vec()).prop_map(String::from),
+        2 => r"\PC{1,4}",
+        1 => any_number(),
+    ];
+    proptest::collection::vec(part, 1..8).prop_map(|parts| parts.concat())
+}
+
+/// What terminals and editors put before a line.
+pub(crate) const PREFIXES: [&[u8]; 5] = [
+    // A telnet client's options.
+    b"\xff\xfd\x03\xff\xfb\x18\xff\xfb\x1f\xff\xfb\x20\xff\xfb\x27\xff\xf1",
+    // Its window of 255 by 10, which holds a line feed.
+    b"\xff\xfa\x1f\x00\xff\xff\x00\x0a\xff\xf0",
+    b"\xef\xbb\xbf",
+    // The start of a paste.
+    b"\x1b[200~",
+    b"\0\x1b[A\x1bOA\xff\xfb\x01\xef\xbb\xbf",
+];
+
+/// One name in three Unicode forms: composed, decomposed, and as a Vietnamese keyboard types it.
+pub(crate) const FORMS: [&str; 3] = ["Vi\u{1ec7}t", "Vie\u{323}\u{302}t", "Vi\u{ea}\u{323}t"];
 
 /// `bytes` in pieces whose lengths go round `lengths`.
 pub(crate) fn pieces<'a>(
