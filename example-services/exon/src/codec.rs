@@ -6,6 +6,7 @@ use amorphos_bridge::{BadLine, Lines};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::service::document::ANONYMOUS;
 use crate::service::id::{id, number};
 use crate::service::{Data, Document, Login, Status};
 
@@ -21,6 +22,18 @@ pub enum Command {
     Comment { id: u64, comments: String },
     Auth(Login),
     Del(u64),
+}
+
+impl Command {
+    /// Its texts, each with its name in the service.
+    pub(crate) fn texts(&self) -> Vec<(&'static str, &str)> {
+        match self {
+            Self::Add { name, comments } => vec![("name", name), ("comments", comments)],
+            Self::Comment { comments, .. } => vec![("comments", comments)],
+            Self::Auth(login) => vec![("username", &login.username), ("password", &login.password)],
+            Self::Id(_) | Self::Del(_) => Vec::new(),
+        }
+    }
 }
 
 /// What a client's line is.
@@ -132,6 +145,11 @@ fn value_end(text: &str) -> Option<usize> {
 
 /// The command's line, with its LF. It fails if the line would be read as anything else.
 pub fn write_command(command: &Command) -> Result<String, Failure> {
+    write_command_with(command, "passwd")
+}
+
+/// The same, with a login's password under `password_key`.
+pub(crate) fn write_command_with(command: &Command, password_key: &str) -> Result<String, Failure> {
     let line = match command {
         Command::Id(id) => format!("id {id}"),
         Command::Del(id) => format!("del {id}"),
@@ -148,7 +166,7 @@ pub fn write_command(command: &Command) -> Result<String, Failure> {
         ),
         Command::Auth(Login { username, password }) => {
             format!(
-                "auth username={}::passwd={}",
+                "auth username={}::{password_key}={}",
                 quote("username", username)?,
                 quote("password", password)?
             )
@@ -207,10 +225,26 @@ pub fn read_reply(command: &Command, line: &str) -> Option<Document> {
         data,
         info,
     } = serde_json::from_str(line).ok()?;
-    let value = if data.is_null() { info } else { data };
+    let author = [
+        &data["author"],
+        &info["author"],
+        &data["username"],
+        &info["username"],
+    ];
+    let author = author
+        .into_iter()
+        .find_map(Value::as_str)
+        .unwrap_or(ANONYMOUS)
+        .to_owned();
+    let mut value = if data.is_null() { info } else { data };
+    if let Some(item) = value.as_object_mut() {
+        item.insert("author".into(), author.into());
+    }
     let named_id = || id(value.get("id").unwrap_or(&value)).ok();
     let data = match (command, status, &value) {
         (Command::Id(_), Status::Success, _) => Data::Item(serde_json::from_value(value).ok()?),
+        // The original server describes the missing item, with empty fields.
+        (Command::Id(_), _, Value::Object(_)) => Data::Text(String::new()),
         (Command::Auth(login), Status::Success, _) => {
             Data::Text(value.as_str().unwrap_or(&login.username).into())
         }

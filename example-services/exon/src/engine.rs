@@ -3,7 +3,7 @@
 
 use amorphos::store::{Schema, sql};
 use amorphos::{Context, Failure};
-use amorphos_bridge::{Accounts, Sessions};
+use amorphos_bridge::{Accounts, Sessions, normalised, spellings};
 
 use crate::codec::Command;
 use crate::service::document::ANONYMOUS;
@@ -70,9 +70,10 @@ impl Engine {
         author: &str,
     ) -> Result<Document, Failure> {
         let folded = name.trim().to_lowercase();
+        let (forms, folded) = (spellings(&folded), normalised(&folded));
         let mut tx = cx.transaction().await?;
         tx.lock("exon-items").await?;
-        let same = sql("SELECT id FROM exon_items WHERE folded = $1").bind(&folded);
+        let same = sql("SELECT id FROM exon_items WHERE folded = ANY($1) ORDER BY id").bind(forms);
         if let Some(row) = tx.fetch_optional(same).await? {
             return Ok(Document::error(
                 "Item already exists",

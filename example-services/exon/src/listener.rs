@@ -6,8 +6,8 @@ use amorphos_bridge::{ClientContext, Stream};
 
 use crate::codec::{self, Command, Input};
 use crate::service::{
-    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, DELETE_ITEM, Data, Document, GET_ITEM, INVALID_SESSION,
-    ItemId, Login, NewComment, NewItem,
+    ADD_COMMENT, ADD_ITEM, AUTHENTICATE, CUT_AT_QUOTE, DELETE_ITEM, Data, Document, GET_ITEM,
+    INVALID_SESSION, ItemId, Login, NewComment, NewItem,
 };
 
 /// For a client past the limit `connections`.
@@ -116,6 +116,15 @@ fn code(error: &Error) -> Option<&str> {
 }
 
 fn explain(error: &Error) -> Document {
+    // Nothing in Exon's documentation would tell the client what is wrong.
+    if let Some(reason) = error.failure().map(Failure::reason)
+        && reason.ends_with(CUT_AT_QUOTE)
+    {
+        return Document {
+            data: Data::Text(reason.to_owned()),
+            ..Document::protocol_error()
+        };
+    }
     match code(error) {
         Some("invalid-payload" | "too-large") => return Document::protocol_error(),
         // A flood of logins must not become a flood of log lines.

@@ -2,7 +2,9 @@
 
 mod codec;
 mod conformance;
+mod original;
 mod service;
+mod typing;
 mod upstream;
 
 use amorphos_exon::Settings;

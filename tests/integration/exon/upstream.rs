@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use amorphos_bridge::Limits;
 use amorphos_exon::codec::REPLY_BYTES;
+use tokio::io::AsyncWriteExt;
 
 use super::*;
 use crate::support::bridge::{FRONT, Scripted, skip};
@@ -24,8 +25,14 @@ async fn scripted(limits: Limits) -> (Rig<Settings>, Scripted) {
 async fn arrives(client: &mut LineClient, server: &Scripted, line: &str) -> LineClient {
     client.send(line).await;
     let mut connection = server.accept().await;
-    assert_eq!(connection.line().await.unwrap(), line);
+    expect(&mut connection, line).await;
     connection
+}
+
+/// A command, and the blank line that follows each.
+async fn expect(connection: &mut LineClient, line: &str) {
+    assert_eq!(connection.line().await.unwrap(), line);
+    assert_eq!(connection.line().await.unwrap(), "");
 }
 
 #[tokio::test]
@@ -59,7 +66,8 @@ async fn slow_split_replies_in_the_later_form_come_out_in_the_first() {
         let later =
             json!({"status": expected["status"], "message": expected["message"], "info": info});
         upstream.trickle(format!("{later}\r\n")).await;
-        drop(upstream);
+        // Not just dropped: a process that another test is starting may hold the socket open.
+        upstream.0.shutdown().await.unwrap();
         assert_eq!(reply(c).await, expected);
     }
 }
@@ -70,9 +78,9 @@ async fn a_broken_reply_is_an_error_and_the_next_command_works() {
     let c = &mut rig.client().await;
     let padded = |bytes: usize| {
         format!(
-            "{}{}\n",
-            registered(1),
-            " ".repeat(bytes - registered(1).to_string().len())
+            "{{{}{}\n",
+            " ".repeat(bytes - registered(1).to_string().len()),
+            &registered(1).to_string()[1..]
         )
     };
     let no_id = success("New item registered", "soon").to_string() + "\n";
@@ -117,7 +125,8 @@ async fn a_late_or_surplus_reply_never_answers_the_next_command() {
 async fn a_login_has_a_connection_to_itself_and_logs_in_again_on_a_new_one() {
     let (rig, server) = scripted(Limits::default()).await;
     let (ada, anon) = (&mut rig.client().await, &mut rig.client().await);
-    let mut own = arrives(ada, &server, LOGIN).await;
+    let login = LOGIN.replace("passwd", "password");
+    let mut own = arrives(ada, &server, &login).await;
     own.send(WELCOME).await;
     assert_eq!(
         reply(ada).await,
@@ -131,14 +140,15 @@ async fn a_login_has_a_connection_to_itself_and_logs_in_again_on_a_new_one() {
     assert_eq!(reply(anon).await, registered(1));
 
     ada.send("del 1").await;
-    assert_eq!(own.line().await.unwrap(), "del 1");
+    expect(&mut own, "del 1").await;
     drop(own);
     assert_eq!(reply(ada).await, unavailable());
 
     ada.send("del 2").await;
     let mut again = server.accept().await;
-    assert_eq!(again.line().await.unwrap(), LOGIN);
-    assert_eq!(again.ask(WELCOME).await, "del 2");
+    expect(&mut again, &login).await;
+    again.send(WELCOME).await;
+    expect(&mut again, "del 2").await;
     again
         .send(r#"{"status":"success","message":"Item successfully deleted","info":"2"}"#)
         .await;

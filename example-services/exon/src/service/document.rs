@@ -138,6 +138,10 @@ impl Document {
         )
     }
 
+    pub(crate) fn is_protocol_error(&self) -> bool {
+        self.message == Self::protocol_error().message
+    }
+
     pub(crate) fn unavailable() -> Self {
         Self::error("Service unavailable, please try again later", Data::Nothing)
     }

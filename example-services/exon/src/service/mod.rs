@@ -14,6 +14,9 @@ pub use requests::{ItemId, Login, NewComment, NewItem};
 
 pub(crate) const NAME: &str = "exon";
 pub(crate) const INVALID_SESSION: &str = "invalid-session";
+/// How the reason ends when a value is refused for the upstream's sake.
+pub(crate) const CUT_AT_QUOTE: &str =
+    "has a double quote, at which the upstream server would cut it; write ' or “ and ” instead";
 
 /// Reads an item.
 pub const GET_ITEM: Action<ItemId, Document> = Action::new(NAME, "items", "get-item");
