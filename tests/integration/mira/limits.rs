@@ -159,12 +159,20 @@ async fn a_session_that_stops_fetching_is_offline_after_a_minute() {
 }
 
 #[tokio::test]
-async fn a_client_can_go_back_over_the_last_100_events_it_has_read() {
+async fn a_client_can_go_back_over_a_week_s_events_and_then_over_the_last_100() {
     let rig = Rig::start(Setup::Engine, settings()).await;
     let mut ada = Chat::new_user(&rig, A, "ada").await;
     ada.say("NG g").await;
     ada.flood("g", 102).await;
     assert_eq!(ada.say("").await.len(), 102);
+    let older = "UPDATE mira_read_marks SET day = day - $1";
+    age(&rig, older, 6).await;
+    sweep(rig.host(A)).await;
+    let mut again = Chat::at(&rig, A).await;
+    let lines = again.say(&format!("L ada {PASSWORD} after=0")).await;
+    assert_eq!(lines[2], "M ada g \"0\" T 1");
+    age(&rig, older, 2).await;
+    sweep(rig.host(A)).await;
     for (after, first) in [(2, "M ada g \"2\" T 3"), (1, "E * \"too many")] {
         let mut again = Chat::at(&rig, A).await;
         let lines = again.say(&format!("L ada {PASSWORD} after={after}")).await;

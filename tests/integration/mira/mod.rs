@@ -7,12 +7,15 @@ mod conformance;
 mod federation;
 mod limits;
 mod manual;
+mod names;
 mod removed;
 mod replicas;
+mod resuming;
 mod ruled_out;
 mod schemas;
 mod service;
 mod tap;
+mod typing;
 mod undelivered;
 mod upstream;
 

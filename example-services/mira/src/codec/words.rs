@@ -2,6 +2,9 @@
 //!
 //! Backslashes are ordinary characters except just before a quote. There each pair stands for one
 //! backslash, and an odd one makes the quote part of the text. So paths come back as they were typed.
+//!
+//! Quotes of another kind than the word's own are text. They are escaped all the same in what we write,
+//! for readers that let any quote close a word.
 
 use std::fmt::Display;
 use std::iter::repeat_n;
@@ -21,13 +24,25 @@ pub fn token(line: &str) -> &str {
     words.find(|word| !word.is_empty()).unwrap_or_default()
 }
 
+/// Which quote closes a word.
+#[derive(Clone, Copy)]
+enum Pairing {
+    /// One of the kind that opened it: straight, or curly and not closing an inner `“`.
+    OwnKind,
+    AnyKind,
+}
+
 /// Splits a line, which has no line ending, into its words.
 pub fn split(line: &str) -> Result<Vec<String>, Failure> {
-    let unbalanced = || {
+    let words = split_by(Pairing::OwnKind, line).or_else(|| split_by(Pairing::AnyKind, line));
+    words.ok_or_else(|| {
         Failure::invalid_payload(
             "the quotes are unbalanced; put a backslash before a quote in text",
         )
-    };
+    })
+}
+
+fn split_by(pairing: Pairing, line: &str) -> Option<Vec<String>> {
     // Only a query has quotes inside a word, as in `N="Blues Project",M=ada`.
     let has_filters = token(line) == "Q";
     let mut words = Vec::new();
@@ -35,10 +50,10 @@ pub fn split(line: &str) -> Result<Vec<String>, Failure> {
     loop {
         while chars.next_if(|&c| is_gap(c)).is_some() {}
         if chars.peek().is_none() {
-            return Ok(words);
+            return Some(words);
         }
-        let (mut word, mut quoted) = (String::new(), false);
-        while let Some(c) = chars.next_if(|&c| quoted || !is_gap(c)) {
+        let (mut word, mut opener, mut inner) = (String::new(), None, 0_usize);
+        while let Some(c) = chars.next_if(|&c| opener.is_some() || !is_gap(c)) {
             if c == '\\' {
                 let mut run = 1;
                 while chars.next_if_eq(&'\\').is_some() {
@@ -48,21 +63,36 @@ pub fn split(line: &str) -> Result<Vec<String>, Failure> {
                 word.extend(repeat_n('\\', if escapes { run / 2 } else { run }));
                 word.extend(chars.next_if(|_| escapes && run % 2 == 1));
             } else if is_quote(c) {
-                let at_an_edge = match (quoted, chars.peek()) {
-                    (false, _) => word.is_empty() || (has_filters && word.ends_with('=')),
-                    (true, Some(&next)) => is_gap(next) || (has_filters && next == ','),
-                    (true, None) => true,
+                let is_text = match (pairing, opener, c) {
+                    (Pairing::AnyKind, ..) | (_, None, _) => false,
+                    (_, Some('"'), _) => c != '"',
+                    (_, _, '"') => true,
+                    (_, _, '“') => {
+                        inner += 1;
+                        true
+                    }
+                    _ if inner > 0 => {
+                        inner -= 1;
+                        true
+                    }
+                    _ => false,
                 };
-                if !at_an_edge {
-                    return Err(unbalanced());
+                let at_an_edge = match (opener, chars.peek()) {
+                    (None, _) => word.is_empty() || (has_filters && word.ends_with('=')),
+                    (_, Some(&next)) => is_gap(next) || (has_filters && next == ','),
+                    (_, None) => true,
+                };
+                match (is_text, at_an_edge) {
+                    (true, _) => word.push(c),
+                    (false, true) => opener = opener.xor(Some(c)),
+                    (false, false) => return None,
                 }
-                quoted = !quoted;
             } else {
                 word.push(c);
             }
         }
-        if quoted {
-            return Err(unbalanced());
+        if opener.is_some() {
+            return None;
         }
         words.push(word);
     }

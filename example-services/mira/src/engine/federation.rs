@@ -7,7 +7,7 @@ use super::state::{Cx, Engine, full, seen};
 use super::{group_events, inbox, search, unconfirmed, users, utilities};
 use crate::service::federation::*;
 use crate::service::{
-    Event, Group, InGroup, Join, ListMembers, Members, Name, Post, User, UtilityMessage,
+    Event, Group, InGroup, Join, ListMembers, Members, Message, Name, Post, User, UtilityMessage,
     UtilityReplies, Workplace,
 };
 
@@ -98,6 +98,7 @@ async fn run_utility(cx: Cx, asked: ForUser<UtilityMessage>) -> Result<UtilityRe
 
 async fn describe_user(cx: Cx, Named { username }: Named) -> Result<User, Failure> {
     let user = search::describe_local(&cx, ours(&cx, &username)?).await?;
+    let username = full(&cx, &user.username);
     Ok(User { username, ..user })
 }
 
@@ -114,7 +115,11 @@ async fn deliver(cx: Cx, Delivery { event, ticket }: Delivery) -> Result<(), Fai
             let receiver = users::find(&cx, &ours(&cx, &message.to)?).await?;
             let mut tx = cx.transaction().await?;
             users::ensure_row(&mut tx, &receiver).await?;
-            let event = event.renamed(|name| seen(&cx, name));
+            let to = receiver.name.clone();
+            let event = Event::PrivateMessage(Message {
+                to,
+                ..message.clone()
+            });
             return inbox::deliver(&cx, &mut tx, vec![receiver.id], &event).await;
         }
         Event::Message(message) => (theirs(&cx, &message.to)?, &message.from),

@@ -9,13 +9,12 @@ use amorphos::store::{Query, Transaction, sql};
 use amorphos::{Failure, HostName};
 use amorphos_bridge::Session;
 
+use super::retention;
 use super::rows::{first_column, now, parsed};
 use super::state::{Cx, Local};
 use crate::limits::{PAGE, PRESENCE};
 use crate::service::{Event, Fetched, Name, Numbered, WAKE, Wake, no_session};
 
-/// Events kept after they are read, for a client that lost them with its connection.
-const KEPT_AFTER_READING: i64 = 100;
 /// Seconds after which a fetch renews a session's presence.
 const HEARTBEAT: i64 = 20;
 const SESSIONS_PER_WAKE: usize = 1000;
@@ -46,8 +45,9 @@ pub(super) async fn deliver(
     );
     tx.execute(insert.bind(event)).await?;
     let trim = of_users(
-        "DELETE FROM mira_events WHERE (user_id, number) IN \
-        (SELECT id, last_event - $2 FROM mira_users WHERE id = ANY($1))",
+        "DELETE FROM mira_events WHERE ctid = ANY(ARRAY(SELECT \
+        (SELECT e.ctid FROM mira_events e WHERE e.user_id = u.id AND e.number = u.last_event - $2) \
+        FROM mira_users u WHERE u.id = ANY($1)))",
     );
     let most = i64::from(cx.state().config.waiting_events);
     tx.execute(trim.bind(most)).await?;
@@ -132,14 +132,12 @@ pub(super) async fn acknowledge(cx: &Cx, session: &Session, through: i64) -> Res
     let (mut tx, user) = (cx.transaction().await?, Local::of(session)?);
     let (last_event, last_read) = lock_counters(&mut tx, &user).await?;
     let through = through.min(last_event);
-    let update = sql("UPDATE mira_users SET last_read = $2 WHERE id = $1").bind(user.id);
-    tx.execute(update.bind(through.max(last_read))).await?;
+    if through > last_read {
+        let update = sql("UPDATE mira_users SET last_read = $2 WHERE id = $1").bind(user.id);
+        tx.execute(update.bind(through)).await?;
+        retention::mark(&mut tx, user.id, through).await?;
+    }
     tx.execute(note_reader(session, through)).await?;
-    // Only what the user's slowest session is past.
-    let forget = sql("DELETE FROM mira_events WHERE user_id = $1 AND number <= \
-        (SELECT MIN(last_read) - $3 FROM mira_readers WHERE user_id = $1 AND seen_at > $2)");
-    let forget = forget.bind(user.id).bind(online_since());
-    tx.execute(forget.bind(KEPT_AFTER_READING)).await?;
     Ok(())
 }
 

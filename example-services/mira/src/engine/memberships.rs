@@ -9,9 +9,12 @@ use amorphos::store::{Query, Row, Transaction, sql};
 use super::group::{self, Hosted, not_a_member};
 use super::rows::{check_room, parsed};
 use super::state::{Cx, Local, full, seen};
-use super::{inbox, remote};
+use super::{inbox, names, remote};
 use crate::service::federation::{self, Ticketed};
 use crate::service::*;
+
+/// The Unicode forms of a group's name that another host is asked for.
+const SPELLINGS_TRIED: usize = 6;
 
 /// Comes before any group's lock, in a transaction that adds a membership.
 pub(super) async fn lock_all(tx: &mut Transaction) -> Result<(), Failure> {
@@ -80,7 +83,36 @@ pub(super) async fn enter(
 }
 
 pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group, Failure> {
-    let name = seen(cx, &join.group);
+    let typed = seen(cx, &join.group);
+    if typed.host().is_none() {
+        join.group = names::group(cx, user.id, &typed).await?;
+        return join_exactly(cx, user, join).await;
+    }
+    // Its events will come under the name that its host has stored, so that is the one to join by.
+    let forms = typed
+        .spellings()
+        .into_iter()
+        .filter_map(|form| form.parse().ok());
+    for group in forms.take(SPELLINGS_TRIED) {
+        match join_exactly(
+            cx,
+            user,
+            Join {
+                group,
+                ..join.clone()
+            },
+        )
+        .await
+        {
+            Err(failure) if failure.code() == group::no_such_group().code() => {}
+            outcome => return outcome,
+        }
+    }
+    Err(group::no_such_group())
+}
+
+async fn join_exactly(cx: &Cx, user: &Local, join: Join) -> Result<Group, Failure> {
+    let name = join.group.clone();
     let Some(host) = name.host() else {
         let mut tx = cx.transaction().await?;
         lock_all(&mut tx).await?;
@@ -102,7 +134,6 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
     let ticket = ask(cx, &mut tx, user, &name, group_id).await?;
     tx.commit().await?;
 
-    join.group = name.clone();
     let request = remote::for_user(
         cx,
         user,
@@ -144,7 +175,8 @@ async fn id_of_foreign(tx: &mut Transaction, group: &Name) -> Result<i64, Failur
 }
 
 pub(super) async fn part(cx: &Cx, user: &Local, request: InGroup) -> Result<(), Failure> {
-    let (mut tx, name) = (cx.transaction().await?, seen(cx, &request.group));
+    let name = names::group(cx, user.id, &request.group).await?;
+    let mut tx = cx.transaction().await?;
     group::lock_name(&mut tx, &name).await?;
     let row = tx.fetch_optional(ticket_of(user, &name)).await?;
     let ticket = row.ok_or_else(not_a_member)?.get(0)?;
@@ -175,7 +207,7 @@ pub(super) async fn list_members(
     user: &Local,
     mut request: ListMembers,
 ) -> Result<Members, Failure> {
-    let name = seen(cx, &request.group);
+    let name = names::group(cx, user.id, &request.group).await?;
     require(cx, user, &name).await?;
     let Some(host) = name.host() else {
         let group = Hosted::of_member(cx, &name, &user.name).await?;

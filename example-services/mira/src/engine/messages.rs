@@ -7,12 +7,12 @@ use super::group::Hosted;
 use super::rows::now;
 use super::state::{Cx, Local, full, seen};
 use super::unconfirmed::{self, Target};
-use super::{inbox, memberships, remote, search, users};
+use super::{inbox, memberships, names, remote, search, users};
 use crate::service::federation::{self, DELIVER, Delivery};
-use crate::service::{Event, Message, Post, Tell};
+use crate::service::{Event, Message, Name, Post, Tell};
 
 pub(super) async fn post(cx: &Cx, user: &Local, post: Post) -> Result<(), Failure> {
-    let (group, text) = (seen(cx, &post.group), post.text);
+    let (group, text) = (names::group(cx, user.id, &post.group).await?, post.text);
     memberships::require(cx, user, &group).await?;
     let Some(host) = group.host() else {
         return Hosted::post(cx, &group, &user.name, text).await;
@@ -27,20 +27,28 @@ pub(super) async fn post(cx: &Cx, user: &Local, post: Post) -> Result<(), Failur
 
 pub(super) async fn tell(cx: &Cx, user: &Local, tell: Tell) -> Result<(), Failure> {
     let to = seen(cx, &tell.to);
-    let message = Message::new(user.name.clone(), to.clone(), tell.text.clone(), now());
-    let event = Event::PrivateMessage(message);
+    let event_for = |to: &Name| {
+        Event::PrivateMessage(Message::new(
+            user.name.clone(),
+            to.clone(),
+            tell.text.clone(),
+            now(),
+        ))
+    };
     let Some(host) = to.host() else {
         let receiver = users::find(cx, &to).await?;
+        let event = event_for(&receiver.name);
         let mut tx = cx.transaction().await?;
         users::ensure_row(&mut tx, &receiver).await?;
         return inbox::deliver(cx, &mut tx, vec![user.id, receiver.id], &event).await;
     };
     // Ask first, so that a mistyped name is refused at once and leaves no dead letter.
-    if let Err(failure) = search::describe_foreign(cx, host, &to, remote::OPTIONAL_TIMEOUT).await
-        && !failure.is_retryable()
-    {
-        return Err(failure);
-    }
+    let to = match search::describe_foreign(cx, host, &to, remote::OPTIONAL_TIMEOUT).await {
+        Ok(found) => found.username,
+        Err(failure) if failure.is_retryable() => to.clone(),
+        Err(failure) => return Err(failure),
+    };
+    let event = event_for(&to);
     unconfirmed::make_room(cx, user).await?;
     let delivery = Delivery {
         event: event.renamed(|name| full(cx, name)),

@@ -14,8 +14,10 @@ mod group_events;
 mod inbox;
 mod memberships;
 mod messages;
+mod names;
 mod ownership;
 mod remote;
+mod retention;
 mod rows;
 mod search;
 mod state;
@@ -39,7 +41,7 @@ pub(crate) use users::check_user_name;
 pub use utility::{Usage, Utility};
 pub(crate) use utility_list::Utilities;
 
-const SCHEMA: Schema = Schema::new("mira", &[include_str!("1.sql")]);
+const SCHEMA: Schema = Schema::new("mira", &[include_str!("1.sql"), include_str!("2.sql")]);
 
 impl Engine {
     pub(crate) fn offer(self, protocol: Protocol) -> Protocol {

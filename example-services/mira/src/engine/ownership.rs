@@ -6,13 +6,14 @@ use amorphos::store::{Transaction, sql};
 use super::group::{Hosted, no_such_group};
 use super::rows::{DAY, check_room, now};
 use super::state::{Cx, Local, seen};
-use super::{memberships, users};
+use super::{memberships, names, remote, search, users};
 use crate::service::{Configure, Create, Invite, Invited, Name, Text};
 
 const INVITATION_LIFETIME: i64 = 30 * DAY;
 
 pub(super) async fn create(cx: &Cx, user: &Local, request: Create) -> Result<(), Failure> {
-    let name = seen(cx, &request.group);
+    let typed = seen(cx, &request.group);
+    let name = typed.normalised()?;
     let owner = seen(cx, request.owner.as_ref().unwrap_or(&user.name));
     if name.host().is_some() || owner.host().is_some() {
         return Err(Failure::forbidden(
@@ -22,7 +23,8 @@ pub(super) async fn create(cx: &Cx, user: &Local, request: Create) -> Result<(),
     let owner = users::find(cx, &owner).await?;
     let mut tx = cx.transaction().await?;
     memberships::lock_all(&mut tx).await?;
-    if Hosted::lock(&mut tx, &name).await?.is_some() {
+    let same = sql("SELECT id FROM mira_groups WHERE name = ANY($1)").bind(typed.spellings());
+    if tx.fetch_optional(same).await?.is_some() {
         return Err(Failure::new("name-taken", "there is such a group already"));
     }
     // Groups outlast their members, so the memberships alone would not bound them.
@@ -50,8 +52,9 @@ async fn owned(tx: &mut Transaction, user: &Local, name: &Name) -> Result<Hosted
 }
 
 pub(super) async fn configure(cx: &Cx, user: &Local, request: Configure) -> Result<(), Failure> {
+    let name = names::group(cx, user.id, &request.group).await?;
     let mut tx = cx.transaction().await?;
-    let group = owned(&mut tx, user, &seen(cx, &request.group)).await?;
+    let group = owned(&mut tx, user, &name).await?;
     let update = sql(
         "UPDATE mira_groups SET description = COALESCE($2, description), \
         invitation_only = COALESCE($3, invitation_only) WHERE id = $1",
@@ -63,13 +66,22 @@ pub(super) async fn configure(cx: &Cx, user: &Local, request: Configure) -> Resu
 }
 
 pub(super) async fn invite(cx: &Cx, user: &Local, request: Invite) -> Result<Invited, Failure> {
-    let guest = seen(cx, &request.user);
-    let account = match guest.host() {
-        None => Some(users::find(cx, &guest).await?),
-        Some(_) => None,
+    let typed = seen(cx, &request.user);
+    let (guest, account) = match typed.host() {
+        None => {
+            let account = users::find(cx, &typed).await?;
+            (account.name.clone(), Some(account))
+        }
+        // The user will join under the form of the name that their host has stored.
+        Some(host) if typed.spellings().len() > 1 => {
+            let found = search::describe_foreign(cx, host, &typed, remote::OPTIONAL_TIMEOUT).await;
+            (found.map_or(typed.clone(), |found| found.username), None)
+        }
+        Some(_) => (typed, None),
     };
+    let name = names::group(cx, user.id, &request.group).await?;
     let mut tx = cx.transaction().await?;
-    let group = owned(&mut tx, user, &seen(cx, &request.group)).await?;
+    let group = owned(&mut tx, user, &name).await?;
     // The row ties the invitation to this account rather than to its name.
     if let Some(account) = &account {
         users::ensure_row(&mut tx, account).await?;

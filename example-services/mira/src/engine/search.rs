@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use amorphos::store::{Row, sql};
 use amorphos::{Failure, HostName};
+use amorphos_bridge::spellings;
 
 use super::rows::{first_column, parsed};
 use super::state::{Cx, Local, seen};
-use super::{memberships, remote, users};
-use crate::limits::PAGE;
+use super::{memberships, names, remote, users};
+use crate::limits::{FIELD_BYTES, PAGE};
 use crate::service::federation::{DESCRIBE_USER, Named};
 use crate::service::*;
 
@@ -45,18 +46,28 @@ async fn local_users(cx: &Cx, caller: i64, filter: &UserFilter) -> Result<Found<
         FROM bridge_accounts a LEFT JOIN mira_users u ON u.id = a.id \
         WHERE a.protocol = 'mira' AND a.id > $2 AND ($3 IS NULL OR a.name = $3) \
         AND ($4 IS NULL OR (u.email = $4 AND a.id = $1)) \
-        AND ($5 IS NULL OR u.first_name = $5) AND ($6 IS NULL OR u.last_name = $6) \
+        AND ($5 IS NULL OR u.first_name = ANY($9)) AND ($6 IS NULL OR u.last_name = ANY($10)) \
         AND ($7 IS NULL OR EXISTS (SELECT 1 FROM mira_memberships mine, mira_memberships theirs \
             WHERE mine.user_id = $1 AND mine.group_name = $7 AND mine.state <> 'asked' \
             AND theirs.user_id = a.id AND theirs.group_name = $7 AND theirs.state <> 'asked')) \
         ORDER BY a.id LIMIT $8");
+    let username = match stored(cx, &filter.username) {
+        Some(typed) => {
+            let account = cx.state().accounts.find(cx.store()?, &typed).await?;
+            Some(account.map_or(typed, |account| account.name().to_owned()))
+        }
+        None => None,
+    };
     let query = (query.bind(caller).bind(filter.after.unwrap_or(0)))
-        .bind(stored(cx, &filter.username))
+        .bind(username)
         .bind(filter.email.as_ref().map(Text::as_str))
         .bind(filter.first_name.as_ref().map(Text::as_str))
         .bind(filter.last_name.as_ref().map(Text::as_str))
-        .bind(stored(cx, &filter.group));
-    let rows = cx.store()?.fetch_all(query.bind(PAGE as i64 + 1)).await?;
+        .bind(stored_group(cx, caller, &filter.group).await?)
+        .bind(PAGE as i64 + 1)
+        .bind(forms(&filter.first_name))
+        .bind(forms(&filter.last_name));
+    let rows = cx.store()?.fetch_all(query).await?;
     page(rows, |row| async move {
         let id: i64 = row.get(0)?;
         let shared = sql("SELECT theirs.group_name FROM mira_memberships mine \
@@ -80,6 +91,24 @@ fn stored(cx: &Cx, name: &Option<Name>) -> Option<String> {
     name.as_ref().map(|name| seen(cx, name).to_string())
 }
 
+async fn stored_group(
+    cx: &Cx,
+    caller: i64,
+    name: &Option<Name>,
+) -> Result<Option<String>, Failure> {
+    Ok(match name {
+        Some(name) => Some(names::group(cx, caller, name).await?.to_string()),
+        None => None,
+    })
+}
+
+/// The Unicode forms that a filter matches. One that is too long for any field matches nothing.
+fn forms(filter: &Option<impl ToString>) -> Vec<String> {
+    let value = filter.as_ref().map(ToString::to_string);
+    let value = value.filter(|value| value.len() <= 3 * FIELD_BYTES);
+    value.map(|value| spellings(&value)).unwrap_or_default()
+}
+
 /// A user of this host, as a stranger may see them.
 pub(super) async fn describe_local(cx: &Cx, username: Name) -> Result<User, Failure> {
     let filter = UserFilter {
@@ -101,6 +130,9 @@ pub(super) async fn describe_foreign(
     let call = cx.call(DESCRIBE_USER.at(host), &Named { username });
     let answer = call.timeout(timeout).await;
     let answer = answer.map_err(|error| remote::failure(host, &error))?;
+    if answer.username.is_equivalent(&user.username) {
+        user.username = answer.username;
+    }
     (user.first_name, user.last_name) = (answer.first_name, answer.last_name);
     Ok(user)
 }
@@ -119,7 +151,12 @@ pub(super) async fn find_users(
         Err(failure) if failure.code() == users::no_such_user().code() => None,
         found => Some(found?),
     };
-    let fits = |wanted: &Option<Text>, actual: &Option<Text>| wanted.is_none() || wanted == actual;
+    let fits = |wanted: &Option<Text>, actual: &Option<Text>| {
+        wanted.is_none()
+            || forms(wanted)
+                .iter()
+                .any(|form| forms(actual).contains(form))
+    };
     let matches = |user: &User| {
         (filter.email.is_none() && filter.group.is_none())
             && fits(&filter.first_name, &user.first_name)
@@ -133,12 +170,14 @@ pub(super) async fn find_groups(
     user: &Local,
     filter: GroupFilter,
 ) -> Result<Found<Group>, Failure> {
-    let name = filter.group.as_ref().map(|name| seen(cx, name));
+    let stored_name = stored_group(cx, user.id, &filter.group).await?;
+    let name: Option<Name> = stored_name.as_deref().map(str::parse).transpose()?;
     if let Some(name) = name.filter(|name| name.host().is_some()) {
         let request = ListMembers::names_only(name.clone());
         let members = memberships::list_members(cx, user, request).await?.names();
         let wanted = filter.member.map(|member| seen(cx, &member));
-        let matches = wanted.is_none_or(|member| members.contains(&member));
+        let matches =
+            wanted.is_none_or(|member| members.iter().any(|other| other.is_equivalent(&member)));
         let group = matches.then(|| Group::new(name, members));
         return Ok(group.into_iter().collect());
     }
@@ -146,12 +185,14 @@ pub(super) async fn find_groups(
         LEFT JOIN mira_memberships mine ON mine.user_id = $1 AND mine.group_name = g.name \
         WHERE g.id > $2 AND ($3 IS NULL OR g.name = $3) \
         AND ($4 IS NULL OR (mine.ticket IS NOT NULL \
-            AND EXISTS (SELECT 1 FROM mira_members m WHERE m.group_id = g.id AND m.name = $4))) \
+            AND EXISTS (SELECT 1 FROM mira_members m WHERE m.group_id = g.id AND m.name = ANY($6)))) \
         ORDER BY g.id LIMIT $5");
     let query = (query.bind(user.id).bind(filter.after.unwrap_or(0)))
-        .bind(stored(cx, &filter.group))
-        .bind(stored(cx, &filter.member));
-    let rows = cx.store()?.fetch_all(query.bind(PAGE as i64 + 1)).await?;
+        .bind(stored_name)
+        .bind(stored(cx, &filter.member))
+        .bind(PAGE as i64 + 1)
+        .bind(forms(&stored(cx, &filter.member)));
+    let rows = cx.store()?.fetch_all(query).await?;
     page(rows, |row| async move {
         let mut group = Group::new(parsed(&row, 1)?, Vec::new());
         if row.get::<Option<i64>>(2)?.is_some() {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rows::{DAY, now};
 use super::state::{Cx, Engine, Local};
-use super::{inbox, memberships, unconfirmed};
+use super::{inbox, memberships, retention, unconfirmed};
 use crate::service::{InGroup, PROTOCOL};
 
 const SWEEP: Action<Round, Round> = Action::new(PROTOCOL, "upkeep", "sweep");
@@ -89,7 +89,7 @@ async fn sweep(cx: Cx, Round { mut stuck, .. }: Round) -> Result<Round, Failure>
     for statement in expired {
         store.execute(statement).await?;
     }
-    let more = unconfirmed::follow_up(&cx).await?;
+    let more = retention::expire(store).await? | unconfirmed::follow_up(&cx).await?;
     Ok(Round { more, stuck })
 }
 
@@ -111,6 +111,7 @@ async fn forget(cx: &Cx, user: i64) -> Result<(), Failure> {
         "DELETE FROM mira_users WHERE id = $1",
         "DELETE FROM mira_events WHERE user_id = $1",
         "DELETE FROM mira_readers WHERE user_id = $1",
+        "DELETE FROM mira_read_marks WHERE user_id = $1",
         "DELETE FROM mira_unconfirmed WHERE user_id = $1",
     ] {
         tx.execute(sql(statement).bind(user)).await?;

@@ -3,7 +3,7 @@
 
 use amorphos::Failure;
 use amorphos::store::{Transaction, sql};
-use amorphos_bridge::{Account, Session};
+use amorphos_bridge::Session;
 
 use super::inbox;
 use super::state::{Cx, Local, seen};
@@ -21,12 +21,18 @@ pub(super) fn no_such_user() -> Failure {
     Failure::new("no-such-user", "there is no such user")
 }
 
-/// The user of this host who has `name`. Call it before the transaction begins.
+/// The user of this host who has `name`, in any Unicode form. Call it before the transaction begins.
 pub(super) async fn find(cx: &Cx, name: &Name) -> Result<Local, Failure> {
-    let (accounts, name) = (&cx.state().accounts, name.clone());
-    let account = accounts.find(cx.store()?, &name.to_string()).await?;
-    let id = account.as_ref().map(Account::id).ok_or_else(no_such_user)?;
-    Ok(Local { id, name })
+    let account = cx
+        .state()
+        .accounts
+        .find(cx.store()?, &name.to_string())
+        .await?;
+    let account = account.ok_or_else(no_such_user)?;
+    Ok(Local {
+        id: account.id(),
+        name: account.name().parse()?,
+    })
 }
 
 /// Gives an account its row, if it has none yet.
@@ -47,7 +53,10 @@ async fn drop_earlier_invitations(tx: &mut Transaction, name: &Name) -> Result<(
 
 pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, Failure> {
     let engine = cx.state();
-    let (username, email) = (seen(cx, &request.username), request.email.as_str());
+    let (username, email) = (
+        seen(cx, &request.username).normalised()?,
+        request.email.as_str(),
+    );
     let first_name = request.first_name.as_str();
     let last_name = request.last_name.as_ref().map(Text::as_str);
     check_user_name(&username.to_string())?;
@@ -62,7 +71,9 @@ pub(super) async fn register(cx: &Cx, request: Register) -> Result<Registered, F
     }
     let hashed = engine.accounts.hash(request.password.reveal()).await?;
     let mut tx = cx.transaction().await?;
-    let account = engine.accounts.insert(&mut tx, username.local(), &hashed);
+    let account = engine
+        .accounts
+        .insert(&mut tx, request.username.local(), &hashed);
     let id = account.await?.id();
     let insert = sql(
         "INSERT INTO mira_users (id, name, email, first_name, last_name) VALUES ($1, $2, $3, $4, $5)",

@@ -3,18 +3,19 @@
 use amorphos::Failure;
 
 use super::group::Hosted;
-use super::state::{Cx, Local, seen};
+use super::state::{Cx, Local};
 use super::utility::Usage;
-use super::{memberships, remote};
+use super::{memberships, names, remote};
 use crate::service::federation::{LIST_UTILITIES, RUN_UTILITY};
 use crate::service::{InGroup, Name, UtilityMessage, UtilityReplies, Workplace};
 
 pub(super) async fn list_utilities(
     cx: &Cx,
     user: &Local,
-    request: InGroup,
+    mut request: InGroup,
 ) -> Result<Workplace, Failure> {
-    let group = seen(cx, &request.group);
+    let group = names::group(cx, user.id, &request.group).await?;
+    request.group = group.clone();
     memberships::require(cx, user, &group).await?;
     match group.host() {
         Some(host) => remote::read(cx, user, host, LIST_UTILITIES, request).await,
@@ -32,9 +33,10 @@ pub(super) async fn list_here(cx: &Cx, member: &Name, group: &Name) -> Result<Wo
 pub(super) async fn run_utility(
     cx: &Cx,
     user: &Local,
-    message: UtilityMessage,
+    mut message: UtilityMessage,
 ) -> Result<UtilityReplies, Failure> {
-    let group = seen(cx, &message.group);
+    let group = names::group(cx, user.id, &message.group).await?;
+    message.group = group.clone();
     memberships::require(cx, user, &group).await?;
     match group.host() {
         Some(host) => remote::read(cx, user, host, RUN_UTILITY, message).await,
@@ -48,10 +50,11 @@ pub(super) async fn run_here(
     group: &Name,
     message: &UtilityMessage,
 ) -> Result<UtilityReplies, Failure> {
-    let (mut tx, wanted) = (cx.transaction().await?, message.utility.to_string());
+    let (mut tx, wanted) = (cx.transaction().await?, message.utility.spellings());
     let group_id = Hosted::lock_for(&mut tx, group, member).await?.id;
-    let mut all = cx.state().config.utilities.0.iter();
-    let utility = all.find(|utility| utility.title() == wanted);
+    let all = &cx.state().config.utilities.0;
+    let named = |form: &String| all.iter().find(|utility| utility.title() == form);
+    let utility = wanted.iter().find_map(named);
     let unknown = || Failure::new("no-such-utility", "there is no such utility");
     let running = utility.ok_or_else(unknown)?.start(Usage {
         user: member,

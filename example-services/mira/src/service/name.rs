@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use amorphos::{Failure, HostName};
+use amorphos_bridge::{normalised, spellings};
 use serde::{Deserialize, Serialize};
 
 use super::text::is_quote;
@@ -40,6 +41,21 @@ impl Name {
         self.host.as_ref()
     }
 
+    /// The form in which a new name is stored.
+    pub(crate) fn normalised(&self) -> Result<Self, Failure> {
+        normalised(&self.to_string()).parse()
+    }
+
+    /// The Unicode forms in which it may be stored, the best match first.
+    pub(crate) fn spellings(&self) -> Vec<String> {
+        spellings(&self.to_string())
+    }
+
+    /// Whether the two differ at most in their Unicode form.
+    pub(crate) fn is_equivalent(&self, other: &Self) -> bool {
+        self.host == other.host && normalised(&self.local) == normalised(&other.local)
+    }
+
     /// How users of `reader` write this name.
     pub(crate) fn seen_from(&self, reader: &HostName) -> Self {
         Self {
@@ -65,6 +81,9 @@ impl FromStr for Name {
             Some((local, host)) => (local, Some(host.parse()?)),
             None => (text, None),
         };
+        // Decomposed, a name may be three times as long.
+        let composed = (local.len() > NAME_BYTES).then(|| normalised(local));
+        let local = composed.as_deref().unwrap_or(local);
         // Other white space, and characters that hide or reorder, would let one name pass for another.
         let forbidden = |c: char| {
             c == ','
