@@ -173,10 +173,10 @@ async fn post(cx: Context, post: Post) -> Result<Done, Failure> {
 
 async fn list(cx: Context, page: Page) -> Result<Listing, Failure> {
     let number = |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
-    let query = sql("SELECT text FROM example_texts WHERE seq IN (\
+    let query = sql("SELECT text FROM example_texts WHERE seq = ANY(ARRAY(\
         SELECT seq FROM (SELECT seq, SUM(bytes) OVER (ORDER BY seq) AS so_far FROM (\
             SELECT seq, bytes FROM example_texts ORDER BY seq LIMIT $1 OFFSET $2\
-        ) AS page) AS sized WHERE so_far <= $3) ORDER BY seq");
+        ) AS page) AS sized WHERE so_far <= $3)) ORDER BY seq");
     let limit = page.limit.unwrap_or(MOST_PER_PAGE).min(MOST_PER_PAGE);
     let query = query
         .bind(number(limit))

@@ -117,7 +117,10 @@ impl Client {
     }
 
     pub(super) async fn write(&mut self, frame: &str) {
-        let bytes = self.spell(frame);
+        self.write_bytes(self.spell(frame)).await;
+    }
+
+    pub(super) async fn write_bytes(&mut self, bytes: Vec<u8>) {
         match &mut self.wire {
             Wire::Tcp(stream) => stream.write(bytes).await,
             Wire::WebSocket(socket) => {
@@ -163,7 +166,10 @@ impl Client {
                     Some(bytes)
                 }
                 Wire::WebSocket(socket) => {
-                    let message = socket.next().await?.ok()?;
+                    let mut message = socket.next().await?.ok()?;
+                    while message.is_ping() {
+                        message = socket.next().await?.ok()?;
+                    }
                     (!message.is_close()).then(|| message.into_data().into())
                 }
             }

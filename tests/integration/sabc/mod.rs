@@ -1,5 +1,6 @@
 //! The sABC bridge.
 
+mod browsers;
 mod client;
 mod codec;
 mod conformance;
@@ -11,6 +12,8 @@ mod manual;
 mod properties;
 mod replicas;
 mod service;
+mod sweeps;
+mod typing;
 mod upstream;
 
 use amorphos::HostList;

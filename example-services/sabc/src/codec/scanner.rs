@@ -2,6 +2,8 @@
 
 use std::slice;
 
+use amorphos_bridge::Prefix;
+
 use super::boundary::{self, Found, Match};
 use super::head::Head;
 use super::skipped_head::SkippedHead;
@@ -151,10 +153,14 @@ impl Scanner {
     }
 
     fn command(&mut self) -> Option<Token> {
-        let filler = self.rest().iter().take_while(|byte| self.is_filler(**byte));
-        self.read += filler.count();
-        if self.rest().is_empty() {
-            return None;
+        loop {
+            let first = *self.rest().first()?;
+            self.read += match Prefix::of(self.rest()) {
+                Prefix::Skip(length) => length,
+                Prefix::Unfinished if !self.closed => return None,
+                _ if self.is_filler(first) => 1,
+                _ => break,
+            };
         }
         let (command, delimiter, size) = match boundary::opening(self.rest(), &self.accepted) {
             Match::Yes(opening) => (opening.command, opening.delimiter.clone(), opening.size),

@@ -140,8 +140,8 @@ pub(super) async fn take_overdue(store: &Store) -> Result<Vec<Awaited>, Failure>
     if store.fetch_optional(any).await?.is_none() {
         return Ok(Vec::new());
     }
-    let delete = sql("DELETE FROM sabc_awaited WHERE id IN (\
-        SELECT id FROM sabc_awaited WHERE due <= $1 LIMIT $2 FOR UPDATE SKIP LOCKED) RETURNING *");
+    let delete = sql("DELETE FROM sabc_awaited WHERE id = ANY(ARRAY(\
+        SELECT id FROM sabc_awaited WHERE due <= $1 LIMIT $2 FOR UPDATE SKIP LOCKED)) RETURNING *");
     let mut tx = store.begin().await?;
     let rows = tx.fetch_all(delete.bind(now).bind(MOST_PER_SWEEP)).await?;
     tx.commit().await?;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos::{Context, Failure, Host};
-use amorphos_bridge::{Accounts, Session, Sessions};
+use amorphos_bridge::{Accounts, Session, Sessions, normalised};
 
 use crate::Message;
 use crate::service::{Connect, Connected, failures};
@@ -80,7 +80,7 @@ impl Engine {
         } = &*self.sessions;
         check_client_id(id)?;
         let (token, session) = if self.anonymous && accounts.find(store, id).await?.is_none() {
-            stored.open_guest(cx, id).await?
+            stored.open_guest(cx, &normalised(id)).await?
         } else {
             let passcode = login.client_passcode.unwrap_or_default();
             let account = accounts.verify(store, id, &passcode).await?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use amorphos::store::Transaction;
 use amorphos::{Context, Failure, Host};
-use amorphos_bridge::{Accounts, Session, Sessions};
+use amorphos_bridge::{Accounts, Session, Sessions, normalised, spellings};
 use tokio::sync::Notify;
 
 use super::awaited::{self, Party};
@@ -54,6 +54,26 @@ impl OpenSessions {
             self.watch.add(session.id(), session.clone());
         }
         Ok(())
+    }
+
+    /// The sessions of the client that `id` names in any Unicode form, oldest first.
+    pub(super) async fn of_client(&self, host: &Host, id: &str) -> Result<Vec<Session>, Failure> {
+        let store = host.store().await?;
+        let mut names = spellings(id);
+        if names.len() > 1 {
+            names = match self.accounts.find(&store, id).await? {
+                Some(account) => vec![account.name().to_owned()],
+                // An anonymous session that the first release opened has its id as typed.
+                None => vec![normalised(id), id.to_owned()],
+            };
+        }
+        for name in names {
+            let sessions = self.stored.of_user(&store, &name).await?;
+            if !sessions.is_empty() {
+                return Ok(sessions);
+            }
+        }
+        Ok(Vec::new())
     }
 
     /// Whether the session is an anonymous one whose id has since become an account's.

@@ -123,11 +123,7 @@ impl Router {
         message: Message,
     ) -> Result<(), Failure> {
         check_client_id(client)?;
-        let sessions = self
-            .sessions
-            .stored
-            .of_user(&host.store().await?, client)
-            .await?;
+        let sessions = self.sessions.of_client(host, client).await?;
         for session in sessions.iter().rev() {
             if self.sessions.is_displaced(host, session).await? {
                 continue;

@@ -4,10 +4,14 @@ use std::time::Duration;
 
 use amorphos_bridge::{Reader, Stream, Writer};
 use futures_util::{SinkExt, StreamExt};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_tungstenite::tungstenite::handshake::server::{
+    Callback, ErrorResponse, Request, Response,
+};
+use tokio_tungstenite::tungstenite::http::header::SEC_WEBSOCKET_PROTOCOL;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
-use tokio_tungstenite::{WebSocketStream, accept_async_with_config};
+use tokio_tungstenite::{WebSocketStream, accept_hdr_async_with_config};
 
 use crate::codec::{Decoder, Fault};
 use crate::frames::Source;
@@ -17,6 +21,29 @@ use crate::frames::Source;
 const FEWEST_WEBSOCKET_BYTES: usize = 256 << 10;
 const BUFFER_BYTES: usize = 4096;
 const LINGER: Duration = Duration::from_secs(1);
+/// A browser cannot ping, and proxies close a WebSocket that is silent for 30 or 60 s.
+const PING_EVERY: Duration = Duration::from_secs(20);
+
+/// Chooses `sabc` if the client offers it. A browser gives up on a server that chooses none.
+struct Subprotocol;
+
+impl Callback for Subprotocol {
+    fn on_request(
+        self,
+        request: &Request,
+        mut response: Response,
+    ) -> Result<Response, ErrorResponse> {
+        let lists = request.headers().get_all(SEC_WEBSOCKET_PROTOCOL).iter();
+        let offered = lists.flat_map(|list| list.to_str().unwrap_or_default().split(','));
+        let ours = offered
+            .map(str::trim)
+            .find(|name| name.eq_ignore_ascii_case("sabc"));
+        if let Some(Ok(name)) = ours.map(str::parse) {
+            response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, name);
+        }
+        Ok(response)
+    }
+}
 
 pub(super) enum Transport {
     Tcp(Reader, Writer),
@@ -25,6 +52,7 @@ pub(super) enum Transport {
         write_timeout: Duration,
         /// Whether the client's first message was binary, as ours then are.
         binary: Option<bool>,
+        next_ping: Instant,
     },
 }
 
@@ -48,9 +76,14 @@ impl Transport {
             .max_frame_size(Some(most))
             .max_message_size(Some(most));
         Some(Self::WebSocket {
-            socket: Box::new(accept_async_with_config(stream, Some(config)).await.ok()?),
+            socket: Box::new(
+                accept_hdr_async_with_config(stream, Subprotocol, Some(config))
+                    .await
+                    .ok()?,
+            ),
             write_timeout,
             binary: None,
+            next_ping: Instant::now() + PING_EVERY,
         })
     }
 
@@ -62,6 +95,7 @@ impl Transport {
                 socket,
                 write_timeout,
                 binary,
+                ..
             } => {
                 let message = match (String::from_utf8(frame), binary) {
                     (Ok(text), Some(true)) => Message::binary(text),
@@ -90,11 +124,24 @@ impl Transport {
 
 impl Source for Transport {
     async fn fill(&mut self, decoder: &mut Decoder) -> Result<(), Option<Fault>> {
-        let (socket, binary) = match self {
+        let (socket, binary, next_ping, write_timeout) = match self {
             Self::Tcp(reader, _) => return reader.fill(decoder).await,
-            Self::WebSocket { socket, binary, .. } => (socket, binary),
+            Self::WebSocket {
+                socket,
+                binary,
+                next_ping,
+                write_timeout,
+            } => (socket, binary, next_ping, *write_timeout),
         };
-        match socket.next().await.ok_or(None)? {
+        let read = tokio::select! {
+            read = socket.next() => read,
+            () = sleep_until(*next_ping) => {
+                *next_ping = Instant::now() + PING_EVERY;
+                let ping = timeout(write_timeout, socket.send(Message::Ping(Default::default())));
+                return matches!(ping.await, Ok(Ok(()))).then_some(()).ok_or(None);
+            }
+        };
+        match read.ok_or(None)? {
             Ok(message @ (Message::Text(_) | Message::Binary(_))) => {
                 binary.get_or_insert(message.is_binary());
                 decoder.feed_frame(&message.into_data());
