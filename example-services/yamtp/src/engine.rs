@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use amorphos::{Context, Failure};
 use amorphos_bridge::Accounts;
 
+use crate::exact::ExactRequest;
 use crate::page::Handler;
-use crate::service::{NAME, Request, unauthorized};
+use crate::service::{NAME, unauthorized};
 use crate::{Method, Outcome, Page, PageCall, codec, records};
 
 pub(crate) struct Engine {
@@ -17,7 +18,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(own: BTreeMap<String, Page>, max_records: u32) -> Self {
         let echo = Page::new().on(Method::Post, async |call: PageCall| {
-            Ok(Outcome::pass(call.request.message))
+            Ok(Outcome::pass_exact(call.request.message))
         });
         let mut pages = BTreeMap::from([
             ("/echo.yamtp".into(), echo),
@@ -31,7 +32,11 @@ impl Engine {
     }
 
     /// The request's handler, after every check that needs no store.
-    pub(crate) fn route(&self, method: Method, request: &Request) -> Result<&Handler, Failure> {
+    pub(crate) fn route(
+        &self,
+        method: Method,
+        request: &ExactRequest,
+    ) -> Result<&Handler, Failure> {
         let path = &request.page;
         let page = self
             .pages
@@ -54,7 +59,7 @@ impl Engine {
         &self,
         context: Context,
         method: Method,
-        mut request: Request,
+        mut request: ExactRequest,
     ) -> Result<Outcome, Failure> {
         let handler = self.route(method, &request)?;
         let user = match request.credentials.take() {
@@ -71,6 +76,7 @@ impl Engine {
         codec::take_authentication(&mut request.message);
         handler(PageCall {
             context,
+            nearest: request.message.to_value(),
             request,
             user,
         })

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use amorphos::{Context, Failure, Protocol, Service};
 
 use crate::engine::Engine;
-use crate::service::{Outcome, Request, action};
+use crate::exact::{ExactOutcome, ExactRequest};
+use crate::service::action;
 use crate::upstream::Relay;
 use crate::{Method, codec, records};
 
@@ -46,7 +47,7 @@ impl Backend {
     }
 
     /// Refuses what can be refused without the store or the upstream.
-    fn screen(&self, method: Method, request: &Request) -> Result<(), Failure> {
+    fn screen(&self, method: Method, request: &ExactRequest) -> Result<(), Failure> {
         check(request)?;
         match self {
             Self::Engine(engine) => engine.route(method, request).map(drop),
@@ -58,16 +59,16 @@ impl Backend {
         self: Arc<Self>,
         cx: Context,
         method: Method,
-        request: Request,
-    ) -> Result<Outcome, Failure> {
+        request: ExactRequest,
+    ) -> Result<ExactOutcome, Failure> {
         check(&request)?;
         match &*self {
-            Self::Engine(engine) => engine.run(cx, method, request).await,
+            Self::Engine(engine) => engine.run(cx, method, request).await.map(Into::into),
             Self::Upstream(relay) => relay.run(cx.host(), method, &request).await,
         }
     }
 }
 
-fn check(request: &Request) -> Result<(), Failure> {
+fn check(request: &ExactRequest) -> Result<(), Failure> {
     codec::check_request(request).map_err(|refusal| Failure::invalid_payload(refusal.reason))
 }

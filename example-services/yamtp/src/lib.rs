@@ -27,7 +27,11 @@ pub mod codec;
 #[allow(unreachable_pub, unused_imports)]
 mod codec;
 mod engine;
+#[allow(unreachable_pub)]
+mod exact;
 mod handlers;
+#[allow(unreachable_pub)]
+mod json;
 mod listener;
 mod message;
 mod page;

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use amorphos::{Call, Error, ErrorKind};
 use amorphos_bridge::{ClientContext, Reader, Stream};
-use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 
-use crate::Outcome;
 use crate::codec::{self, Envelope, Event, Form, Frame, Refusal, RequestDecoder, RequestTimer};
+use crate::exact::ExactOutcome;
+use crate::json::Json;
 use crate::service::action;
 
 /// Once the responses to an array pass this, the rest of it is refused.
@@ -91,7 +91,7 @@ async fn answer(context: &ClientContext, frame: Frame) -> (u16, String) {
             request.map(|request| context.host().call(to, &request)),
         )
     };
-    let Value::Array(requests) = content else {
+    let Json::Array(requests) = content else {
         let (envelope, call) = prepare(method, content);
         return envelope.respond(complete(call).await);
     };
@@ -111,7 +111,7 @@ async fn answer(context: &ClientContext, frame: Frame) -> (u16, String) {
     (200, format!("[{}]", responses.join(",")))
 }
 
-async fn complete(call: Result<Call<Outcome>, Refusal>) -> Result<Outcome, Refusal> {
+async fn complete(call: Result<Call<ExactOutcome>, Refusal>) -> Result<ExactOutcome, Refusal> {
     call?.await.map_err(|error| explain(&error))
 }
 

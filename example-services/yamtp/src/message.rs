@@ -2,9 +2,12 @@
 
 use std::fmt;
 
+use amorphos::Failure;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
+
+use crate::json::Json;
 
 /// What a request does to its page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -89,19 +92,6 @@ impl Request {
         });
         self
     }
-
-    pub(crate) fn mime_or_default(&self) -> &str {
-        fn is_text(message: &Value) -> bool {
-            message
-                .as_array()
-                .map_or(message.is_string(), |all| all.iter().all(is_text))
-        }
-        match &self.mime {
-            Some(mime) => mime,
-            None if is_text(&self.message) => "text/plain",
-            None => "application/json",
-        }
-    }
 }
 
 /// An account's name and password.
@@ -136,6 +126,9 @@ pub struct Outcome {
     /// Any further properties, such as `reason`.
     #[serde(flatten)]
     pub extra: Map<String, Value>,
+    /// `data` with its numbers as they were written, which counts unless `data` has been changed.
+    #[serde(skip)]
+    pub(crate) exact: Option<Json>,
 }
 
 impl Outcome {
@@ -145,6 +138,25 @@ impl Outcome {
             passes: true,
             data: data.into(),
             extra: Map::new(),
+            exact: None,
+        }
+    }
+
+    /// Like [`pass`](Self::pass), for JSON text. Its numbers reach the client exactly as they are
+    /// written, which those of a [`Value`] may not. Text that is not JSON is an `internal` failure.
+    pub fn pass_json(data: &str) -> Result<Self, Failure> {
+        let data = Json::parse(data.as_bytes()).map_err(|error| {
+            tracing::error!(%error, "a YAMTP page's data is not JSON");
+            Failure::internal()
+        })?;
+        Ok(Self::pass_exact(data))
+    }
+
+    pub(crate) fn pass_exact(data: Json) -> Self {
+        let nearest = Self::pass(data.to_value());
+        Self {
+            exact: Some(data),
+            ..nearest
         }
     }
 
@@ -155,6 +167,7 @@ impl Outcome {
             passes: false,
             data: Value::Null,
             extra,
+            exact: None,
         }
     }
 
@@ -164,7 +177,7 @@ impl Outcome {
     }
 }
 
-fn flag<'de, D: Deserializer<'de>>(from: D) -> Result<bool, D::Error> {
+pub(crate) fn flag<'de, D: Deserializer<'de>>(from: D) -> Result<bool, D::Error> {
     match Value::deserialize(from)? {
         Value::Bool(flag) => Ok(flag),
         number if number == 0 || number == 1 => Ok(number == 1),

@@ -10,7 +10,7 @@ use amorphos::{Context, Failure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::service::Request;
+use crate::exact::ExactRequest;
 use crate::{Method, Outcome};
 
 type Handling = Pin<Box<dyn Future<Output = Result<Outcome, Failure>> + Send>>;
@@ -57,14 +57,21 @@ impl fmt::Debug for Page {
 /// A request as a [`Page`]'s handler sees it: decoded, checked against its type, and logged in.
 pub struct PageCall {
     pub(crate) context: Context,
-    pub(crate) request: Request,
+    pub(crate) request: ExactRequest,
+    /// The message as a `Value`.
+    pub(crate) nearest: Value,
     pub(crate) user: Option<String>,
 }
 
 impl PageCall {
-    /// The message.
+    /// The message, with each number as the nearest double or 64-bit integer.
     pub fn message(&self) -> &Value {
-        &self.request.message
+        &self.nearest
+    }
+
+    /// The message as JSON text, with each number exactly as the client wrote it.
+    pub fn message_json(&self) -> String {
+        self.request.message.to_string()
     }
 
     /// The message as a `T`. The failure is `invalid-payload`, which is 422.

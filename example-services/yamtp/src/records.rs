@@ -50,7 +50,7 @@ fn key(call: &PageCall) -> Result<&str, Failure> {
 }
 
 fn value(call: &PageCall) -> Result<String, Failure> {
-    let value = call.message().get("value").map(Value::to_string);
+    let value = call.request.message.get("value").map(ToString::to_string);
     let json = value.ok_or_else(|| Failure::invalid_payload("the message has no value"))?;
     if json.len() > VALUE_BYTES {
         return Err(Failure::too_large(format!(
@@ -74,11 +74,7 @@ async fn get(call: PageCall) -> Result<Outcome, Failure> {
     else {
         return Ok(Outcome::fail(NO_RECORD));
     };
-    let value: Value = row
-        .get::<String>(0)?
-        .parse()
-        .map_err(|_| Failure::internal())?;
-    Ok(Outcome::pass(value))
+    Outcome::pass_json(&row.get::<String>(0)?)
 }
 
 async fn put(call: PageCall, most: u32) -> Result<Outcome, Failure> {

@@ -6,6 +6,7 @@ use amorphos::{Action, Failure, Protocol, Retransmission};
 use amorphos_bridge::refuse_secrets;
 
 use crate::Method;
+use crate::exact::{ExactOutcome, ExactRequest};
 
 pub use crate::message::{Credentials, Outcome, Request};
 
@@ -26,14 +27,16 @@ pub const UPDATE: Action<Request, Outcome> = Action::new(NAME, "pages", "update"
 /// Marks as deleted. Durable.
 pub const DELETE: Action<Request, Outcome> = Action::new(NAME, "pages", "delete");
 
-pub(crate) fn action(method: Method) -> Action<Request, Outcome> {
-    match method {
-        Method::Get => GET,
-        Method::Post => POST,
-        Method::Put => PUT,
-        Method::Update => UPDATE,
-        Method::Delete => DELETE,
-    }
+/// The action above for `method`, with numbers kept as they are written.
+pub(crate) fn action(method: Method) -> Action<ExactRequest, ExactOutcome> {
+    let name = match method {
+        Method::Get => "get",
+        Method::Post => "post",
+        Method::Put => "put",
+        Method::Update => "update",
+        Method::Delete => "delete",
+    };
+    Action::new(NAME, "pages", name)
 }
 
 /// The same words, whatever was wrong.

@@ -4,9 +4,10 @@
 use amorphos::{Failure, Host};
 use amorphos_bridge::Upstream;
 
+use crate::Method;
 use crate::codec::{self, Form, ResponseDecoder};
-use crate::service::{Request, unauthorized};
-use crate::{Method, Outcome};
+use crate::exact::{ExactOutcome, ExactRequest};
+use crate::service::unauthorized;
 
 pub(crate) struct Relay {
     upstream: Upstream,
@@ -26,8 +27,8 @@ impl Relay {
         &self,
         host: &Host,
         method: Method,
-        request: &Request,
-    ) -> Result<Outcome, Failure> {
+        request: &ExactRequest,
+    ) -> Result<ExactOutcome, Failure> {
         let Self { upstream, form } = self;
         let bytes = codec::write_request(*form, upstream.server(), method, request)
             .map_err(|refusal| Failure::invalid_payload(refusal.reason))?;
@@ -65,7 +66,7 @@ impl Relay {
                 }
                 Err(unauthorized())
             }
-            (_, Some(code)) => Err(match outcome.as_ref().and_then(Outcome::reason) {
+            (_, Some(code)) => Err(match outcome.as_ref().and_then(ExactOutcome::reason) {
                 Some(reason) => Failure::new(code, reason),
                 None => Failure::new(code, format!("the upstream answered {status}")),
             }),

@@ -28,7 +28,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     assert_eq!(requests(bytes, usize::MAX), requests(bytes, 1));
     assert_eq!(response(bytes, usize::MAX), response(bytes, 1));
     _ = codec::read_outcome(bytes);
-    if let Ok(content) = serde_json::from_slice(bytes) {
+    if let Ok(content) = codec::Json::parse(bytes) {
+        let written = content.to_string();
+        assert_eq!(codec::Json::parse(written.as_bytes()).unwrap(), content);
         _ = codec::read_request(amorphos_yamtp::Method::Post, "/echo.yamtp", content);
     }
 });

@@ -115,6 +115,7 @@ proptest! {
         let request = Request::new(format!("/{page}"), json!({"text": message}))
             .mime(format!("text/json;{parameter}"))
             .credentials(&user, &user);
+        let request = codec::ExactRequest::from(request);
         let Ok(bytes) = codec::write_request(form, &name(FRONT), Method::Put, &request) else {
             prop_assert!(page.contains(|c: char| !c.is_ascii_graphic()) || parameter.contains(['\r', '\n', '\0']));
             return Ok(());
@@ -124,6 +125,15 @@ proptest! {
             return Err(TestCaseError::fail(format!("{events:?}")));
         };
         prop_assert_eq!(codec::read_request(frame.method, &frame.page, frame.content.clone()).1, Ok(request));
+    }
+
+    #[test]
+    fn json_reads_as_it_does_for_serde_but_for_its_numbers(text in r#"(\[|\]|\{"a":|\}|,|"|\\|-|0|12|\.|e|true| ){0,9}"#) {
+        match (codec::Json::parse(text.as_bytes()), text.parse::<Value>()) {
+            (Ok(ours), Ok(theirs)) => prop_assert_eq!(ours.to_string().parse::<Value>().unwrap(), theirs),
+            (Err(ours), Err(theirs)) => prop_assert_eq!(ours.is_eof(), theirs.is_eof()),
+            (ours, theirs) => prop_assert!(ours.is_ok() && theirs.unwrap_err().to_string().contains("out of range")),
+        }
     }
 
     #[test]

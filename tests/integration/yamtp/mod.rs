@@ -5,6 +5,7 @@ mod conformance;
 mod refusals;
 mod service;
 mod timer;
+mod typing;
 mod upstream;
 
 use amorphos_yamtp::Settings;
@@ -78,6 +79,8 @@ fn http(page: &str, envelope: &Value) -> String {
 #[derive(Debug)]
 struct Received {
     head: Vec<String>,
+    text: String,
+    /// Null if it has a number that no double can hold.
     content: Value,
 }
 
@@ -92,9 +95,14 @@ impl Received {
             .iter()
             .find_map(|line| line.strip_prefix("Content-Length: "))
             .unwrap();
-        let content =
-            serde_json::from_slice(&connection.bytes(length.parse().unwrap()).await).unwrap();
-        Self { head, content }
+        let text = String::from_utf8(connection.bytes(length.parse().unwrap()).await).unwrap();
+        serde_json::from_str::<serde::de::IgnoredAny>(&text).unwrap();
+        let content = text.parse().unwrap_or_default();
+        Self {
+            head,
+            text,
+            content,
+        }
     }
 
     fn status(&self) -> u16 {

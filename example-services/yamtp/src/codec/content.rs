@@ -6,6 +6,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::Refusal;
+use crate::json::Json;
 
 const MIME_BYTES: usize = 255;
 
@@ -83,25 +84,23 @@ fn uudecode(text: &str) -> Option<Vec<u8>> {
 pub(super) fn decode(
     encoding: Option<Encoding>,
     is_json: bool,
-    message: &Value,
-) -> Result<Value, Refusal> {
+    message: Json,
+) -> Result<Json, Refusal> {
     let Some(known) = encoding else {
-        return Ok(message.clone());
+        return Ok(message);
     };
-    if let Value::Array(all) = message {
-        return all
-            .iter()
-            .map(|one| decode(encoding, is_json, one))
-            .collect();
+    if let Json::Array(all) = message {
+        let decoded = all.into_iter().map(|one| decode(encoding, is_json, one));
+        return decoded.collect::<Result<_, _>>().map(Json::Array);
     }
     let bytes = message.as_str().and_then(|text| known.decode(text));
     let bytes =
         bytes.ok_or_else(|| Refusal::new(422, "the message is not encoded as headers.enc says"))?;
     let text = String::from_utf8(bytes)
         .map_err(|_| Refusal::new(422, "the decoded message is not UTF-8"))?;
-    Ok(match is_json.then(|| text.parse()) {
-        Some(Ok(value @ (Value::Object(_) | Value::Array(_)))) => value,
-        _ => text.into(),
+    Ok(match is_json.then(|| Json::parse(text.as_bytes())) {
+        Some(Ok(value @ (Json::Object(_) | Json::Array(_)))) => value,
+        _ => Json::String(text),
     })
 }
 
@@ -128,11 +127,11 @@ pub(super) fn is_json(mime: &str) -> Result<bool, Refusal> {
     Ok(essence == "application/json" || essence == "text/json")
 }
 
-pub(super) fn check_type(mime: &str, message: &Value) -> Result<(), Refusal> {
-    fn fits(is_json: bool, message: &Value) -> bool {
+pub(super) fn check_type(mime: &str, message: &Json) -> Result<(), Refusal> {
+    fn fits(is_json: bool, message: &Json) -> bool {
         match message {
-            Value::Array(all) => all.iter().all(|one| fits(is_json, one)),
-            Value::String(text) => !is_json || serde_json::from_str::<IgnoredAny>(text).is_ok(),
+            Json::Array(all) => all.iter().all(|one| fits(is_json, one)),
+            Json::String(text) => !is_json || serde_json::from_str::<IgnoredAny>(text).is_ok(),
             _ => is_json,
         }
     }

@@ -6,7 +6,9 @@ use serde_json::{Value, json};
 
 use super::Refusal;
 use super::content::{self, Encoding};
-use crate::service::{Credentials, Request};
+use crate::exact::{ExactOutcome, ExactRequest};
+use crate::json::Json;
+use crate::service::Credentials;
 use crate::{Method, Outcome};
 
 const PAGE_BYTES: usize = 1024;
@@ -22,17 +24,19 @@ pub struct Envelope {
 
 impl Envelope {
     /// The status and content of the response.
-    pub fn respond(self, outcome: Result<Outcome, Refusal>) -> (u16, String) {
+    pub fn respond(self, outcome: Result<ExactOutcome, Refusal>) -> (u16, String) {
         let (status, message) = match outcome {
             Ok(outcome) => (200, outcome),
-            Err(refusal) => (refusal.status, Outcome::fail(refusal.reason)),
+            Err(refusal) => (refusal.status, Outcome::fail(refusal.reason).into()),
         };
         let method = self.method.map(Method::as_str);
         let headers = json!({"method": method, "mime": "application/json", "enc": null, "auth": self.auth, "status": status});
-        (
-            status,
-            json!({"headers": headers, "message": message, "callback": self.callback}).to_string(),
-        )
+        let envelope = Json::object([
+            ("headers", headers.into()),
+            ("message", Json::Object(message.0)),
+            ("callback", json!(self.callback).into()),
+        ]);
+        (status, envelope.to_string())
     }
 }
 
@@ -40,8 +44,11 @@ impl Envelope {
 pub fn read_request(
     method: Method,
     page: &str,
-    content: Value,
-) -> (Envelope, Result<Request, Refusal>) {
+    content: impl Into<Json>,
+) -> (Envelope, Result<ExactRequest, Refusal>) {
+    let mut content = content.into();
+    let message = content.remove("message").unwrap_or_default();
+    let content = content.to_value();
     let callback = content["callback"]
         .as_str()
         .filter(|name| is_function_name(name));
@@ -50,10 +57,15 @@ pub fn read_request(
         auth: content["headers"]["auth"] == true,
         callback: callback.map(str::to_owned),
     };
-    (envelope, read(method, page, &content))
+    (envelope, read(method, page, &content, message))
 }
 
-fn read(method: Method, page: &str, content: &Value) -> Result<Request, Refusal> {
+fn read(
+    method: Method,
+    page: &str,
+    content: &Value,
+    message: Json,
+) -> Result<ExactRequest, Refusal> {
     let headers = &content["headers"];
     if !headers.is_object() {
         return Err(Refusal::new(
@@ -83,13 +95,13 @@ fn read(method: Method, page: &str, content: &Value) -> Result<Request, Refusal>
             ));
         }
     }
-    check_presence(&content["message"])?;
-    let mut message = content::decode(encoding, is_json, &content["message"])?;
+    check_presence(&message)?;
+    let mut message = content::decode(encoding, is_json, message)?;
     let credentials = match auth {
         true => Some(take_credentials(&content["credentials"], &mut message)?),
         false => None,
     };
-    let request = Request {
+    let request = ExactRequest {
         page: page.to_owned(),
         message,
         mime: Some(mime.to_owned()),
@@ -99,17 +111,17 @@ fn read(method: Method, page: &str, content: &Value) -> Result<Request, Refusal>
 }
 
 /// The method that an envelope names, if it is one.
-pub(crate) fn stated_method(content: &Value) -> Option<Method> {
-    Method::named(content["headers"]["method"].as_str()?)
+pub(crate) fn stated_method(content: &Json) -> Option<Method> {
+    Method::named(content.get("headers")?.get("method")?.as_str()?)
 }
 
 /// Takes out the older `message.authentication`, so that no page sees or repeats a password.
-pub(crate) fn take_authentication(message: &mut Value) -> Option<Value> {
+pub(crate) fn take_authentication(message: &mut Json) -> Option<Value> {
     message.get("authentication")?.get("password")?;
-    message.as_object_mut()?.remove("authentication")
+    Some(message.remove("authentication")?.to_value())
 }
 
-fn take_credentials(stated: &Value, message: &mut Value) -> Result<Credentials, Refusal> {
+fn take_credentials(stated: &Value, message: &mut Json) -> Result<Credentials, Refusal> {
     let older = take_authentication(message);
     let given = Some(stated)
         .filter(|stated| !stated.is_null())
@@ -154,11 +166,11 @@ pub(crate) fn check_page(page: &str) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn check_presence(message: &Value) -> Result<(), Refusal> {
+fn check_presence(message: &Json) -> Result<(), Refusal> {
     match message {
-        Value::String(text) if !text.is_empty() => Ok(()),
-        Value::Array(all) if !all.is_empty() => Ok(()),
-        Value::Object(all) if !all.is_empty() => Ok(()),
+        Json::String(text) if !text.is_empty() => Ok(()),
+        Json::Array(all) if !all.is_empty() => Ok(()),
+        Json::Object(all) if !all.is_empty() => Ok(()),
         _ => Err(Refusal::new(
             422,
             "message must be a string, an array or an object, and not empty",
@@ -167,34 +179,44 @@ fn check_presence(message: &Value) -> Result<(), Refusal> {
 }
 
 /// Whether YAMTP can carry the request.
-pub(crate) fn check_request(request: &Request) -> Result<(), Refusal> {
+pub(crate) fn check_request(request: &ExactRequest) -> Result<(), Refusal> {
     check_page(&request.page)?;
     check_presence(&request.message)?;
     content::check_type(request.mime_or_default(), &request.message)
 }
 
-pub(super) fn write(method: Method, request: &Request) -> Value {
+pub(super) fn write(method: Method, request: &ExactRequest) -> Json {
     let (mime, auth) = (request.mime_or_default(), request.credentials.is_some());
     let headers = json!({"method": method.as_str(), "mime": mime, "enc": null, "auth": auth});
-    let mut envelope = json!({"headers": headers, "message": request.message, "callback": null});
-    if let Some(credentials) = &request.credentials {
-        envelope["credentials"] = json!(credentials);
-    }
-    envelope
+    let always = [
+        ("headers", headers.into()),
+        ("message", request.message.clone()),
+        ("callback", Json::Null),
+    ];
+    let credentials = request
+        .credentials
+        .iter()
+        .map(|given| ("credentials", json!(given).into()));
+    let members = always.into_iter().chain(credentials);
+    Json::Object(
+        members
+            .map(|(key, value)| (key.to_owned(), value))
+            .collect(),
+    )
 }
 
 /// The message of an upstream's response, which may be encoded, or stand without an envelope.
-pub fn read_outcome(content: &[u8]) -> Option<Outcome> {
-    let content: Value = serde_json::from_slice(content).ok()?;
-    let mut outcome = match content.get("passes") {
-        Some(_) => Outcome::deserialize(content),
-        None => {
-            let encoding = Encoding::named(Some(&content["headers"]["enc"])).ok()?;
-            Outcome::deserialize(content::decode(encoding, true, &content["message"]).ok()?)
-        }
+pub fn read_outcome(content: &[u8]) -> Option<ExactOutcome> {
+    let mut content = Json::parse(content).ok()?;
+    if content.get("passes").is_none() {
+        let message = content.remove("message")?;
+        let encoding = Encoding::named(Some(&content.to_value()["headers"]["enc"])).ok()?;
+        content = content::decode(encoding, true, message).ok()?;
     }
-    .ok()?;
     // In an answer, this property would make a failure of it.
-    outcome.extra.remove("error-code");
-    Some(outcome)
+    content.remove("error-code");
+    match content {
+        Json::Object(members) => members.try_into().ok(),
+        _ => None,
+    }
 }

@@ -1,6 +1,8 @@
 //! The first line and the header lines, which requests and responses have alike. No more than a
 //! head's limit is searched.
 
+use amorphos_bridge::Prefix;
+
 use super::Refusal;
 
 /// The longest head, with its blank line.
@@ -28,19 +30,27 @@ impl Buffer {
         std::mem::replace(&mut self.bytes, rest)
     }
 
-    /// Skips the blank lines that may follow the content before.
-    pub(super) fn skip_line_breaks(&mut self) {
-        let breaks = self
-            .bytes
-            .iter()
-            .take_while(|byte| matches!(byte, b'\r' | b'\n'))
-            .count();
-        self.bytes.drain(..breaks);
+    /// Skips the blank lines that may follow the content before, and what terminals and editors put
+    /// before a line. Says whether the head's first byte has come.
+    fn skip_to_head(&mut self) -> bool {
+        let mut at = 0;
+        let has_begun = loop {
+            at += match Prefix::of(&self.bytes[at..]) {
+                Prefix::Skip(length) => length,
+                Prefix::Unfinished => break false,
+                Prefix::None if matches!(self.bytes[at], b'\r' | b'\n') => 1,
+                Prefix::None => break true,
+            };
+        };
+        self.bytes.drain(..at);
+        has_begun
     }
 
     /// The next head, once it is whole. One that is refused stays in the buffer.
     pub(super) fn head(&mut self) -> Result<Option<Head>, Refusal> {
-        self.skip_line_breaks();
+        if !self.skip_to_head() {
+            return Ok(None);
+        }
         let visible = &self.bytes[..self.bytes.len().min(HEAD_BYTES)];
         let ends = |&end: &usize| {
             matches!(

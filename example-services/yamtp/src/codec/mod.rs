@@ -8,6 +8,8 @@ mod response;
 mod status;
 mod timer;
 
+pub use crate::exact::{ExactOutcome, ExactRequest};
+pub use crate::json::Json;
 pub use envelope::{Envelope, read_outcome, read_request};
 pub(crate) use envelope::{check_page, check_request, stated_method, take_authentication};
 pub use head::HEAD_BYTES;

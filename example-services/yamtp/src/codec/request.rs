@@ -4,13 +4,13 @@
 use std::net::IpAddr;
 
 use amorphos::HostName;
-use serde_json::Value;
 
 use super::content::essence;
 use super::head::{Buffer, Head};
 use super::{Form, Refusal, envelope};
 use crate::Method;
-use crate::service::Request;
+use crate::exact::ExactRequest;
+use crate::json::Json;
 
 /// The longest content of a request.
 pub const CONTENT_BYTES: usize = 256 << 10;
@@ -22,7 +22,7 @@ pub struct Frame {
     pub method: Method,
     pub page: String,
     /// One envelope, or an array of 1 to 32.
-    pub content: Value,
+    pub content: Json,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -121,7 +121,7 @@ impl RequestDecoder {
                     length,
                     target,
                 } if waiting >= length => {
-                    let content = serde_json::from_slice(&self.buffer.take(length));
+                    let content = Json::parse(&self.buffer.take(length));
                     let frame = match (target, content) {
                         (Err(refusal), _) => Err(refusal),
                         (Ok((method, page)), Ok(content)) => {
@@ -293,8 +293,11 @@ fn check_length(length: usize) -> Result<usize, Refusal> {
     }
 }
 
-fn check_batch(content: &Value) -> Result<(), Refusal> {
-    match content.as_array().map_or(1, Vec::len) {
+fn check_batch(content: &Json) -> Result<(), Refusal> {
+    let Json::Array(requests) = content else {
+        return Ok(());
+    };
+    match requests.len() {
         0 => Err(Refusal::new(400, "the array has no request")),
         1..=MOST_PER_BATCH => Ok(()),
         _ => Err(Refusal::new(
@@ -309,7 +312,7 @@ pub fn write_request(
     form: Form,
     server: &HostName,
     method: Method,
-    request: &Request,
+    request: &ExactRequest,
 ) -> Result<Vec<u8>, Refusal> {
     envelope::check_request(request)?;
     let content = envelope::write(method, request).to_string();
