@@ -15,13 +15,14 @@ impl Bus {
         _: &HostName,
         _: &str,
         _: &Nats,
+        _: Option<&amorphos_store::Store>,
         _: &Topics,
         _: &Tasks,
     ) -> Result<Self, String> {
         Err("this program was built without NATS: turn on the cargo feature `nats`".into())
     }
 
-    pub(super) fn is_connected(&self) -> bool {
+    pub(super) fn trouble(&self) -> Option<String> {
         match *self {}
     }
 

@@ -36,10 +36,10 @@ impl Replicas {
         &self,
         name: &HostName,
         nats: &Nats,
-        _store: Option<&amorphos_store::Store>,
+        store: Option<&amorphos_store::Store>,
         tasks: &Tasks,
     ) -> Result<(), StartError> {
-        let bus = nats::Bus::connect(name, self.id(), nats, &self.0.topics, tasks)
+        let bus = nats::Bus::connect(name, self.id(), nats, store, &self.0.topics, tasks)
             .await
             .map_err(StartError::Cluster)?;
         _ = self.0.bus.set(bus);
@@ -63,13 +63,11 @@ impl Replicas {
         self.0.bus.get().is_some()
     }
 
-    /// Fails while the other replicas cannot be reached.
+    /// Fails while the other replicas cannot be reached, and says why.
     pub fn check(&self) -> Result<(), Error> {
-        match self.0.bus.get() {
-            Some(bus) if !bus.is_connected() => {
-                Err(Error::new(ErrorKind::Unavailable, "NATS is down"))
-            }
-            _ => Ok(()),
+        match self.0.bus.get().and_then(nats::Bus::trouble) {
+            Some(cause) => Err(Error::new(ErrorKind::Unavailable, cause)),
+            None => Ok(()),
         }
     }
 

@@ -1,5 +1,6 @@
 //! One host as several replicas, on real PostgreSQL and NATS servers.
 
+mod bus;
 mod calls;
 mod cost;
 mod credentials;

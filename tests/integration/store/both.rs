@@ -43,6 +43,7 @@ on_each_database! {
     a_batch_is_picked_by_an_array,
     bulk_inserts_keep_their_order,
     only_committed_writes_are_seen,
+    what_follows_a_commit_follows_nothing_else,
     a_failed_statement_ends_the_transaction,
     cancelling_anywhere_leaves_all_or_nothing,
     a_lock_prevents_lost_updates,
@@ -198,6 +199,23 @@ async fn only_committed_writes_are_seen(store: Store) {
     store.begin().await.unwrap().commit().await.unwrap();
     store.execute(note("kept")).await.unwrap();
     assert_eq!(texts(&store).await, ["kept"]);
+}
+
+async fn what_follows_a_commit_follows_nothing_else(store: Store) {
+    let (ran, mut runs) = tokio::sync::mpsc::unbounded_channel();
+    let begin = async |text: &'static str| {
+        let (mut tx, ran) = (store.begin().await.unwrap(), ran.clone());
+        tx.after_commit(move || ran.send(text).unwrap());
+        _ = tx.execute(note(text)).await;
+        tx
+    };
+    drop(begin("dropped").await);
+    begin("committed").await.commit().await.unwrap();
+    begin("committed").await.commit().await.unwrap_err();
+    _ = poll!(Box::pin(begin("not awaited").await.commit()));
+    assert_eq!(runs.recv().await, Some("committed"));
+    assert_eq!(runs.recv().await, Some("not awaited"));
+    assert_eq!(texts(&store).await, ["committed", "not awaited"]);
 }
 
 async fn a_failed_statement_ends_the_transaction(store: Store) {

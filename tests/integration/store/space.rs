@@ -8,7 +8,7 @@ use std::process::Command;
 use amorphos_store::{Error, Store, sql};
 use tempfile::TempDir;
 
-use super::{NOTES, as_if_killed, big_note, note, number, on_sqlite, texts};
+use super::{CREATE_NOTES, NOTES, as_if_killed, big_note, note, number, on_sqlite, texts};
 use crate::support::wait::until;
 
 const COUNT: &str = "SELECT COUNT(*) FROM notes";
@@ -75,12 +75,34 @@ async fn space_is_given_back_after_a_backlog_drains() {
     assert_shrinks(dir.path(), &store).await;
 }
 
-#[tokio::test]
-async fn a_released_database_gives_space_back_too() {
+async fn released() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
     let released = concat!(env!("CARGO_MANIFEST_DIR"), "/formats/1/amorphos.db");
     fs::write(dir.path().join("amorphos.db"), fs::read(released).unwrap()).unwrap();
     let store = Store::sqlite(dir.path()).await.unwrap();
+    (dir, store)
+}
+
+#[tokio::test]
+async fn a_released_database_that_keeps_much_gives_the_rest_back() {
+    let (dir, store) = released().await;
+    // In its first commit, so that it is never small enough to be rewritten at once.
+    let mut tx = store.begin().await.unwrap();
+    let (kept, backlog) = (big_note("kept", 20 << 20), big_note("backlog", 20 << 20));
+    for statement in [sql(CREATE_NOTES), backlog, kept] {
+        tx.execute(statement).await.unwrap();
+    }
+    tx.commit().await.unwrap();
+    let drain = sql("DELETE FROM notes WHERE text = 'backlog'");
+    store.execute(drain).await.unwrap();
+    until("it has shrunk", async || size(dir.path()) < 22 << 20).await;
+    let left = number(&store, "SELECT SUM(length(data)) FROM notes").await;
+    assert_eq!(left, 20 << 20);
+}
+
+#[tokio::test]
+async fn a_released_database_gives_space_back_too() {
+    let (dir, store) = released().await;
     let outbox = "SELECT COUNT(*) FROM amorphos_outbox";
     let waiting = number(&store, outbox).await;
     store.migrate(&NOTES).await.unwrap();

@@ -11,7 +11,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 
-use super::daemon::Port;
+use super::daemon::{Port, signal};
 use super::wait;
 
 /// Listens on loopback, and is killed when dropped.
@@ -28,18 +28,37 @@ impl NatsServer {
 
     /// With more `settings`, which may name the `files` given.
     pub(crate) async fn with(settings: &str, files: &[(&str, &str)]) -> Self {
-        let (folder, port) = (TempDir::new().unwrap(), Port::reserve());
-        let settings = format!("listen: \"{}\"\n{settings}\n", port.address());
-        for (name, content) in files.iter().chain(&[("nats.conf", settings.as_str())]) {
-            fs::write(folder.path().join(name), content).unwrap();
-        }
         let mut server = Self {
-            folder,
-            port,
+            folder: TempDir::new().unwrap(),
+            port: Port::reserve(),
             process: None,
         };
+        server.configure(settings);
+        for (name, content) in files {
+            server.write(name, content);
+        }
         server.start().await;
         server
+    }
+
+    fn configure(&self, settings: &str) {
+        let settings = format!("listen: \"{}\"\n{settings}\n", self.address());
+        self.write("nats.conf", &settings);
+    }
+
+    /// Has the running server take other `settings`.
+    pub(crate) fn reload(&self, settings: &str) {
+        self.configure(settings);
+        signal(self.pid(), "HUP");
+    }
+
+    pub(crate) fn write(&self, file: &str, content: &str) {
+        fs::write(self.folder.path().join(file), content).unwrap();
+    }
+
+    /// What it has logged since it last started.
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 
     pub(crate) fn address(&self) -> SocketAddr {

@@ -3,7 +3,7 @@
 use async_nats::{ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 
-use crate::cluster::Nats;
+use crate::cluster::settings::Nats;
 use crate::net;
 
 const INVALID: &str = "the NATS URL is not valid: write nats://HOST:PORT or tls://HOST:PORT, with \
@@ -49,6 +49,24 @@ pub(super) async fn prepare(nats: &Nats) -> Result<(Vec<ServerAddr>, ConnectOpti
     };
     let servers = servers.into_iter().map(anonymous).collect::<Option<_>>();
     Ok((servers.ok_or(INVALID)?, options))
+}
+
+/// The `announced` servers that are not among those `given`. One that is announced by its address
+/// comes with the name that its certificate must have, which is that of the first server given.
+pub(super) fn others(
+    given: &[ServerAddr],
+    announced: &[String],
+) -> Vec<(ServerAddr, Option<String>)> {
+    let same = |a: &ServerAddr, b: &ServerAddr| (a.host(), a.port()) == (b.host(), b.port());
+    let announced = announced
+        .iter()
+        .filter_map(|address| parse(&format!("nats://{address}")));
+    let others = announced.filter(|server| !given.iter().any(|given| same(given, server)));
+    let named = |server: ServerAddr| {
+        let is_address = server.host().parse::<std::net::IpAddr>().is_ok();
+        (server, is_address.then(|| given[0].host().to_owned()))
+    };
+    others.map(named).collect()
 }
 
 fn parse(url: &str) -> Option<ServerAddr> {
