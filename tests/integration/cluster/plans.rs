@@ -205,3 +205,18 @@ async fn a_backlog_is_not_scanned_when_the_statistics_are_of_empty_tables() {
     grow(&bench).await;
     bench.assert_nothing_scans("analyzed when empty").await;
 }
+
+/// An outbox that has drained but for one dead letter, which makes the planner believe in one row.
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_backlog_is_not_scanned_after_a_drained_outbox_is_vacuumed() {
+    let mut bench = Bench::new().await;
+    // The second backlog fits in the pages that the first left, so the table does not seem to grow.
+    let backlog = |rows| BACKLOG[0].replace("300000", rows);
+    bench.postgres.psql(&format!(
+        "{}; DELETE FROM amorphos_outbox WHERE id <> 'old6001'; VACUUM ANALYZE; {}",
+        backlog("6001"),
+        backlog("5000")
+    ));
+    bench.assert_nothing_scans("vacuumed with one row").await;
+}
