@@ -4,10 +4,14 @@
 use std::path::{Path, PathBuf};
 
 use amorphos::store::{Store, sql};
+use amorphos::testing::Network;
+use amorphos::{Config, Context, Protocol, Service};
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, Site};
+use crate::support::federation::name;
 use crate::support::postgres::Postgres;
+use crate::support::wait::until;
 
 const SERVICES: &str = "[example]\n[exon]\n[yamtp]\n[mira]\n[sabc]";
 
@@ -109,4 +113,37 @@ async fn a_postgres_host_of_format_1_opens_whole() {
         Store::postgres(&postgres.url()).await.unwrap()
     })
     .await;
+}
+
+#[tokio::test]
+async fn sends_of_format_1_go_on_in_order_after_four_days_off() {
+    let (network, folder) = (Network::new(), tempfile::TempDir::new().unwrap());
+    std::fs::copy(sample("amorphos.db"), folder.path().join("amorphos.db")).unwrap();
+    let store = Store::sqlite(folder.path()).await.unwrap();
+    let stored = (crate::support::mock::now() - 4 * 86_400) * 1000;
+    let age = sql("UPDATE amorphos_outbox SET due_at = $1, expires_at = $1 + 3 * 86400000");
+    store.execute(age.bind(stored)).await.unwrap();
+    store.close().await;
+
+    let posts = std::sync::Arc::new(parking_lot::Mutex::new(Vec::new()));
+    let seen = posts.clone();
+    let repository =
+        Service::new("repository").action("post-example", move |_: Context, post: Value| {
+            seen.lock().push(post["text"].clone());
+            async { Ok(()) }
+        });
+    network
+        .start(
+            "gone.invalid",
+            [Protocol::new("example", "1.0.0").service(repository)],
+        )
+        .await
+        .unwrap();
+    let config = Config::new(name("b.example")).data_dir(folder.path());
+    let b = network.builder(config).start().await.unwrap();
+    until("both have ended", async || {
+        b.stats().sends_answered + b.stats().sends_dead == 2
+    })
+    .await;
+    assert_eq!(*posts.lock(), ["waiting 1", "waiting 2"]);
 }
