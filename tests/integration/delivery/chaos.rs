@@ -55,7 +55,7 @@ async fn start_program(texts: Arc<Mutex<Vec<String>>>, seed: u64) -> String {
 /// Sends one round's texts, and says whether all were acknowledged. It is safe to repeat.
 fn send_round(a: &Daemon, round: usize) -> impl Future<Output = bool> + use<> {
     let sends = STREAMS.map(|(action, key, count)| {
-        let name = format!("{round} {key}");
+        let name = format!("{round}{key}");
         let mut words = [
             &["send", "b.example"],
             &action[..],
