@@ -13,8 +13,8 @@ tokio::task_local! {
 pub(crate) trait RunningHandler: Send + Sync {
     fn is_in_transaction(&self) -> bool;
 
-    /// Has a message stored in one commit with the handler's answer.
-    fn send_with_answer(&self, message: NewMessage) -> Result<(), Error>;
+    /// Has a message stored in one commit with the handler's answer, and gives its id.
+    fn send_with_answer(&self, message: NewMessage) -> Result<String, Error>;
 }
 
 pub(super) fn refuse_inside_transaction(operation: &str, instead: &str) -> Result<(), Error> {

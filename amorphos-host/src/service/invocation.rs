@@ -97,7 +97,15 @@ impl Invocation {
             after_commit,
         } = self.take_effects();
         if !messages.is_empty() {
-            self.host.outbox().write(&mut transaction, messages).await?;
+            let promised: Vec<_> = messages
+                .iter()
+                .map(|message| message.id().to_owned())
+                .collect();
+            if self.host.outbox().write(&mut transaction, messages).await? != promised {
+                return Err(Failure::unavailable(
+                    "another request used the same idempotency key at the same time",
+                ));
+            }
         }
         transaction.commit().await?;
 
@@ -119,7 +127,7 @@ impl RunningHandler for Invocation {
         self.in_transaction.load(Ordering::Relaxed)
     }
 
-    fn send_with_answer(&self, message: NewMessage) -> Result<(), Error> {
+    fn send_with_answer(&self, message: NewMessage) -> Result<String, Error> {
         let mut effects = self.effects.lock();
         let late = || {
             Error::new(
@@ -127,7 +135,16 @@ impl RunningHandler for Invocation {
                 "the handler has returned; send through `Context::host` instead",
             )
         };
-        effects.as_mut().ok_or_else(late)?.messages.push(message);
-        Ok(())
+        let messages = &mut effects.as_mut().ok_or_else(late)?.messages;
+        // Most have no key, and need no search.
+        let earlier = message
+            .has_key()
+            .then(|| messages.iter().find(|earlier| message.repeats(earlier)));
+        if let Some(earlier) = earlier.flatten() {
+            return Ok(earlier.id().to_owned());
+        }
+        let id = message.id().to_owned();
+        messages.push(message);
+        Ok(id)
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use amorphos::testing::Network;
 use amorphos::{Context, Failure, Host, Protocol, Service};
+use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::diary::{Diary, WRITE, Written, line, send_many, texts, waiting};
@@ -128,4 +129,78 @@ async fn messages_that_are_refused_on_their_merits_end_while_others_pass() {
     let a = network.start("a.example", []).await.unwrap();
     send_many(&a, &b, 1000).await;
     assert_eq!((dead_letters(&a).await, texts(&b).await.len()), (20, 980));
+}
+
+#[tokio::test(start_paused = true)]
+async fn refusals_count_for_their_own_service_within_an_order_key() {
+    let (network, lab, mended) = (Network::new(), Lab::new(), Instant::now() + 3 * SECOND);
+    let guarded = Diary::default()
+        .protocol()
+        .guard(move |_| match Instant::now() < mended {
+            true => Err(Failure::forbidden("by mistake")),
+            false => Ok(()),
+        });
+    let b = network
+        .start("b.example", [guarded, lab.protocol()])
+        .await
+        .unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    let pair = |n| {
+        [
+            a.send("b.example/lab/bench/note", &()),
+            a.send(WRITE.at(b.name()), &line(n)),
+        ]
+    };
+    a.outbox()
+        .send_all((0..50).flat_map(pair).map(|send| send.order_key("k")))
+        .await
+        .unwrap();
+    assert_eq!((dead_letters(&a).await, lab.seen().len()), (3, 50));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_message_that_hangs_does_not_starve_its_service() {
+    let (network, lab) = (Network::new(), Lab::new());
+    network.start("b.example", [lab.protocol()]).await.unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    a.send(
+        "b.example/lab/bench/hold",
+        &json!({"text": "x".repeat(300_000)}),
+    )
+    .await
+    .unwrap();
+    send_all(&a, "b.example/lab/bench/echo", 10).await;
+    sleep(60 * SECOND).await;
+    assert_eq!(a.stats().sends_answered, 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_repeats_an_idempotency_key_gets_one_receipt() {
+    let twice = Service::new("desk").durable_action("twice", async |cx: Context, (): ()| {
+        let send = || {
+            cx.send(WRITE.at(cx.sender().host()), &line(1))
+                .idempotency_key("k")
+        };
+        Ok(json!({"ids": [send().await?.id(), send().await?.id()]}))
+    });
+    let protocols = [
+        Diary::default().protocol(),
+        Protocol::new("office", "1.0.0").service(twice),
+    ];
+    let a = Network::new().start("a.example", protocols).await.unwrap();
+    let call = async || {
+        a.call::<_, serde_json::Value>("a.example/office/desk/twice", &())
+            .await
+            .unwrap()
+    };
+    let first = call().await;
+    assert_eq!(
+        (&first["ids"][0], &first),
+        (&first["ids"][1], &call().await)
+    );
+    a.outbox()
+        .answer::<Written>(first["ids"][0].as_str().unwrap())
+        .await
+        .unwrap();
+    assert_eq!(texts(&a).await, ["1"]);
 }

@@ -34,6 +34,21 @@ fn content(message: &NewMessage) -> String {
     ids::hex(&ids::fingerprint(&serde_json::json!(parts).to_string()))
 }
 
+impl NewMessage {
+    pub(crate) fn id(&self) -> &str {
+        self.request.id()
+    }
+
+    pub(crate) fn has_key(&self) -> bool {
+        self.idempotency_key.is_some()
+    }
+
+    /// Whether it has the key and content of `other`.
+    pub(crate) fn repeats(&self, other: &Self) -> bool {
+        self.idempotency_key == other.idempotency_key && content(self) == content(other)
+    }
+}
+
 impl Keys {
     /// The query for the keys of `messages`, if they have any.
     pub(super) fn query<'a>(messages: impl Iterator<Item = &'a NewMessage>) -> Option<Query> {

@@ -154,11 +154,11 @@ impl Outbox {
                 .or_default()
                 .push(entry.id.clone());
         }
-        let mut changed = 0;
+        let (mut changed, now) = (0, self.senders.parts.storage.now());
         for (lifetime, ids) in by_lifetime {
             let update = sql(
                 "UPDATE amorphos_outbox SET due_at = COALESCE(not_before, 0), \
-                expires_at = CASE WHEN state = 'dead' THEN $2 ELSE expires_at END, \
+                expires_at = CASE WHEN state = 'dead' THEN $2 + CASE WHEN not_before > $3 THEN not_before - $3 ELSE 0 END ELSE expires_at END, \
                 state = CASE WHEN state <> 'dead' THEN state WHEN order_key IS NULL THEN 'ready' ELSE 'held' END \
                 WHERE id = ANY($1)",
             );
@@ -166,7 +166,8 @@ impl Outbox {
                 .execute(
                     update
                         .bind(ids)
-                        .bind(self.senders.parts.storage.now().running() + lifetime),
+                        .bind(now.running() + lifetime)
+                        .bind(now.steady),
                 )
                 .await?;
         }

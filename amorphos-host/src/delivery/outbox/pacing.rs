@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use super::message::ServiceName;
 use super::outcomes::Outcomes;
 use super::reports::Report;
-use super::service_pace::{self, Sent, ServicePace, is_refusal};
-use super::throttle::{Throttle, Trouble};
+use super::service_pace::{self, FEWEST_BYTES, Sent, ServicePace, is_refusal};
+use super::throttle::{PROBE, Throttle, Trouble};
 use crate::base::meter::Charge;
 use crate::base::{Error, ErrorKind};
 
@@ -74,6 +74,7 @@ pub(super) struct Committed {
 /// A message that a round has leased.
 pub(super) struct Leased {
     pub(super) id: CompactString,
+    pub(super) service: ServiceName,
     pub(super) attempts: u32,
     pub(super) bytes: usize,
 }
@@ -88,6 +89,14 @@ struct Flight {
     timeout: Duration,
     attempts: u32,
     bytes: usize,
+}
+
+impl Flight {
+    /// The back-off of a message that is not known to be at fault. It has none, and so is in the next
+    /// probe, unless it is large: one that filled every probe could hide that the rest would pass.
+    fn next_probe(&self) -> Option<u32> {
+        (self.bytes >= FEWEST_BYTES / PROBE).then_some(1)
+    }
 }
 
 struct Run {
@@ -304,7 +313,8 @@ impl Pacing {
             if let Some(flight) = self.land(&id) {
                 self.peer
                     .record_failure(Trouble::Silence, flight.sent.at, now);
-                self.outcomes.retry(id, error.to_string(), None);
+                self.outcomes
+                    .retry(id, error.to_string(), flight.next_probe());
             }
         }
     }
@@ -334,8 +344,15 @@ impl Pacing {
                     now,
                 ),
             }
-            self.outcomes
-                .retry(id, error, is_alive.then_some(flight.attempts));
+            self.outcomes.retry(
+                id,
+                error,
+                if is_alive {
+                    Some(flight.attempts)
+                } else {
+                    flight.next_probe()
+                },
+            );
         }
         let flights = &self.flights;
         self.runs
@@ -431,11 +448,15 @@ impl Pacing {
         // Each gets an equal share of what is left, and those with least in flight come first.
         due.sort_by_key(|(flying, _)| *flying);
         let mut claims = Vec::new();
-        for (others, (_, mut claim)) in (1..=due.len()).rev().zip(due) {
-            claim.messages = claim.messages.min(messages_left.div_ceil(others));
-            claim.bytes = claim.bytes.min(bytes_left.div_ceil(others));
-            (messages_left, bytes_left) =
-                (messages_left - claim.messages, bytes_left - claim.bytes);
+        for (others, (flying, mut claim)) in (1..=due.len()).rev().zip(due) {
+            // However much others hold, one with nothing in flight gets a message.
+            let least = usize::from(flying == 0);
+            claim.messages = claim
+                .messages
+                .min(messages_left.div_ceil(others).max(least));
+            claim.bytes = claim.bytes.min(bytes_left.div_ceil(others).max(least));
+            messages_left = messages_left.saturating_sub(claim.messages);
+            bytes_left = bytes_left.saturating_sub(claim.bytes);
             claims.extend((claim.messages > 0 && claim.bytes > 0).then_some(claim));
         }
         (claims, next)
@@ -472,7 +493,7 @@ impl Pacing {
             self.services.entry(name.clone()).or_default().due = Some(now + least.max(*wait));
         }
         self.services
-            .retain(|_, pace| pace.due.is_some() || pace.flying > 0);
+            .retain(|_, pace| pace.due.is_some() || pace.flying > 0 || pace.is_in_trouble(now));
         std::mem::take(&mut self.outcomes)
     }
 
@@ -481,7 +502,6 @@ impl Pacing {
     pub(super) fn launch(
         &mut self,
         round: &Round,
-        service: &ServiceName,
         id: &str,
         messages: Vec<Leased>,
         timeout: Duration,
@@ -505,6 +525,7 @@ impl Pacing {
         }
         for Leased {
             id,
+            service,
             attempts,
             bytes,
         } in messages
@@ -514,7 +535,7 @@ impl Pacing {
             let flight = Flight {
                 _wanted: wanted.take(),
                 run: run.clone(),
-                service: service.clone(),
+                service,
                 sent: Sent {
                     place: self.attempts,
                     at: now,

@@ -63,7 +63,7 @@ pub(super) struct Claimed {
 }
 
 /// One message, or several of one order key, in order.
-pub(super) type Run = (ServiceName, Vec<Claimed>);
+pub(super) type Run = Vec<Claimed>;
 
 fn ids(changed: Vec<Changed>) -> Vec<String> {
     changed.into_iter().map(|changed| changed.id).collect()
@@ -87,8 +87,7 @@ impl PeerRows<'_> {
         }
         let mut runs = Vec::new();
         for claim in &round.claims {
-            let claimed = self.claim(claim, takes_runs).await?;
-            runs.extend(claimed.into_iter().map(|run| (claim.service.clone(), run)));
+            runs.extend(self.claim(claim, takes_runs).await?);
         }
         found.has_claimed = !runs.is_empty();
         let due = table::read_due(self.transaction.fetch_all(table::due_at(self.peer)).await?)?;
@@ -212,7 +211,7 @@ impl PeerRows<'_> {
 
     /// Leases due messages, each with those held behind it as far as there is room. They add up to
     /// the claim's bytes, and one message more at most.
-    async fn claim(&mut self, claim: &Claim, takes_runs: bool) -> Result<Vec<Vec<Claimed>>, Error> {
+    async fn claim(&mut self, claim: &Claim, takes_runs: bool) -> Result<Vec<Run>, Error> {
         let statement = sql(concat!(
             "UPDATE amorphos_outbox SET due_at = $6, attempts = attempts + 1 WHERE seq = ANY(ARRAY(\
             SELECT seq FROM (SELECT seq, SUM(bytes) OVER (ORDER BY seq) - bytes AS earlier FROM (\

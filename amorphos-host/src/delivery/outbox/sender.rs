@@ -9,6 +9,7 @@ use amorphos_core::HostName;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
+use super::message::ServiceName;
 use super::pacing::{Leased, Pacing, Round, Step};
 use super::reports::{Report, Reports};
 use super::round::{Claimed, PeerRows, Run};
@@ -182,7 +183,7 @@ impl OutboxSender {
         Ok(())
     }
 
-    fn launch(&mut self, round: &Round, (service, claimed): Run) {
+    fn launch(&mut self, round: &Round, claimed: Run) {
         let parts = &self.parts;
         let timeouts = claimed
             .iter()
@@ -195,6 +196,7 @@ impl OutboxSender {
             (
                 Leased {
                     id: request.id().into(),
+                    service: ServiceName::of(request.to()),
                     attempts,
                     bytes,
                 },
@@ -210,9 +212,9 @@ impl OutboxSender {
                 (id, request)
             }
         };
-        let (wanted, deadline) =
-            self.pacing
-                .launch(round, &service, &id, leased, timeout, Instant::now());
+        let (wanted, deadline) = self
+            .pacing
+            .launch(round, &id, leased, timeout, Instant::now());
         let dispatch = |request| {
             parts
                 .peers

@@ -96,7 +96,8 @@ impl Sending {
     }
 
     /// Adds the message to a transaction on the host's [store](crate::Host::store). It is sent if
-    /// that commits, and never otherwise.
+    /// that commits, and never otherwise. On PostgreSQL a send with a key takes a lock until then, which
+    /// other such sends wait for, so make it the last thing before the commit.
     ///
     /// ```
     /// # use amorphos_store::sql;
@@ -167,11 +168,13 @@ impl IntoFuture for Sending {
         Box::pin(async move {
             let (outbox, handler) = (self.outbox.clone(), self.with_answer_of.take());
             let batch = vec![self.finish()?];
-            let mut ids = match handler {
-                Some(handler) => outbox.store_with_answer(batch, &*handler).await?,
-                None => outbox.store_batch(batch).await?,
-            };
-            Ok(Receipt(ids.remove(0)))
+            match handler {
+                Some(handler) => outbox
+                    .store_with_answer(batch, &*handler)
+                    .await
+                    .map(Receipt),
+                None => Ok(outbox.store_batch(batch).await?.remove(0)),
+            }
         })
     }
 }
@@ -183,16 +186,8 @@ impl Outbox {
         &self,
         messages: impl IntoIterator<Item = Sending>,
     ) -> Result<Vec<Receipt>, Error> {
-        let messages = messages
-            .into_iter()
-            .map(Sending::finish)
-            .collect::<Result<Vec<_>, _>>()?;
-        Ok(self
-            .store_batch(messages)
-            .await?
-            .into_iter()
-            .map(Receipt)
-            .collect())
+        let messages = messages.into_iter().map(Sending::finish);
+        self.store_batch(messages.collect::<Result<_, _>>()?).await
     }
 
     /// Like [`send_all`](Self::send_all), under one [idempotency key](Sending::idempotency_key) in
@@ -214,12 +209,7 @@ impl Outbox {
                 message.idempotency_key = Some(format!("{key}\0{place}"));
             }
         }
-        Ok(self
-            .store_batch(messages)
-            .await?
-            .into_iter()
-            .map(Receipt)
-            .collect())
+        self.store_batch(messages).await
     }
 
     /// Writes messages within `transaction`, and gives their ids.
@@ -238,19 +228,19 @@ impl Outbox {
         &self,
         mut batch: Vec<NewMessage>,
         handler: &dyn RunningHandler,
-    ) -> Result<Vec<String>, Error> {
+    ) -> Result<String, Error> {
         let mut keys = Keys::default();
         if let (Some(query), Some(store)) = (Keys::query(batch.iter()), self.store()) {
             keys = Keys::read(store.fetch_all(query).await?)?;
         }
-        let ids = keys.sift(&mut batch)?;
-        batch
-            .into_iter()
-            .try_for_each(|message| handler.send_with_answer(message))?;
-        Ok(ids)
+        let mut ids = keys.sift(&mut batch)?;
+        match batch.pop() {
+            Some(message) => handler.send_with_answer(message),
+            None => Ok(ids.remove(0)),
+        }
     }
 
-    async fn store_batch(&self, messages: Vec<NewMessage>) -> Result<Vec<String>, Error> {
+    async fn store_batch(&self, messages: Vec<NewMessage>) -> Result<Vec<Receipt>, Error> {
         refuse_inside_transaction(
             "store a message apart from its answer",
             "use `Context::send`",
@@ -259,8 +249,9 @@ impl Outbox {
         self.batches
             .send(Batch(messages, done))
             .map_err(|_| Error::stopped())?;
-        stored
+        let ids = stored
             .await
-            .unwrap_or_else(|_| Err(Error::stopped().possibly_delivered()))
+            .map_err(|_| Error::stopped().possibly_delivered())??;
+        Ok(ids.into_iter().map(Receipt).collect())
     }
 }

@@ -106,6 +106,13 @@ impl ServicePace {
         }
     }
 
+    /// Whether its next failure would be in a row with the last.
+    pub(super) fn is_in_trouble(&self, now: Instant) -> bool {
+        self.streak
+            .as_ref()
+            .is_some_and(|streak| now - streak.latest <= IN_A_ROW)
+    }
+
     fn streak(&mut self, sent: Sent, now: Instant) -> &mut Streak {
         let is_failing = self.throttle.is_failing();
         self.streak

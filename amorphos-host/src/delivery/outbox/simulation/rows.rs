@@ -24,6 +24,7 @@ impl Row {
         (self.due, self.attempts) = (now.steady + clock::as_millis(LEASE), self.attempts + 1);
         Leased {
             id: self.id.as_str().into(),
+            service: self.service.clone(),
             attempts: self.attempts,
             bytes: 100,
         }
@@ -100,7 +101,7 @@ impl Rows {
         round: &Round,
         outcomes: &Outcomes,
         now: StoredTime,
-    ) -> (Committed, Vec<(ServiceName, Vec<Leased>)>) {
+    ) -> (Committed, Vec<Vec<Leased>>) {
         let answered = self.remove(|row| outcomes.answered.contains(&row.id));
         let is_dead = |row: &Row| outcomes.dead.values().any(|ids| ids.contains(&row.id));
         let dead =
@@ -138,7 +139,7 @@ impl Rows {
         )
     }
 
-    fn claim(&mut self, claim: &Claim, now: StoredTime) -> Vec<(ServiceName, Vec<Leased>)> {
+    fn claim(&mut self, claim: &Claim, now: StoredTime) -> Vec<Vec<Leased>> {
         let is_due =
             |row: &&mut Row| !row.is_held && row.service == claim.service && row.due <= now.steady;
         let heads = self.0.iter_mut().filter(is_due).take(claim.messages);
@@ -150,13 +151,10 @@ impl Rows {
                 .iter_mut()
                 .filter(|row| row.is_held && row.key == key)
                 .take(more);
-            (
-                claim.service.clone(),
-                [head]
-                    .into_iter()
-                    .chain(held.map(|row| row.lease(now)))
-                    .collect(),
-            )
+            [head]
+                .into_iter()
+                .chain(held.map(|row| row.lease(now)))
+                .collect()
         };
         heads.into_iter().map(run).collect()
     }

@@ -68,14 +68,12 @@ impl Sender {
             };
             let (found, runs) = rows.perform(&round, &self.pacing.outcomes, time);
             self.pacing.committed(&round, &found, now);
-            for (service, leased) in runs {
+            for leased in runs {
                 let mut ids: Vec<_> = leased.iter().map(|leased| leased.id.to_string()).collect();
                 if ids.len() > 1 {
                     ids.insert(0, format!("run{}", fastrand::u64(..)));
                 }
-                let (wanted, deadline) = self
-                    .pacing
-                    .launch(&round, &service, &ids[0], leased, TIMEOUT, now);
+                let (wanted, deadline) = self.pacing.launch(&round, &ids[0], leased, TIMEOUT, now);
                 self.dialling.urgent = self.queue.push(
                     outgoing(ids.join(" "), Kind::Stored(wanted), deadline),
                     None,
