@@ -171,6 +171,16 @@ async fn every_acknowledged_send_is_applied_once_and_in_order() {
                 sleep(Duration::from_millis(random.u64(..1500))).await;
                 a.kill().await;
                 a.run(&["restore", "backup.db"]).await.ok();
+                // The databases that restores set aside would fill the disk for good.
+                for entry in a.path("data").read_dir().unwrap().map(Result::unwrap) {
+                    if entry
+                        .file_name()
+                        .to_string_lossy()
+                        .starts_with("before-restore-")
+                    {
+                        std::fs::remove_dir_all(entry.path()).unwrap();
+                    }
+                }
                 a.start().await;
             }
             _ => {
