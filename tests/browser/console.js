@@ -130,7 +130,7 @@ async function showsADeadLetterAndRetriesItAsNew() {
 }
 
 async function dropsAPeersDeadLettersAtOnce() {
-  await ask("desk refuses");
+  await ask("desk runs out");
   for (let n = 0; n < 21; n++) await ask("order figs b.example");
   await see(".node", "21 dead");
   await button("Dead letters").press("Enter");

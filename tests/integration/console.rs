@@ -153,6 +153,8 @@ async fn an_operator_runs_a_live_federation_from_a_browser() {
             ["start", "a"] => a.start().await,
             ["kill", "c"] => c.kill().await,
             ["desk", "refuses"] => desk.lock().refusal = Some(Failure::forbidden(MARKUP)),
+            // Many in a row with `forbidden` would wait, and not become dead letters.
+            ["desk", "runs", "out"] => desk.lock().refusal = Some(Failure::new("sold-out", MARKUP)),
             ["desk", "rests"] => desk.lock().refusal = Some(Failure::unavailable("gone to lunch")),
             ["desk", "opens"] => desk.lock().refusal = None,
             ["order", item, host] => reply = order(&a, host, item).await,
@@ -169,6 +171,7 @@ async fn an_operator_runs_a_live_federation_from_a_browser() {
     // What was retried and what was called arrived as written, and what was dropped never did.
     let arrived = [
         r#"{"item":"tea"}"#,
+        r#"{"item":"plums"}"#,
         r#"{"n":12345678901234567890123,"x":1.10,"s":"a, \"b\": {c}"}"#,
     ];
     assert_eq!(desk.lock().taken, arrived);

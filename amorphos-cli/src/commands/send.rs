@@ -87,7 +87,7 @@ impl Send {
         };
         let mut request = client.request(Method::POST, "/v1/send").json(&send);
         if let Some(key) = &self.idempotency_key {
-            request = request.header(messages::KEY_HEADER, key);
+            request = request.header(messages::KEY_HEADER, key.as_bytes());
         }
         let stored: messages::Stored = client.ask(request).await?;
         Ok(stored.ids)

@@ -50,14 +50,6 @@ async fn answer(a: &Daemon, id: &str) -> String {
     answer.ok().to_owned()
 }
 
-/// How many requests to the service have ended in a failure.
-async fn failures(b: &Daemon) -> u64 {
-    let stats = b.get("/v1/stats").await;
-    let mut actions = stats["actions"].as_array().unwrap().iter();
-    let place = actions.find(|action| action["action"] == "place");
-    place.unwrap()["failures"].as_u64().unwrap()
-}
-
 #[tokio::test]
 async fn each_of_300_sends_runs_once_in_a_program_that_takes_one_at_a_time() {
     let run = async |durable: bool| {
@@ -152,9 +144,17 @@ async fn a_program_that_answers_503_is_only_probed_until_it_is_back() {
     .await;
     let (a, b) = pair(&entry("desk", &url, "allow = '*'\ndurable = true")).await;
     send_many(&a, 1000).await;
-    wait::until("many are refused", async || failures(&b).await >= 500).await;
-    // The first window, and a probe every 2 s of the longest wait.
-    let posts = runs.lock().len();
+    // Calls do not back off, and so stand for a sender that does not either.
+    let call = json!({"host": "b.example", "protocol": "orders", "service": "desk", "action": "place", "timeout": "90s"});
+    let call = call.to_string();
+    for _ in 0..5 {
+        let calls = (0..100).map(|_| b.http("POST", "/v1/call", &call));
+        for (_, reply) in futures_util::future::join_all(calls).await {
+            assert!(reply.contains(r#""error-code":"unavailable""#), "{reply}");
+        }
+    }
+    // The first few, and then a probe every 2 s.
+    let posts = runs.lock().drain(..).count();
     assert!(posts < 150, "{posts}");
     is_up.store(true, Ordering::SeqCst);
     a.run(&["outbox", "retry", "--all", "--state", "pending"])
