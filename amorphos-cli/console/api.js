@@ -5,6 +5,7 @@
  * @typedef {{name: string, version: string}} Protocol
  * @typedef {{
  *   name: string, version: string, store: string, replica: string | null, "uptime-seconds": number,
+ *   "certificate-expires": string | null,
  *   info: {"connection-protocols": Protocol[], "service-protocols": Protocol[]},
  * }} Host
  * @typedef {{

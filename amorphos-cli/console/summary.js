@@ -3,6 +3,15 @@
 import { byId, html, render } from "./dom.js";
 import { age, count } from "./format.js";
 
+const SOON_MS = 14 * 24 * 3600 * 1000;
+
+/** @param {Date} expires */
+function certificate(expires) {
+  const [left, when] = [expires.getTime() - Date.now(), expires.toLocaleString()];
+  if (left <= 0) return html("strong", { class: "bad" }, `Its certificate expired on ${when}. Peers refuse it: renew it.`);
+  return html("span", { class: left < SOON_MS ? "warn" : "muted" }, `Its certificate expires on ${when}.`);
+}
+
 /** @param {import("./api.js").Host} host @param {import("./api.js").Peer[]} peers */
 export function drawSummary(host, peers) {
   /** @param {string} health */
@@ -21,6 +30,8 @@ export function drawSummary(host, peers) {
     `running for ${age(host["uptime-seconds"])}`,
   ];
   render(byId("about"), about.filter(Boolean).join(" · "));
+  const expires = host["certificate-expires"];
+  render(byId("certificate"), expires !== null && certificate(new Date(expires)));
 
   /** @type {[string, number | null, string][]} */
   const totals = [

@@ -1,6 +1,6 @@
-//! Lengths of time, written the same way in the file, on the command line and in the admin API.
+//! Times and dates, written the same way in the file, on the command line and in the admin API.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -14,6 +14,12 @@ pub(crate) fn parse(text: &str) -> Result<Duration, String> {
             "{text:?} is not a time; write one with its unit, like \"500ms\", \"10s\" or \"2h\""
         )),
     }
+}
+
+/// In RFC 3339, which has no year past 9999.
+pub(crate) fn date(time: SystemTime) -> String {
+    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
 }
 
 /// A time that travels as text, such as `"5s"`.

@@ -62,6 +62,7 @@ async function signsInByKeyboard() {
   await page.keyboard.type(`${token}\n`);
   await see("#name", "a.example");
   excused = null;
+  await see("#certificate", "Its certificate expires on");
   await see("#protocols", "status/monitor/ping");
   await see("#protocols", "phoenix-channel");
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use amorphos::HostName;
 use reqwest::{Method, RequestBuilder, Response};
-use rustls::RootCertStore;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -49,7 +48,7 @@ impl Client {
         let token = access::read_token(&settings.data_dir).map_err(Problem::unavailable)?;
         let token = token.ok_or_else(|| Problem::never_ran(settings))?;
         Ok(Self {
-            http: http_client::new(RootCertStore::empty()).map_err(Problem::unavailable)?,
+            http: http_client::plain().map_err(Problem::unavailable)?,
             name: settings.name.clone(),
             address: access::find(settings).ok_or_else(|| Problem::not_running(&settings.name))?,
             token,

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::schema;
 use super::state::{Reply, Shared};
+use crate::duration::date;
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -24,6 +25,9 @@ pub(super) struct Host {
     /// This replica's id, in a cluster.
     #[schema(required)]
     replica: Option<String>,
+    /// When the certificate that is served expires; null if there is none.
+    #[schema(required, format = DateTime)]
+    certificate_expires: Option<String>,
     /// The host information, as served at /.amorphos.
     #[schema(value_type = Object)]
     info: HostInfo,
@@ -117,6 +121,7 @@ pub(super) async fn about(State(admin): Shared) -> Reply<Host> {
         uptime_seconds: admin.started.elapsed().as_secs_f64(),
         store: if is_shared { "postgres" } else { "sqlite" },
         replica: replicas.is_clustered().then(|| replicas.id().into()),
+        certificate_expires: host.tls().expires().map(date),
         info: host.info(),
         actions: host.stats().actions.into_iter().map(action).collect(),
     }))

@@ -1,6 +1,7 @@
 //! `/metrics`. No label's value is chosen by another host. See `docs/monitoring.md`.
 
 use std::fmt;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use amorphos::stats::{ActionStats, Histogram, Stats};
 use axum::extract::State;
@@ -21,6 +22,7 @@ const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset
 struct Snapshot {
     stats: Stats,
     uptime: u64,
+    certificate_expires: Option<SystemTime>,
     peers: [(&'static str, u64); 3],
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
@@ -47,6 +49,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
     registry.register_collector(Box::new(Snapshot {
         stats: admin.host.stats(),
         uptime: admin.started.elapsed().as_secs(),
+        certificate_expires: admin.host.tls().expires(),
         peers: ["up", "idle", "down"].map(with_health),
         outbox: outbox.collect(),
     }));
@@ -103,6 +106,22 @@ impl Collector for Snapshot {
                 encoder.encode_descriptor(name, help, None, kind)?,
                 kind,
                 value,
+            )?;
+        }
+
+        if let Some(expires) = self.certificate_expires {
+            let (name, help) = (
+                "certificate_expiry_timestamp_seconds",
+                "When this host's certificate expires.",
+            );
+            let seconds = expires
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs();
+            number(
+                encoder.encode_descriptor(name, help, None, Gauge)?,
+                Gauge,
+                seconds,
             )?;
         }
 

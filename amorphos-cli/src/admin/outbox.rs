@@ -1,7 +1,5 @@
 //! The outbox's routes. A change that names no message or state touches dead letters only.
 
-use std::time::SystemTime;
-
 use amorphos::outbox::{Entry, Filter, Status};
 use amorphos::{HostName, Payload};
 use axum::Json;
@@ -15,7 +13,7 @@ use super::extract::{Body, Query};
 use super::problem::Problem;
 use super::schema;
 use super::state::{Reply, Shared};
-use crate::duration::DurationText;
+use crate::duration::{DurationText, date};
 
 pub(crate) const MOST_PER_PAGE: usize = 1000;
 
@@ -151,10 +149,6 @@ impl From<Entry> for Message {
             stored: date(entry.stored),
         }
     }
-}
-
-fn date(time: SystemTime) -> String {
-    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 fn filter(host: Option<HostName>, state: Which) -> Filter {

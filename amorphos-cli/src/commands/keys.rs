@@ -11,6 +11,9 @@ use crate::output::say;
 #[derive(clap::Subcommand)]
 pub(crate) enum Keys {
     /// Sign with a new key from now on, and print its id
+    ///
+    /// A host with `endpoint` or `keep-linked` goes on signing with its old key for the overlap.
+    /// If its information is published as a file, publish `amorphos info` again within that time.
     Rotate {
         /// How long the old keys stay published [default: 24h]
         #[arg(long, value_name = "TIME", value_parser = duration::parse)]

@@ -3,6 +3,8 @@
 mod arguments;
 mod backup;
 mod call;
+mod either_way;
+mod info;
 mod init;
 mod inspect;
 mod keys;
@@ -39,6 +41,8 @@ pub(crate) enum Command {
     Init(init::Init),
     /// Run the host
     Serve(ConfigFile),
+    /// Print the host information, to publish as a file under the host's name
+    Info(ConfigFile),
     /// Check a host step by step, and say how to mend what fails
     Inspect(inspect::Inspect),
     /// Make a request through the running host, and print the answer's payload
@@ -83,6 +87,7 @@ impl Command {
             Self::Demo(demo) => demo.run().await,
             Self::Init(init) => init.run(),
             Self::Serve(file) => serve::run(&file).await,
+            Self::Info(file) => info::run(&file).await,
             Self::Inspect(inspect) => inspect.run().await,
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,

@@ -1,25 +1,17 @@
 //! `amorphos user`. It does the same whether or not the host is running.
 
 use std::io::{self, IsTerminal};
-use std::time::Duration;
-
-use amorphos::store::{self, Store};
 
 use super::arguments::ConfigFile;
+use super::either_way::either_way;
 use crate::admin::accounts::{self, BridgeAccounts, NewUser, Users};
-use crate::admin::{Client, Problem};
 use crate::config::{BRIDGES, Settings};
-use crate::daemon::open_store;
 use crate::outcome::Outcome;
 use crate::output::{Listing, printable, say};
-use crate::ownership::Ownership;
 use crate::stderr::note;
 use crate::text::Lines;
 
 const LINE_BYTES: usize = 4096;
-/// The database may be held by another command, or by a host that is starting or stopping.
-const TRIES: usize = 300;
-const PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Subcommand)]
 pub(crate) enum User {
@@ -92,7 +84,11 @@ impl Account {
         let (settings, user) = (self.config.load()?, self.with_password()?);
         let changed = either_way(
             &settings,
-            async |accounts, store| accounts.set_password(store, &user).await,
+            async |store| {
+                BridgeAccounts::new(&settings)
+                    .set_password(store, &user)
+                    .await
+            },
             async |client| client.post("/v1/users/passwd", &user).await,
         );
         let accounts::User { protocol, name } = changed.await?;
@@ -106,7 +102,7 @@ impl Account {
         let (settings, user) = (self.config.load()?, self.with_password()?);
         let added = either_way(
             &settings,
-            async |accounts, store| accounts.add(store, &user).await,
+            async |store| BridgeAccounts::new(&settings).add(store, &user).await,
             async |client| client.post("/v1/users/add", &user).await,
         );
         let accounts::User { protocol, name } = added.await?;
@@ -121,9 +117,10 @@ impl Account {
             protocol: self.protocol,
             name: self.name,
         };
+        let settings = self.config.load()?;
         either_way(
-            &self.config.load()?,
-            async |accounts, store| accounts.remove(store, &user).await,
+            &settings,
+            async |store| BridgeAccounts::new(&settings).remove(store, &user).await,
             async |client| client.post("/v1/users/remove", &user).await,
         )
         .await?;
@@ -139,42 +136,13 @@ async fn list(settings: &Settings, protocol: Option<&str>, json: bool) -> Outcom
     let query = protocol.map_or(String::new(), |protocol| format!("?protocol={protocol}"));
     let found: Users = either_way(
         settings,
-        async |accounts, store| accounts.list(store, protocol).await,
+        async |store| BridgeAccounts::new(settings).list(store, protocol).await,
         async |client| client.get(&format!("/v1/users{query}")).await,
     )
     .await?;
     Listing::new(json, ["protocol", "name"]).print(&found.users, |user| {
         [user.protocol.clone(), user.name.clone()]
     })
-}
-
-/// Works on the database, or asks the running host if that holds it.
-async fn either_way<T>(
-    settings: &Settings,
-    directly: impl AsyncFnOnce(&BridgeAccounts, &Store) -> Result<T, Problem>,
-    by_asking: impl AsyncFn(Client) -> Result<T, Problem>,
-) -> Outcome<T> {
-    let ownership = Ownership::of(&settings.data_dir);
-    let mut tries = 0;
-    loop {
-        let held = match open_store(settings).await {
-            Ok(store) => {
-                // Now too, in case this process is killed.
-                ownership.restore();
-                let outcome = directly(&BridgeAccounts::new(settings), &store).await;
-                store.close().await;
-                return Ok(outcome?);
-            }
-            Err(error) if matches!(error.downcast_ref(), Some(store::Error::InUse { .. })) => error,
-            Err(error) => return Err(error),
-        };
-        tries += 1;
-        match async { by_asking(Client::new(settings)?).await }.await {
-            Err(problem) if problem.is_not_running() && tries == TRIES => return Err(held),
-            Err(problem) if problem.is_not_running() => tokio::time::sleep(PAUSE).await,
-            outcome => return Ok(outcome?),
-        }
-    }
 }
 
 fn password() -> Result<String, String> {

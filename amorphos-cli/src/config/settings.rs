@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use amorphos::cluster::Nats;
-use amorphos::net::{AddressPolicy, Pem};
+use amorphos::net::{AddressPolicy, Pem, Proxy};
 use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
@@ -23,6 +23,7 @@ const FILE_BYTES: usize = 16 << 20;
 
 pub(crate) struct Settings {
     pub(crate) name: HostName,
+    endpoint: Option<HostName>,
     renamed_from: Option<HostName>,
     pub(crate) listen: SocketAddr,
     pub(crate) data_dir: PathBuf,
@@ -48,7 +49,9 @@ pub(crate) struct Federation {
     pub(crate) deny: HostList,
     policy: AddressPolicy,
     resolve: Vec<(HostName, Vec<SocketAddr>)>,
-    pub(crate) trusted: Vec<PathBuf>,
+    pub(crate) trusted: Vec<Pem>,
+    proxy: Option<Proxy>,
+    keep_linked: Vec<HostName>,
 }
 
 impl Settings {
@@ -110,6 +113,7 @@ impl Settings {
     fn read(root: &Section<'_>) -> Option<Self> {
         let name = root.require("name", "\"a.example\"", parsed);
         let renamed_from = root.get("renamed-from", parsed);
+        let endpoint = root.get("endpoint", parsed);
         let listen = root.require("listen", "\"0.0.0.0:443\"", address);
         let data_dir = root.get("data-dir", root.path());
         let behind_proxy = root.get("behind-proxy", boolean).unwrap_or(false);
@@ -148,6 +152,7 @@ impl Settings {
         let services = Services::read(root);
         Some(Self {
             name: name?,
+            endpoint,
             renamed_from,
             listen: listen?,
             data_dir: data_dir.unwrap_or_else(|| root.locate("data")),
@@ -177,8 +182,11 @@ impl Settings {
             .deny(federation.deny.clone())
             .address_policy(federation.policy.clone())
             .limits(self.limits.clone());
-        for file in &federation.trusted {
-            config = config.trust(Pem::file(file));
+        for pem in &federation.trusted {
+            config = config.trust(pem.clone());
+        }
+        if let Some(proxy) = federation.proxy.clone() {
+            config = config.proxy(proxy);
         }
         for (host, addresses) in &federation.resolve {
             for address in addresses {
@@ -188,12 +196,19 @@ impl Settings {
         config
     }
 
+    /// The host as it describes itself to others. It neither listens nor keeps links.
+    pub(crate) fn identity(&self) -> Config {
+        let config = self.outbound(self.name.clone()).data_dir(&self.data_dir);
+        self.endpoint
+            .clone()
+            .into_iter()
+            .fold(config, Config::endpoint)
+    }
+
     /// The host itself, but for its store.
     pub(crate) fn host(&self) -> Config {
-        let mut config = self
-            .outbound(self.name.clone())
-            .listen(self.listen)
-            .data_dir(&self.data_dir);
+        let linked = self.federation.keep_linked.iter().cloned();
+        let mut config = self.identity().listen(self.listen).keep_linked(linked);
         if let Some(old) = self.renamed_from.clone() {
             config = config.renamed_from(old);
         }
@@ -219,13 +234,20 @@ impl Federation {
         let policy = table.get("allow-networks", |value| {
             AddressPolicy::new(list(parsed::<String>)(value)?).map_err(|error| error.to_string())
         });
+        let proxy = table.get("proxy", |value| {
+            Proxy::new(text(value)?.trim()).map_err(|error| error.to_string())
+        });
+        let except = table.get("proxy-except", hosts).unwrap_or_default();
+        let trusted = tls.get("ca", list(tls.path())).unwrap_or_default();
         Self {
             connections: connections.unwrap_or_else(|| CONNECTIONS.to_vec()),
             allow: table.get("allow", hosts).unwrap_or_else(HostList::all),
             deny: table.get("deny", hosts).unwrap_or_default(),
             policy: policy.unwrap_or_default(),
             resolve: table.get("resolve", map(list(address))).unwrap_or_default(),
-            trusted: tls.get("ca", list(tls.path())).unwrap_or_default(),
+            trusted: trusted.into_iter().map(Pem::file).collect(),
+            proxy: proxy.map(|proxy| proxy.except(except)),
+            keep_linked: table.get("keep-linked", list(parsed)).unwrap_or_default(),
         }
     }
 }

@@ -7,12 +7,12 @@ mod guards;
 pub(crate) mod logging;
 
 use amorphos::store::Store;
-use amorphos::{Builder, Host};
+use amorphos::{Builder, Config, Host, HostInfo};
 
 use crate::admin;
 use crate::config::Settings;
 use crate::outcome::Outcome;
-use bridges::Bridges;
+use bridges::{Bridges, Prepared};
 use forward::Programs;
 use guards::Guards;
 
@@ -41,11 +41,8 @@ impl Daemon {
         let mut programs = Programs::default();
         let start = async {
             let listener = admin::Listener::open(settings)?;
-            let builder = amorphos::builder(settings.host().store(store.clone()));
-            let builder = with_built_in(builder, settings, &guards);
-            let forwarded = programs.start(settings, &guards)?;
-            let builder = forwarded.into_iter().fold(builder, Builder::protocol);
-            let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
+            let config = settings.host().store(store.clone());
+            let (builder, prepared) = with_services(config, settings, &guards, &mut programs)?;
             let host = adjust(builder).start().await?;
             // The admin listener comes last, so that a host that is ready has all its ports.
             let launched = prepared.launch(&host).await;
@@ -100,10 +97,33 @@ pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
     })
 }
 
-fn with_built_in(mut builder: Builder, settings: &Settings, guards: &Guards) -> Builder {
-    builder = builder.protocol(amorphos_status::protocol());
+/// The host information of a stopped host on SQLite. Its keys are in a file, so an empty store
+/// stands in for its own, and nothing that waits there is sent.
+pub(crate) async fn describe(settings: &Settings) -> Outcome<HostInfo> {
+    let config = settings.identity().store(Store::temporary().await?);
+    let (builder, _) = with_services(
+        config,
+        settings,
+        &Guards::default(),
+        &mut Programs::default(),
+    )?;
+    let host = builder.start().await?;
+    let info = host.info();
+    host.abort().await;
+    Ok(info)
+}
+
+fn with_services(
+    config: Config,
+    settings: &Settings,
+    guards: &Guards,
+    programs: &mut Programs,
+) -> Outcome<(Builder, Prepared)> {
+    let mut builder = amorphos::builder(config).protocol(amorphos_status::protocol());
     if settings.services.example {
         builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
     }
-    builder
+    let forwarded = programs.start(settings, guards)?;
+    let builder = forwarded.into_iter().fold(builder, Builder::protocol);
+    Ok(bridges::register(builder, &settings.services.bridges))
 }

@@ -1,5 +1,6 @@
 //! `[[service]]`, and what needs a handler that the test controls.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use amorphos::dev::Authority;
@@ -50,27 +51,14 @@ impl Program {
 
     /// Another URL of the program, with a certificate for `name`.
     async fn behind_tls(&self, authority: &Authority, name: &str) -> String {
-        let issued = authority.issue(&name.parse().unwrap()).unwrap();
-        let chain = CertificateDer::pem_slice_iter(issued.certificate.as_bytes()).flatten();
-        let key = PrivateKeyDer::from_pem_slice(issued.key.as_bytes()).unwrap();
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let config = rustls::ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(chain.collect(), key);
-        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("https://{}/amorphos", listener.local_addr().unwrap());
-        let plain = self.url.split('/').nth(2).unwrap().to_owned();
-        tokio::spawn(async move {
-            while let Ok((socket, _)) = listener.accept().await {
-                if let Ok(mut front) = acceptor.accept(socket).await {
-                    let mut back = TcpStream::connect(&plain).await.unwrap();
-                    tokio::spawn(async move { copy_bidirectional(&mut front, &mut back).await });
-                }
-            }
-        });
+        end_tls(
+            listener,
+            authority,
+            name,
+            self.url.split('/').nth(2).unwrap().parse().unwrap(),
+        );
         url
     }
 
@@ -80,6 +68,28 @@ impl Program {
         })
         .await;
     }
+}
+
+/// Passes connections on to `plain`, with a certificate for `name` in front.
+pub(super) fn end_tls(listener: TcpListener, authority: &Authority, name: &str, plain: SocketAddr) {
+    let issued = authority.issue(&name.parse().unwrap()).unwrap();
+    let chain = CertificateDer::pem_slice_iter(issued.certificate.as_bytes()).flatten();
+    let key = PrivateKeyDer::from_pem_slice(issued.key.as_bytes()).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain.collect(), key);
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            if let Ok(mut front) = acceptor.accept(socket).await {
+                let mut back = TcpStream::connect(plain).await.unwrap();
+                tokio::spawn(async move { copy_bidirectional(&mut front, &mut back).await });
+            }
+        }
+    });
 }
 
 pub(super) fn entry(service: &str, url: &str, more: &str) -> String {

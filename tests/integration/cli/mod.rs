@@ -15,6 +15,7 @@ mod messages;
 mod programs;
 mod recipes;
 mod sending;
+mod set_ups;
 mod signals;
 mod storage;
 mod users;

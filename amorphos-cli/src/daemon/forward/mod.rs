@@ -16,6 +16,7 @@ use tokio_util::task::TaskTracker;
 use super::guards::Guards;
 use crate::config::{Forwarded, Settings};
 use crate::http_client;
+use crate::outcome::Outcome;
 use dispatcher::Queue;
 use post::Endpoint;
 
@@ -28,17 +29,12 @@ pub(super) struct Programs {
 }
 
 impl Programs {
-    pub(super) fn start(
-        &mut self,
-        settings: &Settings,
-        guards: &Guards,
-    ) -> Result<Vec<Protocol>, String> {
+    pub(super) fn start(&mut self, settings: &Settings, guards: &Guards) -> Outcome<Vec<Protocol>> {
         let (entries, limits) = (&settings.services.forwarded, &settings.limits);
-        let roots = match entries.iter().any(|entry| entry.url.scheme() == "https") {
-            true => http_client::roots(&settings.federation.trusted)?,
-            false => rustls::RootCertStore::empty(),
+        let client = match entries.iter().any(|entry| entry.url.scheme() == "https") {
+            true => http_client::new(amorphos::net::tls_client(&settings.federation.trusted)?)?,
+            false => http_client::plain()?,
         };
-        let client = http_client::new(roots)?;
         let (mut protocols, mut versions) = (BTreeMap::new(), BTreeSet::new());
         for entry in entries {
             let (name, version) = (&entry.protocol, entry.version.to_string());
