@@ -135,6 +135,10 @@ impl<L: Login> Link for PostingLink<L> {
         self.poster.progress()
     }
 
+    fn may_wait_for_handlers(&self) -> bool {
+        true
+    }
+
     fn concurrency(&self) -> usize {
         POSTS_AT_ONCE
     }

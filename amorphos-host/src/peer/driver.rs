@@ -55,8 +55,8 @@ pub(super) fn attach(
     peer.state.lock().takes_runs = runs.is_some_and(|runs| *runs == true);
     let capacity = linker.protocols.capacity(offer.as_ref());
     let mut packing = Packing::new(capacity, link.concurrency(), now);
-    if !link.is_two_way() {
-        packing.start_small();
+    if link.may_wait_for_handlers() {
+        packing.allow_for_handlers();
     }
     if is_slow {
         packing.slow_down();

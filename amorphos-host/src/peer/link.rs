@@ -38,6 +38,13 @@ pub trait Link: Send + Sync + 'static {
         1
     }
 
+    /// Whether the peer may handle a packet before it lets [`send`](Self::send) end. Packets then
+    /// start small, and with a [`concurrency`](Self::concurrency) of 3 or more the last place is
+    /// kept for answers, which those handlers may be waiting for.
+    fn may_wait_for_handlers(&self) -> bool {
+        false
+    }
+
     /// Whether the peer's packets come in over this link too.
     fn is_two_way(&self) -> bool {
         false

@@ -93,7 +93,8 @@ impl Packing {
     }
 
     /// Starts with few messages in a packet, and follows the time that the peer takes over them.
-    pub(crate) fn start_small(&mut self) {
+    /// Keeps the last place for answers.
+    pub(crate) fn allow_for_handlers(&mut self) {
         self.paced_messages = Some(FIRST_MESSAGES);
     }
 
@@ -113,11 +114,14 @@ impl Packing {
         capacity.messages = capacity
             .messages
             .min(self.paced_messages.unwrap_or(usize::MAX));
-        let for_answers = usize::from(self.concurrency > 2);
+        let for_answers = self.paced_messages.is_some() && self.concurrency > 2;
         let stored = match self.slow_bytes {
             Some(_) => 1,
-            None => (self.concurrency - for_answers - 1).max(1),
+            None => (self.concurrency - usize::from(for_answers) - 1).max(1),
         };
+        if self.under_way > stored && !for_answers {
+            return Next::Wait(None);
+        }
         if self.is_quick {
             capacity.messages = capacity.messages.min(FULL);
             // A quick link is soon free, and by then the packet has grown.
@@ -209,13 +213,31 @@ mod tests {
     }
 
     #[test]
+    fn stored_messages_leave_the_last_place_free() {
+        let now = Instant::now();
+        let mut packing = Packing::new(WHOLE, 4, now);
+        (0..3).for_each(|_| packing.sent(100, now));
+        let room = Room {
+            capacity: WHOLE,
+            for_stored: false,
+            for_requests: true,
+        };
+        assert_eq!(packing.next(now, |_| false), Next::Pack(room));
+    }
+
+    #[test]
     fn stored_messages_leave_a_place_for_calls_and_calls_one_for_answers() {
         let now = Instant::now();
         let mut packing = Packing::new(WHOLE, 5, now);
+        packing.allow_for_handlers();
+        let capacity = Capacity {
+            messages: FIRST_MESSAGES,
+            ..WHOLE
+        };
         (0..2).for_each(|_| packing.sent(100, now));
         for (for_stored, for_requests) in [(true, true), (false, true), (false, false)] {
             let room = Room {
-                capacity: WHOLE,
+                capacity,
                 for_stored,
                 for_requests,
             };
@@ -229,6 +251,7 @@ mod tests {
     fn answers_keep_their_place_when_a_full_link_turns_slow() {
         let now = Instant::now();
         let mut packing = Packing::new(WHOLE, 5, now);
+        packing.allow_for_handlers();
         (0..4).for_each(|_| packing.sent(100, now));
         packing.slow_down();
         let next = packing.next(now, |_| false);
@@ -244,7 +267,7 @@ mod tests {
         ] {
             let now = Instant::now();
             let mut packing = Packing::new(WHOLE, 5, now);
-            packing.start_small();
+            packing.allow_for_handlers();
             for messages in sizes {
                 let Next::Pack(room) = packing.next(now, |_| false) else {
                     panic!("it has room");
