@@ -65,7 +65,8 @@ pub(crate) struct Dialling {
     failed_at: Option<Instant>,
     /// The rank of a protocol that connects but does not carry packets.
     suspect: Option<usize>,
-    /// Since when a peer that we have reached by its name has not been reached.
+    /// It has been reached by its name, and since when that has failed.
+    was_reached: bool,
     lost_at: Option<Instant>,
     next_replacement: Option<Instant>,
     failed_replacements: u32,
@@ -103,6 +104,9 @@ impl Dialling {
                     Plan::Replace(rank - 1)
                 }
                 Plan::Replace(_) if !used_within(life / 2) => Plan::Wait(Some(now + life / 4)),
+                Plan::Replace(_) if !primary.dialled && self.was_reached => {
+                    Plan::Replace(usize::MAX)
+                }
                 plan => plan,
             };
         }
@@ -119,12 +123,13 @@ impl Dialling {
             .failed_at
             .map(|failed| failed + backoff.after(self.failures))
             .max(self.put_off_until);
-        // A link that the peer opened is not given up for a worse one.
+        // A link that the peer opened is given up for a worse one only if the name has worked before.
         let worst = queue
             .links
             .iter()
             .map(|slot| slot.rank)
             .min()
+            .filter(|_| !self.was_reached)
             .unwrap_or(usize::MAX);
         at(
             next,
@@ -138,10 +143,7 @@ impl Dialling {
     /// Whether to make do with a link that the peer opened, now that a dial has failed or hangs. A
     /// peer that we have reached by its name gets time to restart first.
     pub(crate) fn makes_do(&mut self, queue: &mut Queue, limits: &Limits, now: Instant) -> bool {
-        if self
-            .lost_at
-            .is_none_or(|lost| now - lost >= limits.fallback_retry)
-        {
+        if !self.was_reached || now - *self.lost_at.get_or_insert(now) >= limits.fallback_retry {
             queue.links.let_accepted_lead();
         }
         let makes_do = queue.links.primary().is_some();
@@ -196,6 +198,7 @@ impl Dialling {
 
     pub(crate) fn link_opened(&mut self, dialled: bool) {
         self.link_wanted = false;
+        self.was_reached |= dialled;
         self.lost_at.take_if(|_| dialled);
     }
 
@@ -329,6 +332,17 @@ mod tests {
     }
 
     #[test]
+    fn a_name_that_has_worked_gets_every_protocol_and_time_to_return_after_an_idle_close() {
+        let (mut dialling, mut queue, limits, now) = wanted();
+        dialling.link_opened(true);
+        queue.links.add(0, false, now);
+        let later = now + 3600 * SECOND;
+        assert_eq!(dialling.plan(&queue, &limits, later), ANY);
+        assert!(!dialling.makes_do(&mut queue, &limits, later));
+        assert!(dialling.makes_do(&mut queue, &limits, later + limits.fallback_retry));
+    }
+
+    #[test]
     fn a_link_that_the_peer_opened_leads_only_once_its_name_cannot_be_dialled() {
         let (mut dialling, mut queue, limits, now) = wanted();
         queue.links.add(0, false, now);
@@ -341,6 +355,7 @@ mod tests {
         );
         assert!(dialling.makes_do(&mut queue, &limits, now));
         let dialled = queue.links.add(1, true, now).id;
+        dialling.link_opened(true);
         assert!(queue.links.is_primary(dialled));
 
         let breakage = Breakage {

@@ -47,7 +47,7 @@ impl Outgoing {
     pub(crate) fn survives(&mut self, error: &Error) -> bool {
         self.tries += 1;
         if error.kind() == ErrorKind::TooLarge {
-            return self.shrink(error);
+            return self.shrink("too-large", error);
         }
         // A repeated answer does no harm. A repeated request might, and one that the peer itself
         // has turned away would fare no better.
@@ -59,13 +59,14 @@ impl Outgoing {
 
     /// Turns an answer that cannot get through into one that says so, lest its caller wait, or
     /// send again, in vain. Says whether it did.
-    fn shrink(&mut self, error: &Error) -> bool {
+    pub(super) fn shrink(&mut self, code: &'static str, error: &Error) -> bool {
         let Kind::Answer { payload_bytes } = &mut self.kind else {
             return false;
         };
-        let failure = Failure::too_large(format!(
-            "the request was handled, but its answer is too large: {error}"
-        ));
+        let failure = Failure::new(
+            code,
+            format!("the request was handled, but its answer is too large: {error}"),
+        );
         let payload = failure.to_payload();
         if payload.as_str().len() >= *payload_bytes {
             return false;

@@ -225,7 +225,10 @@ impl Peer {
             }
             false
         });
-        self.send_failed(messages, error);
+        // Nor does it end one of the peer's, so an answer becomes a failure that is worth a retry.
+        let answers = messages.extract_if(.., |message| message.shrink("unavailable", error));
+        self.put_back(answers.collect());
+        self.fail(messages, error);
     }
 
     /// Frees the room of what has waited past its deadline.

@@ -329,13 +329,15 @@ async fn a_hundred_peers_that_accept_and_never_answer_do_not_hold_up_a_healthy_o
     join_all((0..200).map(|_| echo(&a, &b))).await;
     let receipt = a.send("b.example/lab/bench/echo", &()).await.unwrap();
     a.outbox().answer::<()>(receipt.id()).await.unwrap();
-    assert_eq!(
-        a.peers()
-            .iter()
+    // Peers that are not known to be up take turns at the database, behind the healthy one.
+    until("all of them are still being waited for", async || {
+        let peers = a.peers().into_iter();
+        peers
             .filter(|peer| peer.queued_bytes > 0 && peer.last_error.is_none())
-            .count(),
-        100
-    );
+            .count()
+            == 100
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -175,3 +175,17 @@ async fn what_does_not_fit_one_protocol_takes_the_next() {
     assert_eq!(answer["text"].as_str().unwrap().len(), 100_000);
     send(&a, "note", answer).await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_over_a_guessed_limit_makes_no_dead_letter() {
+    let a = sender(&[pipe("narrow", 1e9, 64 << 10)]).await;
+    let inflate = |bytes| a.send("b.example/lab/bench/inflate", &json!({"bytes": bytes}));
+    let receipt = inflate(100_000).await.unwrap();
+    sleep(Duration::from_secs(25)).await;
+    let waiting = a.outbox().show(receipt.id()).await.unwrap().unwrap();
+    let is_told = waiting
+        .history
+        .iter()
+        .any(|setback| setback.error.contains("its answer is too large"));
+    assert!(is_told && !waiting.entry.dead, "{waiting:?}");
+}
