@@ -396,7 +396,7 @@ async fn another_host_cannot_settle_a_message(world: World) {
             )
             .await
             .unwrap();
-        // A send to the same host shares its courier, so this waits until the answer has been seen.
+        // A send to the same host shares its sender, so this waits until the answer has been seen.
         let marker = a
             .send(WRITE.at(&name("c.example")), &line("marker"))
             .await
