@@ -30,6 +30,6 @@ pub use base::{Error, ErrorKind, Limits, StartError, stats};
 pub use delivery::{
     Action, ActionName, Addressed, Call, Destination, Retransmission, Target, outbox,
 };
-pub use handle::{Host, inspect};
+pub use handle::{Host, describe, inspect};
 pub use host::{Builder, Config, move_to_postgres};
 pub use service::{Context, Protocol, Service, guard};

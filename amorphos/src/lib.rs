@@ -54,11 +54,12 @@ pub use amorphos_core::{
 };
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
-    Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, guard, inspect,
-    move_to_postgres, net, outbox, stats,
+    Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, describe, guard,
+    inspect, move_to_postgres, net, outbox, stats,
 };
 
 pub use amorphos_store as store;
+pub use schemars;
 
 /// The parts of host information and packets that most applications never name.
 pub mod wire {

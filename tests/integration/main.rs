@@ -1,13 +1,16 @@
 //! Integration tests, a module per topic.
 
 mod abuse;
+mod acme;
 mod bridge;
 mod cli;
 mod cluster;
 mod console;
 mod delivery;
+mod describe;
 mod exon;
 mod federation;
+mod feeds;
 mod formats;
 mod layers;
 mod manual;

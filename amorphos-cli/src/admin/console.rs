@@ -45,6 +45,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!(SCRIPT, "plots.js"),
     asset!(SCRIPT, "protocols.js"),
     asset!(SCRIPT, "raw-json.js"),
+    asset!(SCRIPT, "schemas.js"),
     asset!(SCRIPT, "sign-in.js"),
     asset!(SCRIPT, "summary.js"),
     asset!(SCRIPT, "table.js"),

@@ -15,8 +15,8 @@ use super::access::{HOST_HEADER, TOKEN_FILE};
 use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
-    backup, console, description, health, host, inspect, keys, messages, metrics, outbox, peers,
-    users,
+    backup, console, describe, description, feeds, health, host, inspect, keys, messages, metrics,
+    outbox, peers, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
@@ -39,6 +39,8 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(keys::rotate))
         .routes(routes!(backup::download))
         .routes(routes!(metrics::scrape))
+        .merge(describe::routes())
+        .merge(feeds::routes())
         .route_layer(middleware::from_fn_with_state(Arc::clone(admin), guard))
         .split_for_parts();
     let (open, open_described) = OpenApiRouter::default()

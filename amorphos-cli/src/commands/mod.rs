@@ -3,7 +3,9 @@
 mod arguments;
 mod backup;
 mod call;
+mod describe;
 mod either_way;
+mod feeds;
 mod info;
 mod init;
 mod inspect;
@@ -45,6 +47,8 @@ pub(crate) enum Command {
     Info(ConfigFile),
     /// Check a host step by step, and say how to mend what fails
     Inspect(inspect::Inspect),
+    /// Show the actions that a host lets this one call, with their schemas
+    Describe(describe::Describe),
     /// Make a request through the running host, and print the answer's payload
     Call(call::Call),
     /// Store a request, to be sent until it is answered, and print its id
@@ -52,6 +56,8 @@ pub(crate) enum Command {
     /// See and change the messages that were sent durably
     #[command(subcommand)]
     Outbox(outbox::Outbox),
+    #[command(flatten)]
+    Feeds(feeds::Feeds),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
     /// Manage the bridges' accounts, whether or not the host is running
@@ -89,6 +95,8 @@ impl Command {
             Self::Serve(file) => serve::run(&file).await,
             Self::Info(file) => info::run(&file).await,
             Self::Inspect(inspect) => inspect.run().await,
+            Self::Describe(describe) => describe.run().await,
+            Self::Feeds(feeds) => feeds.run().await,
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,

@@ -1,9 +1,10 @@
 //! The configuration file and its overrides. See `docs/configuration.md`.
 
 mod bridges;
+pub(crate) mod feeds;
 mod limits;
 mod section;
-mod services;
+pub(crate) mod services;
 mod settings;
 mod value;
 

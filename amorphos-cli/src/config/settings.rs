@@ -11,6 +11,7 @@ use amorphos::net::{AddressPolicy, Pem, Proxy};
 use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
+use super::feeds::Feeds;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
 use super::services::Services;
@@ -38,6 +39,7 @@ pub(crate) struct Settings {
     pub(crate) log_level: LevelFilter,
     pub(crate) log_json: bool,
     pub(crate) services: Services,
+    pub(crate) feeds: Feeds,
     /// What is odd, but does not stop a start.
     pub(crate) warnings: Vec<String>,
 }
@@ -169,6 +171,7 @@ impl Settings {
                 .unwrap_or(LevelFilter::INFO),
             log_json,
             services,
+            feeds: Feeds::read(root),
             warnings: Vec::new(),
         })
     }

@@ -123,6 +123,7 @@ fn with_services(
     if settings.services.example {
         builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
     }
+    _ = &settings.feeds;
     let forwarded = programs.start(settings, guards)?;
     let builder = forwarded.into_iter().fold(builder, Builder::protocol);
     Ok(bridges::register(builder, &settings.services.bridges))

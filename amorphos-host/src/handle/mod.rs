@@ -2,6 +2,7 @@
 //! public, and hands out none of the parts behind it.
 
 mod control;
+pub mod describe;
 mod host;
 pub mod inspect;
 

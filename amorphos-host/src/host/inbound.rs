@@ -18,7 +18,7 @@ use crate::base::{Counters, Phase, Refusal, Tasks};
 use crate::delivery::{Answers, is_run};
 use crate::handle::{Host, WeakHost};
 use crate::peer::{Kind, LinkId, Outgoing, Peer, Receiver};
-use crate::service::{Invocation, Registry};
+use crate::service::{Invocation, Registry, describing};
 
 /// How long an answer waits for room, and then for a link.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
@@ -164,6 +164,10 @@ impl Inbound {
     async fn handle(&self, route: Result<usize, Failure>, invocation: &Arc<Invocation>) -> Payload {
         match route {
             Ok(place) => self.registry.action(place).handle(invocation).await,
+            Err(_) if describing::is_asked(&invocation.request) => {
+                describing::answer(&self.registry, invocation)
+                    .unwrap_or_else(|failure| self.refusal(&failure))
+            }
             Err(failure) => self.refusal(&failure),
         }
     }

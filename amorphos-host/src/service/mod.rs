@@ -1,7 +1,9 @@
 //! What handlers see: declaring service protocols, and running their actions. Nothing here knows of
 //! connection protocols.
 
+mod actions;
 mod context;
+pub(crate) mod describing;
 mod durable;
 pub mod guard;
 mod invocation;
@@ -9,8 +11,9 @@ mod protocol;
 mod registry;
 mod running;
 
+pub use actions::Service;
 pub use context::Context;
 pub(crate) use invocation::Invocation;
-pub use protocol::{Protocol, Service};
+pub use protocol::Protocol;
 pub(crate) use registry::Registry;
 pub(crate) use running::Registered;

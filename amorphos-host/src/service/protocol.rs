@@ -1,18 +1,14 @@
-//! Declaring service protocols, their services and their actions. Mistakes are reported at the start.
+//! Declaring service protocols. Mistakes are reported at the start.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos_core::{Failure, Payload, Request, Subprotocol};
+use amorphos_core::{Failure, Request, Subprotocol};
 use amorphos_store::Schema;
-
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::Context;
-use super::invocation::Handler;
-use crate::delivery::{ActionName, Guard, Policy, Retransmission};
+use super::actions::{Actions, Service};
+use crate::delivery::{Guard, Policy, Retransmission};
 
 /// A service protocol: its services, and how long its callers wait.
 ///
@@ -111,169 +107,11 @@ impl Protocol {
     }
 }
 
-/// A set of actions that share a state `S`.
-#[must_use]
-pub struct Service<S = ()> {
-    state: Arc<S>,
-    actions: Actions,
-}
-
-/// A service once its state is inside its handlers.
-pub(super) struct Actions {
-    pub(super) service: String,
-    pub(super) guards: Vec<Guard>,
-    pub(super) entries: Vec<Entry>,
-}
-
-pub(super) struct Entry {
-    pub(super) name: String,
-    pub(super) declared_in: Option<(&'static str, &'static str)>,
-    pub(super) durable: bool,
-    pub(super) handler: Handler,
-}
-
-impl Service {
-    /// A service without state.
-    pub fn new(name: &str) -> Self {
-        Self::with_state(name, ())
-    }
-}
-
-impl<S: Send + Sync + 'static> Service<S> {
-    /// A service whose handlers reach `state` through [`Context::state`].
-    ///
-    /// ```
-    /// # use amorphos_host::{Context, Service};
-    /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-    ///
-    /// let door = Service::with_state("door", AtomicU64::new(0))
-    ///     .action("knock", async |cx: Context<AtomicU64>, (): ()| {
-    ///         Ok(serde_json::json!({"before": cx.state().fetch_add(1, Relaxed)}))
-    ///     });
-    /// ```
-    pub fn with_state(name: &str, state: S) -> Self {
-        let actions = Actions {
-            service: name.to_owned(),
-            guards: Vec::new(),
-            entries: Vec::new(),
-        };
-        Self {
-            state: Arc::new(state),
-            actions,
-        }
-    }
-
-    /// Adds an action, handled by an `async fn(Context<S>, Q) -> Result<A, Failure>` for any request
-    /// type `Q` and answer type `A`.
-    ///
-    /// A payload that does not decode is answered with `invalid-payload`, and a panic with
-    /// `internal`. The answer must encode as a JSON object, or be `()`. A request that is sent
-    /// again runs again; where that would do harm, use [`durable_action`](Self::durable_action).
-    pub fn action<Q, A, F>(
-        self,
-        name: impl ActionName<Q, A>,
-        handler: impl Fn(Context<S>, Q) -> F + Send + Sync + 'static,
-    ) -> Self
-    where
-        Q: DeserializeOwned + 'static,
-        A: Serialize + 'static,
-        F: Future<Output = Result<A, Failure>> + Send + 'static,
-    {
-        self.add(name, handler, false)
-    }
-
-    /// Adds an action that runs once per sending host and message id.
-    ///
-    /// Its answer is stored for 7 days, together with what it writes through
-    /// [`Context::transaction`] and sends through [`Context::send`], and a duplicate gets the stored
-    /// answer. So those effects happen exactly once, whatever crashes; any other happens at least
-    /// once. A failure that is worth a retry is not stored.
-    ///
-    /// ```
-    /// # use amorphos_core::Failure;
-    /// # use amorphos_host::{Context, Protocol, Service};
-    /// # use amorphos_store::{Schema, sql};
-    /// const TABLES: Schema = Schema::new("poll", &["CREATE TABLE votes (voter TEXT)"]);
-    ///
-    /// async fn vote(cx: Context, (): ()) -> Result<(), Failure> {
-    ///     let insert = sql("INSERT INTO votes VALUES ($1)").bind(cx.sender().host().as_str());
-    ///     cx.transaction().await?.execute(insert).await?;
-    ///     Ok(()) // The row and this answer commit together.
-    /// }
-    ///
-    /// let booth = Service::new("booth").durable_action("vote", vote);
-    /// let poll = Protocol::new("poll", "1.0.0").schema(TABLES).service(booth);
-    /// ```
-    pub fn durable_action<Q, A, F>(
-        self,
-        name: impl ActionName<Q, A>,
-        handler: impl Fn(Context<S>, Q) -> F + Send + Sync + 'static,
-    ) -> Self
-    where
-        Q: DeserializeOwned + 'static,
-        A: Serialize + 'static,
-        F: Future<Output = Result<A, Failure>> + Send + 'static,
-    {
-        self.add(name, handler, true)
-    }
-
-    /// Puts a check before this service's actions, after those of its protocol.
-    pub fn guard(
-        mut self,
-        guard: impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static,
-    ) -> Self {
-        self.actions.guards.push(Arc::new(guard));
-        self
-    }
-
-    fn add<Q: DeserializeOwned + 'static, A: Serialize + 'static, F>(
-        mut self,
-        name: impl ActionName<Q, A>,
-        handler: impl Fn(Context<S>, Q) -> F + Send + Sync + 'static,
-        durable: bool,
-    ) -> Self
-    where
-        F: Future<Output = Result<A, Failure>> + Send + 'static,
-    {
-        let state = Arc::clone(&self.state);
-        let handler: Handler = Box::new(move |invocation| {
-            let request = invocation.request.payload().parse();
-            let running = request
-                .map(|request| handler(Context::new(invocation, Arc::clone(&state)), request));
-            Box::pin(async move {
-                Payload::new(&running?.await?).map_err(|failure| {
-                    tracing::error!(
-                        reason = failure.reason(),
-                        "a handler's answer cannot be sent"
-                    );
-                    Failure::internal()
-                })
-            })
-        });
-        let (name, declared_in) = name.into_name();
-        self.actions.entries.push(Entry {
-            name,
-            declared_in,
-            durable,
-            handler,
-        });
-        self
-    }
-}
-
 impl std::fmt::Debug for Protocol {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Protocol")
             .field("name", &self.name)
             .field("versions", &self.versions)
-            .finish_non_exhaustive()
-    }
-}
-
-impl<S> std::fmt::Debug for Service<S> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Service")
-            .field("name", &self.actions.service)
             .finish_non_exhaustive()
     }
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use amorphos_core::{Address, Failure, HostName, Identifier, ProtocolInfo, Router, Version};
 use amorphos_store::Schema;
 
-use super::protocol::Actions;
+use super::actions::Actions;
 use super::{Protocol, Registered};
 use crate::base::StartError;
 use crate::delivery::{Guard, Policies};
@@ -147,6 +147,7 @@ impl Registry {
                 service: service.clone(),
                 action: action.clone(),
                 durable: entry.durable,
+                about: entry.about,
                 record: Default::default(),
                 guards: [outer_guards, &actions.guards].concat(),
                 handler: entry.handler,

@@ -15,6 +15,7 @@ use super::{Invocation, durable};
 use crate::base::Timings;
 use crate::base::stats::ActionStats;
 use crate::delivery::Guard;
+use crate::handle::describe::About;
 
 const QUICK: Duration = Duration::from_micros(100);
 const QUICK_RUNS: u32 = 16;
@@ -25,6 +26,7 @@ pub(crate) struct Registered {
     pub(super) service: Identifier,
     pub(super) action: Identifier,
     pub(super) durable: bool,
+    pub(super) about: About,
     pub(super) guards: Vec<Guard>,
     pub(super) handler: Handler,
     pub(super) record: Record,

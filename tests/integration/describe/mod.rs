@@ -1,0 +1,1 @@
+//! Services that describe themselves, and those that are commands.
