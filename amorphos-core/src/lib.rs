@@ -16,6 +16,7 @@ mod message;
 mod packet;
 mod payload;
 mod router;
+mod schemas;
 mod version;
 mod wire;
 
