@@ -44,6 +44,7 @@ pub(super) fn attach(
     };
     if is_news {
         peer.heard_from(None, 0);
+        peer.linked.send_replace(());
     }
     peer.wake_dialler.notify_one();
     let known = linker

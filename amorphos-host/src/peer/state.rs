@@ -8,7 +8,7 @@ use amorphos_core::{DropReason, HostName};
 use compact_str::CompactString;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::Instant;
 
 use super::dialling::Dialling;
@@ -41,6 +41,8 @@ pub(crate) struct Peer {
     pub(super) counters: Arc<Counters>,
     pub(super) state: CachePadded<Mutex<State>>,
     pub(super) wake_dialler: Notify,
+    /// Marked whenever a link opens that may mean that the peer is back.
+    pub(crate) linked: watch::Sender<()>,
 }
 
 #[derive(Default)]

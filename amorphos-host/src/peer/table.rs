@@ -61,6 +61,7 @@ impl Totals {
             counters: Arc::clone(counters),
             state: CachePadded::default(),
             wake_dialler: Notify::new(),
+            linked: Default::default(),
         })
     }
 }
