@@ -27,6 +27,7 @@
  *   history: {at: string, attempt: number, error: string}[],
  * }} Details
  * @typedef {{messages: Message[], next: number | null}} Page
+ * @typedef {{host: string, reason: string | null, since: string}} Block
  * @typedef {{step: string, ok: boolean, detail: string, advice: string | null}} Step
  * @typedef {{
  *   kind: string, "error-code": string, "error-reason": string,
@@ -111,6 +112,21 @@ export class Api {
   /** @returns {Promise<Peer[]>} */
   async peers() {
     return (await this.#get("peers")).peers;
+  }
+
+  /** @returns {Promise<Block[]>} */
+  async blocks() {
+    return (await this.#get("blocks")).blocks;
+  }
+
+  /** @param {string} host @param {string | null} reason */
+  block(host, reason) {
+    return this.#post("blocks/add", { blocks: [{ host, reason }] });
+  }
+
+  /** @param {string} host */
+  unblock(host) {
+    return this.#post("blocks/remove", { hosts: [host] });
   }
 
   /** @param {Record<string, string>} query @returns {Promise<Page>} */

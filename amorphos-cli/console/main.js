@@ -2,6 +2,7 @@
 
 import { reasonOf } from "./api.js";
 import { Attention } from "./attention.js";
+import { Blocks } from "./blocks.js";
 import { offerHosts, startCallForm } from "./call.js";
 import { DeadLetters } from "./dead-letters.js";
 import { byId, onCommand, render } from "./dom.js";
@@ -20,6 +21,7 @@ const REFRESH_MS = 2000;
 function run(api) {
   const traffic = new History();
   const attention = new Attention(api, draw);
+  const blocks = new Blocks(api);
   const peerTable = new PeerTable(draw);
   const deadLetters = new DeadLetters(api);
   /** @type {{host: import("./api.js").Host, stats: import("./api.js").Stats, peers: import("./api.js").Peer[]} | undefined} */
@@ -56,6 +58,7 @@ function run(api) {
       draw();
       // This needs the database, which must not hold up the rest when it is slow.
       deadLetters.refresh(peers);
+      blocks.refresh();
     } catch (error) {
       traffic.interrupt();
       if (isWrongToken(error)) location.reload();

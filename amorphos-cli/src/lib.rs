@@ -14,6 +14,7 @@ mod ownership;
 mod paths;
 mod signals;
 mod stderr;
+mod telemetry;
 mod text;
 
 use std::collections::BTreeMap;

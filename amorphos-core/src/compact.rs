@@ -60,6 +60,7 @@ impl<'a> Rest<'a> {
             service: Some(self.text(r#","service":""#)?),
             action: Some(self.text(r#","action":""#)?),
             payload: Some(self.payload()?),
+            traceparent: None,
         })
     }
 

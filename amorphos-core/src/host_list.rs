@@ -1,5 +1,8 @@
 //! Patterns of host names, for allow and deny lists.
 
+use std::fmt;
+use std::str::FromStr;
+
 use serde::{Deserialize, Deserializer};
 
 use crate::{HostName, NameError};
@@ -15,30 +18,34 @@ use crate::{HostName, NameError};
 ///
 /// A pattern without a port covers all ports so that a denied host cannot return on another one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct HostList(Vec<Pattern>);
+pub struct HostList(
+    /// Sorted, so that a list of thousands is no slower than a short one.
+    Vec<HostPattern>,
+);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Pattern {
-    Any,
-    Named {
-        name: HostName,
-        subdomains: bool,
-        any_port: bool,
-    },
+/// One pattern of a [`HostList`]. Of those that cover a host, the narrowest is the greatest.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HostPattern {
+    length: usize,
+    /// Empty for every host.
+    name: Box<str>,
+    /// The name itself, and not those under it.
+    is_exact: bool,
+    port: Option<u16>,
 }
 
 impl HostList {
     /// Reads a list of patterns.
     pub fn new(patterns: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, NameError> {
-        let patterns = patterns
+        patterns
             .into_iter()
-            .map(|text| Pattern::parse(text.as_ref()));
-        patterns.collect::<Result<_, _>>().map(Self)
+            .map(|text| text.as_ref().parse::<HostPattern>())
+            .collect()
     }
 
     /// The list that covers every host.
     pub fn all() -> Self {
-        Self(vec![Pattern::Any])
+        Self(vec![HostPattern::any()])
     }
 
     /// The list that covers no host.
@@ -48,47 +55,151 @@ impl HostList {
 
     /// Whether a pattern covers `host`.
     pub fn contains(&self, host: &HostName) -> bool {
-        self.0.iter().any(|pattern| pattern.covers(host))
+        let Some(widest) = self.0.first() else {
+            return false;
+        };
+        if widest.name.is_empty() {
+            return true;
+        }
+        let mut names =
+            std::iter::successors(Some(host.host()), |name| Some(name.split_once('.')?.1));
+        names.any(|name| {
+            let first = self
+                .0
+                .partition_point(|pattern| (pattern.length, &*pattern.name) < (name.len(), name));
+            let mut named = self.0[first..]
+                .iter()
+                .take_while(|pattern| *pattern.name == *name);
+            named.any(|pattern| pattern.covers(host))
+        })
     }
 }
 
-impl Pattern {
-    fn parse(text: &str) -> Result<Self, NameError> {
+impl FromIterator<HostPattern> for HostList {
+    fn from_iter<I: IntoIterator<Item = HostPattern>>(patterns: I) -> Self {
+        let mut patterns = Vec::from_iter(patterns);
+        patterns.sort_unstable();
+        Self(patterns)
+    }
+}
+
+impl HostPattern {
+    fn any() -> Self {
+        Self {
+            length: 0,
+            name: "".into(),
+            is_exact: false,
+            port: None,
+        }
+    }
+
+    /// Whether `host` is among those that it stands for.
+    pub fn covers(&self, host: &HostName) -> bool {
+        let same_name = match host.host().strip_suffix(&*self.name) {
+            Some(front) if self.is_exact => front.is_empty(),
+            Some(front) => front.ends_with('.') || self.name.is_empty(),
+            None => false,
+        };
+        same_name && self.port.is_none_or(|port| port == host.port())
+    }
+}
+
+impl FromStr for HostPattern {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
         if text == "*" {
-            return Ok(Self::Any);
+            return Ok(Self::any());
         }
         let rest = text.strip_prefix("*.").unwrap_or(text);
         if rest.contains('*') {
             let problem = "a star stands alone or as the first label, as in \"*.example.org\"";
             return Err(NameError::new("host pattern", text, problem));
         }
-        Ok(Self::Named {
-            name: rest.parse()?,
-            subdomains: rest.len() < text.len(),
-            any_port: rest.ends_with(']') || !rest.contains(':'),
+        let name: HostName = rest.parse()?;
+        Ok(Self {
+            length: name.host().len(),
+            name: name.host().into(),
+            is_exact: rest.len() == text.len(),
+            port: (rest.contains(':') && !rest.ends_with(']')).then(|| name.port()),
         })
     }
+}
 
-    fn covers(&self, host: &HostName) -> bool {
-        let Self::Named {
-            name,
-            subdomains,
-            any_port,
-        } = self
-        else {
-            return true;
-        };
-        let same_name = match host.host().strip_suffix(name.host()) {
-            Some(front) if *subdomains => front.ends_with('.'),
-            Some(front) => front.is_empty(),
-            None => false,
-        };
-        same_name && (*any_port || name.port() == host.port())
+/// In its one canonical spelling.
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (star, name) = (if self.is_exact { "" } else { "*." }, &*self.name);
+        match name {
+            "" => f.write_str("*")?,
+            _ if name.contains(':') => write!(f, "{star}[{name}]")?,
+            _ => write!(f, "{star}{name}")?,
+        }
+        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
     }
 }
 
 impl<'de> Deserialize<'de> for HostList {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::new(Vec::<String>::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PATTERNS: [&str; 8] = [
+        "*",
+        "*.example",
+        "*.b.example",
+        "*.b.example:443",
+        "x.b.example",
+        "x.b.example:443",
+        "[::1]:8443",
+        "10.0.0.1",
+    ];
+
+    fn patterns() -> Vec<HostPattern> {
+        PATTERNS.iter().map(|text| text.parse().unwrap()).collect()
+    }
+
+    #[test]
+    fn a_pattern_is_written_as_it_is_read_and_the_narrowest_is_the_greatest() {
+        assert_eq!(
+            Vec::from_iter(patterns().iter().map(ToString::to_string)),
+            PATTERNS
+        );
+        assert!(patterns()[..6].is_sorted());
+    }
+
+    #[test]
+    fn a_list_covers_what_its_patterns_do() {
+        let hosts = [
+            "example",
+            "b.example",
+            "xb.example",
+            "x.b.example",
+            "x.b.example:1",
+            "y.x.b.example",
+            "[::1]",
+            "[::1]:8443",
+            "10.0.0.1:5",
+        ];
+        for chosen in 0..1 << PATTERNS.len() {
+            let some = patterns()
+                .into_iter()
+                .enumerate()
+                .filter(|(place, _)| chosen >> place & 1 == 1);
+            let some: Vec<_> = some.map(|(_, pattern)| pattern).collect();
+            for host in hosts.map(|host| host.parse().unwrap()) {
+                let expected = some.iter().any(|pattern| pattern.covers(&host));
+                assert_eq!(
+                    HostList::from_iter(some.clone()).contains(&host),
+                    expected,
+                    "{host} in {some:?}"
+                );
+            }
+        }
     }
 }

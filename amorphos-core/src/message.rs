@@ -3,7 +3,7 @@
 use compact_str::CompactString;
 use serde::Serialize;
 
-use crate::{Address, HostName, Payload};
+use crate::{Address, HostName, Payload, TraceParent};
 
 /// Who sent a message. The host of a received message is verified; the protocol and service are
 /// that host's own word.
@@ -51,6 +51,8 @@ pub struct Request {
     pub(crate) id: CompactString,
     pub(crate) to: Address,
     pub(crate) payload: Payload,
+    /// Boxed, since few have one.
+    pub(crate) traceparent: Option<Box<TraceParent>>,
 }
 
 impl Request {
@@ -61,6 +63,7 @@ impl Request {
             id: id.into(),
             to,
             payload,
+            traceparent: None,
         }
     }
 
@@ -84,6 +87,16 @@ impl Request {
         &self.payload
     }
 
+    /// The span that it was made in, if its sender says so.
+    pub fn traceparent(&self) -> Option<TraceParent> {
+        self.traceparent.as_deref().copied()
+    }
+
+    /// Sets or removes the span that it was made in.
+    pub fn set_traceparent(&mut self, parent: Option<TraceParent>) {
+        self.traceparent = parent.map(Box::new);
+    }
+
     /// The answer to this request as it stands in a packet, with an `id` of the answering host's.
     pub fn answer(&self, id: &str, payload: &Payload) -> String {
         let (from, back) = (self.to.parts(), self.sender.parts());
@@ -94,13 +107,18 @@ impl Request {
 
     /// The message as it stands in a packet.
     pub fn to_json(&self) -> String {
-        encode(
+        let mut json = encode(
             self.sender.parts(),
             &self.id,
             None,
             self.to.parts(),
             &self.payload,
-        )
+        );
+        if let Some(parent) = &self.traceparent {
+            json.pop();
+            json += &format!(r#","traceparent":"{parent}"}}"#);
+        }
+        json
     }
 }
 

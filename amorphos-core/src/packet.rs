@@ -327,11 +327,15 @@ impl<S: AsRef<str> + Into<CompactString> + Default> WireMessage<'_, S> {
             Ok(payload) => (payload, None),
             Err(failure) => (Payload::default(), Some(failure)),
         };
+        let traceparent = self
+            .traceparent
+            .and_then(|raw| raw.get().trim_matches('"').parse().ok());
         let request = Request {
             sender,
             id,
             to,
             payload,
+            traceparent: traceparent.map(Box::new),
         };
         match fault.or_else(|| limits.check_request(&request).err()) {
             Some(failure) => Received::Refused(request, failure),

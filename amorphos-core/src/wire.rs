@@ -28,4 +28,7 @@ pub(crate) struct WireMessage<'a, S> {
     pub(crate) action: Option<S>,
     #[serde(borrow)]
     pub(crate) payload: Option<&'a RawValue>,
+    /// Raw, so that one of the wrong type does not spoil its message.
+    #[serde(borrow)]
+    pub(crate) traceparent: Option<&'a RawValue>,
 }

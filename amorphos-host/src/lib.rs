@@ -26,9 +26,9 @@ mod service;
 
 mod host;
 
-pub use base::{Error, ErrorKind, Limits, StartError, stats};
+pub use base::{Error, ErrorKind, Limits, StartError, stats, telemetry};
 pub use delivery::{
-    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, outbox,
+    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, blocks, outbox, trace,
 };
 pub use handle::{Host, describe, inspect};
 pub use host::{Builder, Config, move_to_postgres};

@@ -39,6 +39,7 @@
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
 //!
+//! The cargo feature `telemetry` joins [traces](telemetry) across hosts.
 //! The cargo features `postgres` and `nats` let one host run on several machines. The feature `dev`,
 //! which is on by default, is the module of that name.
 //!
@@ -49,13 +50,13 @@ pub mod dev;
 pub mod testing;
 
 pub use amorphos_core::{
-    Address, Failure, HostInfo, HostList, HostName, NameError, Payload, Request, Sender,
-    Subprotocol, Version,
+    Address, Failure, HostInfo, HostList, HostName, HostPattern, NameError, Payload, Request,
+    Sender, Subprotocol, Version,
 };
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
-    Host, Limits, Protocol, Retransmission, Service, StartError, Target, cluster, describe, guard,
-    inspect, move_to_postgres, net, outbox, stats,
+    Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks, cluster, describe,
+    guard, inspect, move_to_postgres, net, outbox, stats, telemetry, trace,
 };
 
 pub use amorphos_store as store;

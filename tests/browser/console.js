@@ -224,6 +224,16 @@ async function keepsTheTokenForTheTabOnly() {
   assert.equal(await page.evaluate(() => location.href), url);
 }
 
+async function blocksAndUnblocks() {
+  await page.getByLabel("Pattern").fill("*.Spam.example");
+  await page.getByLabel("Reason", { exact: true }).fill(markup);
+  await button("Block").click();
+  await see("#blocks td", markup);
+  await findsMarkupInert();
+  await button("Unblock *.spam.example").click();
+  await see("#blocks", "No host is blocked.");
+}
+
 async function computesFromDifferences() {
   const samples = await page.evaluate(async (module) => {
     const history = new (await import(module)).History();
@@ -251,6 +261,7 @@ try {
   await showsADeadLetterAndRetriesItAsNew();
   await dropsAPeersDeadLettersAtOnce();
   await makesCalls();
+  await blocksAndUnblocks();
   await learnsWhyAReachablePeerHasABacklog();
   await seesTheConnectionLostAndRegained();
   await copesWithHundredsOfPeers();

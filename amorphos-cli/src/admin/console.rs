@@ -29,6 +29,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/", PAGE, include_str!("../../console/index.html")),
     asset!(SCRIPT, "api.js"),
     asset!(SCRIPT, "attention.js"),
+    asset!(SCRIPT, "blocks.js"),
     asset!(SCRIPT, "call.js"),
     asset!(SCRIPT, "dead-letters.js"),
     asset!(SCRIPT, "dom.js"),

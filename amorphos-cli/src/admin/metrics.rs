@@ -11,7 +11,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
+use tokio::time::timeout;
 
+use super::backlog::COUNT_PATIENCE;
 use super::peers;
 use super::problem::Problem;
 use super::state::Shared;
@@ -26,13 +28,23 @@ struct Snapshot {
     peers: [(&'static str, u64); 3],
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
+    longest_wait: Option<u64>,
+    is_ready: bool,
+    /// The free and the whole size of the disk that holds `data-dir`.
+    disk: Option<(u64, u64)>,
 }
 
 /// Metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", operation_id = "getMetrics",
     responses((status = OK, content_type = "application/openmetrics-text")))]
 pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
-    let (peers, backlog) = peers::all_peers(&admin).await;
+    let stored = admin.host.outbox();
+    let ((peers, backlog), longest_wait, readiness) = tokio::join!(
+        peers::all_peers(&admin),
+        timeout(COUNT_PATIENCE, stored.longest_wait()),
+        timeout(COUNT_PATIENCE, admin.host.check_ready())
+    );
+    let disk = rustix::fs::statvfs(&admin.data_dir).ok();
     let with_health = |health| {
         (
             health,
@@ -52,6 +64,12 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
         certificate_expires: admin.host.tls().expires(),
         peers: ["up", "idle", "down"].map(with_health),
         outbox: outbox.collect(),
+        longest_wait: longest_wait
+            .ok()
+            .and_then(Result::ok)
+            .map(|wait| wait.as_secs()),
+        is_ready: matches!(readiness, Ok(Ok(()))),
+        disk: disk.map(|disk| (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize)),
     }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(Problem::unavailable)?;
@@ -100,8 +118,18 @@ impl Collector for Snapshot {
             ("tasks", Gauge, tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64, "Asynchronous tasks alive now."),
             ("log_lines_dropped", Counter, crate::stderr::dropped(), "Lines that standard error did not take."),
             ("uptime_seconds", Gauge, self.uptime, "Time since the start."),
+            ("ready", Gauge, u64::from(self.is_ready), "1 if /readyz would give 200."),
         ];
-        for (name, kind, value, help) in plain {
+        #[rustfmt::skip]
+        let if_known = [
+            ("outbox_longest_wait_seconds", self.longest_wait, "How long the oldest pending message has waited."),
+            ("disk_free_bytes", self.disk.map(|(free, _)| free), "Room left on the disk of data-dir."),
+            ("disk_size_bytes", self.disk.map(|(_, size)| size), "The size of that disk."),
+        ];
+        let known = if_known
+            .into_iter()
+            .filter_map(|(name, value, help)| Some((name, Gauge, value?, help)));
+        for (name, kind, value, help) in plain.into_iter().chain(known) {
             number(
                 encoder.encode_descriptor(name, help, None, kind)?,
                 kind,

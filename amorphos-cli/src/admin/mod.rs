@@ -5,6 +5,7 @@ mod access;
 pub(crate) mod accounts;
 mod backlog;
 mod backup;
+pub(crate) mod blocks;
 mod client;
 mod console;
 pub(crate) mod describe;
@@ -24,6 +25,7 @@ mod problem;
 mod routes;
 mod schema;
 mod state;
+pub(crate) mod trace;
 mod users;
 
 pub(crate) use access::TOKEN_FILE;

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
 use axum::{Json, Router};
+use tracing::{Instrument, Span};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -15,8 +16,8 @@ use super::access::{HOST_HEADER, TOKEN_FILE};
 use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
-    backup, console, describe, description, feeds, health, host, inspect, keys, messages, metrics,
-    outbox, peers, users,
+    backup, blocks, console, describe, description, feeds, health, host, inspect, keys, messages,
+    metrics, outbox, peers, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
@@ -28,6 +29,10 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(outbox::show))
         .routes(routes!(outbox::retry))
         .routes(routes!(outbox::discard))
+        .routes(routes!(trace::find))
+        .routes(routes!(blocks::list))
+        .routes(routes!(blocks::add))
+        .routes(routes!(blocks::remove))
         .routes(routes!(host::about))
         .routes(routes!(peers::list))
         .routes(routes!(host::stats))
@@ -106,5 +111,19 @@ async fn guard(State(admin): Shared, request: Request, next: Next) -> Result<Res
             return Err(Problem::unavailable("this host is stopping"));
         }
     }
-    Ok(next.run(request).await)
+    let span = span_for(&request);
+    Ok(next.run(request).instrument(span).await)
+}
+
+/// Joins the caller's trace, or begins one. What only reads is polled, and would flood a collector.
+fn span_for(request: &Request) -> Span {
+    if request.method() != Method::POST || !crate::telemetry::is_on() {
+        return Span::none();
+    }
+    let span = tracing::info_span!("admin", path = request.uri().path());
+    let given = request.headers().get("traceparent");
+    if let Some(parent) = given.and_then(|value| value.to_str().ok()?.parse().ok()) {
+        amorphos::telemetry::set_parent(&span, parent);
+    }
+    span
 }

@@ -2,6 +2,8 @@
 
 mod arguments;
 mod backup;
+mod block_list;
+mod blocks;
 mod call;
 mod describe;
 mod either_way;
@@ -17,6 +19,7 @@ mod peers;
 mod restore;
 mod send;
 mod serve;
+mod trace;
 mod user;
 
 use std::io::Write;
@@ -56,10 +59,14 @@ pub(crate) enum Command {
     /// See and change the messages that were sent durably
     #[command(subcommand)]
     Outbox(outbox::Outbox),
+    /// Tell the way of a message that this host sent or received
+    Trace(trace::Trace),
     #[command(flatten)]
     Feeds(feeds::Feeds),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
+    #[command(flatten)]
+    Blocks(blocks::Blocks),
     /// Manage the bridges' accounts, whether or not the host is running
     #[command(subcommand)]
     User(user::User),
@@ -100,6 +107,8 @@ impl Command {
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,
+            Self::Trace(trace) => trace.run().await,
+            Self::Blocks(blocks) => blocks.run().await,
             Self::Peers(peers) => peers.run().await,
             Self::User(user) => user.run().await,
             Self::Keys(keys) => keys.run().await,

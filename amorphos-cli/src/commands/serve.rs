@@ -6,13 +6,14 @@ use crate::daemon::{Daemon, logging};
 use crate::outcome::Outcome;
 use crate::ownership::Ownership;
 use crate::signals::{Signal, Signals};
-use crate::stderr;
+use crate::{stderr, telemetry};
 
 pub(super) async fn run(file: &ConfigFile) -> Outcome {
     let mut signals = Signals::new()?;
     stderr::never_wait();
     let settings = Settings::load(&file.path)?;
-    let _log = logging::start(settings.log_level, settings.log_json);
+    let (exporter, spans) = telemetry::start(&settings)?;
+    let _log = logging::start(settings.log_level, settings.log_json, spans);
     log_warnings(&settings);
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(files) if files < settings.limits.connections as u64 => {
@@ -52,9 +53,9 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
     }
     tracing::info!("stopping");
     tokio::select! {
-        () = daemon.stop() => tracing::info!("stopped"),
-        () = signals.stop() => return Err("stopped at once by a second signal".into()),
-    }
+    () = daemon.stop() => tracing::info!("stopped"),
+    () = signals.stop() => return Err("stopped at once by a second signal".into()), }
+    exporter.stop().await;
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use amorphos::Limits;
 
 use super::section::Section;
-use super::value::{count, duration, size};
+use super::value::{Read, Value, amount, boolean, count, duration, map, one_of, size};
 
 /// Assigns each key that the table has to its field.
 macro_rules! set {
@@ -16,7 +16,7 @@ macro_rules! set {
 pub(super) use set;
 
 pub(super) fn read(table: &Section<'_>) -> Limits {
-    let mut limits = Limits::default();
+    let (mut limits, rates) = (Limits::default(), map(rate));
     set! {
         table => limits,
         "packet-bytes": size => packet.packet_bytes,
@@ -31,6 +31,9 @@ pub(super) fn read(table: &Section<'_>) -> Limits {
         "running-total": count => running_total,
         "running-bytes-per-peer": size => running_bytes_per_peer,
         "running-bytes-total": size => running_bytes_total,
+        "requests-per-second": rate => requests_per_second,
+        "requests-per-second-for": rates => requests_per_second_for,
+        "requests-by-domain": boolean => requests_by_domain,
         "queued-bytes-per-peer": size => queued_bytes_per_peer,
         "queued-bytes-total": size => queued_bytes_total,
         "peers": count => peers,
@@ -43,4 +46,13 @@ pub(super) fn read(table: &Section<'_>) -> Limits {
         "shutdown-timeout": duration => shutdown_timeout,
     }
     limits
+}
+
+fn rate(value: Value) -> Read<Option<u32>> {
+    match one_of(&["unlimited"])(value) {
+        Ok(_) => Ok(None),
+        Err(_) => amount(value)
+            .map(Some)
+            .map_err(|problem| format!("{problem}; for no limit, write \"unlimited\"")),
+    }
 }

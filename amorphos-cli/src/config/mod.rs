@@ -6,6 +6,7 @@ mod limits;
 mod section;
 pub(crate) mod services;
 mod settings;
+mod telemetry;
 mod value;
 
 pub(crate) use bridges::{BRIDGES, Bridged};

@@ -15,6 +15,7 @@ use super::feeds::Feeds;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
 use super::services::Services;
+use super::telemetry::Telemetry;
 use super::value::{Read, Value, address, amount, boolean, hosts, list, map, one_of, parsed, text};
 
 pub(crate) const DEFAULT_FILE: &str = "amorphos.toml";
@@ -38,6 +39,7 @@ pub(crate) struct Settings {
     pub(crate) limits: Limits,
     pub(crate) log_level: LevelFilter,
     pub(crate) log_json: bool,
+    pub(crate) telemetry: Option<Telemetry>,
     pub(crate) services: Services,
     pub(crate) feeds: Feeds,
     /// What is odd, but does not stop a start.
@@ -170,6 +172,7 @@ impl Settings {
                 .and_then(|level| level.parse().ok())
                 .unwrap_or(LevelFilter::INFO),
             log_json,
+            telemetry: Telemetry::read(&root.table("telemetry")),
             services,
             feeds: Feeds::read(root),
             warnings: Vec::new(),
@@ -212,6 +215,9 @@ impl Settings {
     pub(crate) fn host(&self) -> Config {
         let linked = self.federation.keep_linked.iter().cloned();
         let mut config = self.identity().listen(self.listen).keep_linked(linked);
+        if let Some(telemetry) = &self.telemetry {
+            config = config.propagate_traces(telemetry.propagate.clone());
+        }
         if let Some(old) = self.renamed_from.clone() {
             config = config.renamed_from(old);
         }

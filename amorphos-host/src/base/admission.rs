@@ -1,4 +1,4 @@
-//! The allow and deny lists. A host always admits itself.
+//! The allow and deny lists, and the blocks. A host always admits itself.
 
 use amorphos_core::{HostList, HostName};
 use parking_lot::RwLock;
@@ -8,24 +8,47 @@ use super::{Error, ErrorKind, Refusal};
 /// Which hosts we federate with, in either direction.
 pub(crate) struct Admission {
     us: HostName,
-    lists: RwLock<(HostList, HostList)>,
+    lists: RwLock<Lists>,
+}
+
+struct Lists {
+    allow: HostList,
+    deny: HostList,
+    blocked: HostList,
+}
+
+impl Lists {
+    fn allows(&self, host: &HostName) -> bool {
+        self.allow.contains(host) && !self.deny.contains(host)
+    }
 }
 
 impl Admission {
     pub(crate) fn new(us: HostName, allow: HostList, deny: HostList) -> Self {
+        let blocked = HostList::none();
         Self {
             us,
-            lists: RwLock::new((allow, deny)),
+            lists: RwLock::new(Lists {
+                allow,
+                deny,
+                blocked,
+            }),
         }
     }
 
     pub(crate) fn replace(&self, allow: HostList, deny: HostList) {
-        *self.lists.write() = (allow, deny);
+        let mut lists = self.lists.write();
+        (lists.allow, lists.deny) = (allow, deny);
+    }
+
+    /// Gives the list that it replaces.
+    pub(crate) fn replace_blocked(&self, blocked: HostList) -> HostList {
+        std::mem::replace(&mut self.lists.write().blocked, blocked)
     }
 
     pub(crate) fn admits(&self, host: &HostName) -> bool {
-        let (allow, deny) = &*self.lists.read();
-        (allow.contains(host) && !deny.contains(host)) || *host == self.us
+        let lists = self.lists.read();
+        (lists.allows(host) && !lists.blocked.contains(host)) || *host == self.us
     }
 
     /// For what comes in from `host`.
@@ -37,6 +60,19 @@ impl Admission {
     /// For what goes out to `host`.
     pub(crate) fn check(&self, host: &HostName) -> Result<(), Error> {
         if self.admits(host) {
+            return Ok(());
+        }
+        self.check_lists(host)?;
+        Err(Error::new(
+            ErrorKind::NotAllowed,
+            format!("this host has blocked {host}"),
+        )
+        .with_advice("see `amorphos blocks`, and `amorphos unblock`"))
+    }
+
+    /// For what may wait for a block to end.
+    pub(crate) fn check_lists(&self, host: &HostName) -> Result<(), Error> {
+        if self.lists.read().allows(host) || *host == self.us {
             return Ok(());
         }
         let message = format!("this host's allow and deny lists rule out {host}");

@@ -69,6 +69,11 @@ impl Ids {
     }
 }
 
+/// Whether it is the id of a message from an outbox like ours.
+pub(crate) fn is_stored(id: &str) -> bool {
+    id.as_bytes().starts_with(&[Purpose::Stored.mark()]) && parse(id).is_some()
+}
+
 pub(crate) fn parse(id: &str) -> Option<ParsedId<'_>> {
     let purposes = [Purpose::Call, Purpose::Notice, Purpose::Stored];
     let purpose = purposes

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amorphos_core::PacketLimits;
+use amorphos_core::{HostPattern, PacketLimits};
 
 use super::{StartError, clock};
 
@@ -42,6 +42,13 @@ pub struct Limits {
     pub running_bytes_per_peer: usize,
     /// Payload bytes held by the running requests of all peers: 128 MiB.
     pub running_bytes_total: usize,
+    /// Requests that one peer may make in a second, or at once after a quiet second. There is no
+    /// such limit by default.
+    pub requests_per_second: Option<u32>,
+    /// What stands in its place for certain peers. The narrowest pattern counts.
+    pub requests_per_second_for: Vec<(HostPattern, Option<u32>)>,
+    /// Whether the names under one registered domain share their requests per second: no.
+    pub requests_by_domain: bool,
     /// Bytes queued in memory for one peer: 16 MiB.
     pub queued_bytes_per_peer: usize,
     /// Bytes queued in memory for all peers: 128 MiB.
@@ -75,6 +82,9 @@ impl Default for Limits {
             running_total: 16_384,
             running_bytes_per_peer: 64 * MIB,
             running_bytes_total: 128 * MIB,
+            requests_per_second: None,
+            requests_per_second_for: Vec::new(),
+            requests_by_domain: false,
             queued_bytes_per_peer: 16 * MIB,
             queued_bytes_total: 128 * MIB,
             peers: 16_384,
@@ -92,6 +102,8 @@ impl Default for Limits {
 impl Limits {
     /// Refuses limits under which the host could do nothing, or that overflow a clock.
     pub(crate) fn check(&self) -> Result<(), StartError> {
+        let overrides = self.requests_per_second_for.iter().map(|(_, rate)| *rate);
+        let lowest_rate = overrides.chain([self.requests_per_second]).flatten().min();
         let amounts = [
             ("packet-bytes", self.packet.packet_bytes),
             ("packet-messages", self.packet.packet_messages),
@@ -106,6 +118,7 @@ impl Limits {
             ("running-bytes-total", self.running_bytes_total),
             ("queued-bytes-per-peer", self.queued_bytes_per_peer),
             ("queued-bytes-total", self.queued_bytes_total),
+            ("requests-per-second", lowest_rate.unwrap_or(1) as usize),
             ("peers", self.peers),
             ("connections", self.connections),
         ];

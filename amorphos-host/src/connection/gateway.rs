@@ -106,7 +106,7 @@ impl Gateway {
 
     /// Admits a packet that came from the proven host by no [`Link`].
     pub async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
-        self.counted(self.parts.peers.receive(from, packet).await)
+        self.counted(self.parts.peers.receive(self.rank, from, packet).await)
     }
 
     /// Takes on a link that the proven host has opened to us, and runs it until it ends.

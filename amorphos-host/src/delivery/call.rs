@@ -9,6 +9,7 @@ use amorphos_core::Payload;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
 
 use super::handler::refuse_inside_transaction;
 use super::{Draft, Requests};
@@ -61,7 +62,15 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
             timeout,
             ..
         } = self;
-        Box::pin(async move {
+        let span = match &draft {
+            Ok(draft) if requests.propagation.is_on() => {
+                let span = tracing::info_span!("call", peer = %draft.to.host());
+                requests.propagation.label(&span, &draft.to);
+                Some(span)
+            }
+            _ => None,
+        };
+        let call = async move {
             let started = Instant::now();
             let outcome = match Waiting::begin(&requests, draft?, started, timeout) {
                 Ok(mut waiting) => waiting.end(&requests, started).await,
@@ -72,7 +81,11 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
                 .counters
                 .call_ended(started.elapsed(), outcome.as_ref().err());
             outcome
-        })
+        };
+        match span {
+            Some(span) => Box::pin(call.instrument(span)),
+            None => Box::pin(call),
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 
 mod action;
 mod answers;
+mod arrivals;
+pub mod blocks;
 mod call;
 mod destination;
 mod handler;
@@ -11,9 +13,12 @@ mod policy;
 mod requests;
 mod run;
 mod stored_answers;
+pub mod trace;
+mod tries;
 
 pub use action::{Action, ActionName, Addressed};
 pub(crate) use answers::Answers;
+pub(crate) use arrivals::Arrivals;
 pub use call::Call;
 pub use destination::{Destination, Target};
 pub(crate) use handler::{CURRENT, RunningHandler};

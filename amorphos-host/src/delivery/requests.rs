@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::{Destination, Policies};
 use crate::base::ids::{Ids, Purpose};
+use crate::base::telemetry::Propagation;
 use crate::base::{Admission, Counters, Error};
 use crate::cluster::Replicas;
 use crate::peer::{Kind, Peers};
@@ -15,7 +16,7 @@ use crate::peer::{Kind, Peers};
 /// A request that has no id yet.
 pub(crate) struct Draft {
     sender: Sender,
-    to: Address,
+    pub(super) to: Address,
     payload: Payload,
 }
 
@@ -60,14 +61,19 @@ pub(crate) struct Requests {
     pub(crate) peers: Arc<Peers>,
     pub(crate) replicas: Replicas,
     pub(crate) counters: Arc<Counters>,
+    pub(crate) propagation: Propagation,
 }
 
 impl Requests {
     /// Gives a draft its id, which has the number that is returned.
     pub(super) fn finish(&self, draft: Draft, purpose: Purpose) -> Result<(u64, Request), Error> {
-        self.admission.check(draft.to.host())?;
+        match purpose {
+            Purpose::Stored => self.admission.check_lists(draft.to.host())?,
+            _ => self.admission.check(draft.to.host())?,
+        }
         let (number, id) = self.ids.next(purpose);
-        let request = Request::new(draft.sender, &id, draft.to, draft.payload);
+        let mut request = Request::new(draft.sender, &id, draft.to, draft.payload);
+        request.set_traceparent(self.propagation.outgoing(request.to().host()));
         self.limits
             .check_request(&request)
             .map_err(Error::unsendable)?;

@@ -14,8 +14,10 @@ use super::inspect::Check;
 use crate::base::stats::{PeerStatus, Stats};
 use crate::base::{Error, Limits, Tasks};
 use crate::cluster::Replicas;
+use crate::delivery::blocks::Blocks;
 use crate::delivery::outbox::{Outbox, Sending};
-use crate::delivery::{Call, Destination, Draft, Requests, StoredAnswers, Target};
+use crate::delivery::trace::{self, Trace};
+use crate::delivery::{Arrivals, Call, Destination, Draft, Requests, StoredAnswers, Target};
 use crate::net::Tls;
 use crate::storage::Storage;
 
@@ -36,6 +38,8 @@ pub(crate) struct Handle {
     pub(crate) requests: Arc<Requests>,
     pub(crate) outbox: Outbox,
     pub(crate) stored_answers: Arc<StoredAnswers>,
+    pub(crate) blocks: Blocks,
+    pub(crate) arrivals: Arc<Arrivals>,
     pub(crate) control: Arc<dyn Control>,
 }
 
@@ -135,6 +139,22 @@ impl Host {
     /// The messages given to [`send`](Self::send), and their answers.
     pub fn outbox(&self) -> Outbox {
         self.0.outbox.clone()
+    }
+
+    /// The way of the send `id`: as its sender, if this host is that, and then as its receiver. The
+    /// sender knows a message until 7 days after its answer. A receiver that has a database knows
+    /// the last 100,000 tries that it answered.
+    pub async fn trace(&self, id: &str) -> Result<Vec<Trace>, Error> {
+        self.0.arrivals.flush().await;
+        match self.opened_store() {
+            Some(store) => trace::find(store, self.name(), id).await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// The hosts that are shut out beside those of the deny list.
+    pub fn blocks(&self) -> Blocks {
+        self.0.blocks.clone()
     }
 
     /// What `peer` publishes, from a cache of up to five minutes.

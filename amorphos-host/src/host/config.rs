@@ -38,6 +38,7 @@ pub struct Config {
     pub(crate) keep_linked: Vec<HostName>,
     pub(crate) resolve: HashMap<HostName, Vec<SocketAddr>>,
     pub(crate) limits: Limits,
+    pub(crate) propagate: Option<HostList>,
 }
 
 #[derive(Clone)]
@@ -69,6 +70,7 @@ impl Config {
             keep_linked: Vec::new(),
             resolve: HashMap::new(),
             limits: Limits::default(),
+            propagate: None,
         }
     }
 
@@ -224,6 +226,14 @@ impl Config {
     #[must_use]
     pub fn resolve(mut self, host: HostName, address: SocketAddr) -> Self {
         self.resolve.entry(host).or_default().push(address);
+        self
+    }
+
+    /// Has the current span follow calls, sends and events to their handlers, on this host and to and
+    /// from `hosts`. See [`telemetry`](crate::telemetry).
+    #[must_use]
+    pub fn propagate_traces(mut self, hosts: HostList) -> Self {
+        self.propagate = Some(hosts);
         self
     }
 

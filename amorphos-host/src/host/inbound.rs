@@ -9,15 +9,17 @@ use amorphos_core::{DropReason, Failure, Packet, Payload, Received, Request};
 use async_trait::async_trait;
 use compact_str::CompactString;
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
-use crate::base::ids::{Ids, Purpose};
+use crate::base::ids::{self, Ids, Purpose};
 use crate::base::meter::{Charge, Exhausted};
-use crate::base::{Counters, Phase, Refusal, Tasks};
-use crate::delivery::{Answers, is_run};
+use crate::base::telemetry::{self, Propagation};
+use crate::base::{Admission, Counters, Phase, Rates, Refusal, Tasks};
+use crate::delivery::{Answers, Arrivals, is_run};
 use crate::handle::{Host, WeakHost};
-use crate::peer::{Kind, LinkId, Outgoing, Peer, Receiver};
+use crate::peer::{Kind, LinkId, Outgoing, Peer, Peers, Receiver};
 use crate::service::{Invocation, Registry, describing};
 
 /// How long an answer waits for room, and then for a link.
@@ -26,7 +28,11 @@ const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 pub(super) struct Inbound {
     pub(super) host: WeakHost,
     pub(super) registry: Registry,
-
+    pub(super) admission: Arc<Admission>,
+    pub(super) rates: Option<Mutex<Rates>>,
+    pub(super) propagation: Propagation,
+    pub(super) peers: Arc<Peers>,
+    pub(super) arrivals: Arc<Arrivals>,
     pub(super) answers: Arc<Answers>,
     pub(super) ids: Arc<Ids>,
     pub(super) counters: Arc<Counters>,
@@ -43,6 +49,8 @@ impl Receiver for Inbound {
     ) -> Result<(), Refusal> {
         let stopped = || Refusal::unavailable("the host has stopped");
         let (host, counters) = (self.host.upgrade().ok_or_else(stopped)?, &self.counters);
+        // The link of a host that has just been ruled out takes a moment to close.
+        self.admission.refuse_if_ruled_out(&peer.name)?;
         let mut messages = Packet::read(packet, &peer.name, host.name(), &host.limits().packet)?;
         counters.packet_received(messages.len());
         peer.heard_from(via, messages.len());
@@ -118,7 +126,7 @@ impl Inbound {
         host: &Host,
         peer: &Arc<Peer>,
         via: Option<LinkId>,
-        request: Request,
+        mut request: Request,
     ) {
         let room = || -> Result<_, Exhausted> {
             Ok((
@@ -129,7 +137,9 @@ impl Inbound {
         let room = match room() {
             // Looked at after the room is taken, so a shutdown either sees the request or stops it.
             Ok(_) if !peer.is_local && self.tasks.has_reached(Phase::Draining) => Err(stopping()),
-            Ok(room) => Ok(room),
+            // A run counts by its messages.
+            Ok(room) if is_run(&request) => Ok(room),
+            Ok(room) => self.count(peer).map(|()| room),
             Err(exhausted) => Err(Failure::overloaded(exhausted.to_string())),
         };
         let room = match room {
@@ -139,7 +149,10 @@ impl Inbound {
         let route = self.registry.route(request.to());
         let is_quick = |place: &usize| self.registry.action(*place).is_quick();
         let at_once = !peer.is_local && route.as_ref().is_ok_and(is_quick);
-        let span = tracing::info_span!("request", peer = %peer.name, id = ?request.id());
+        let is_durable = route
+            .as_ref()
+            .is_ok_and(|place| self.registry.action(*place).durable);
+        let span = self.span(peer, &mut request);
         let (inbound, peer) = (Arc::clone(self), Arc::clone(peer));
         let invocation = Invocation::new(host.clone(), request);
         let run = async move {
@@ -150,6 +163,7 @@ impl Inbound {
                 }
                 route => inbound.handle(route, &invocation).await,
             };
+            inbound.note(&peer, via, &invocation.request, &payload, is_durable);
             inbound
                 .answer(&peer, via, &invocation.request, payload)
                 .await;
@@ -161,10 +175,49 @@ impl Inbound {
         }
     }
 
+    /// Counts a request against the limit `requests-per-second`.
+    fn count(&self, peer: &Peer) -> Result<(), Failure> {
+        match &self.rates {
+            Some(rates) if !peer.is_local => rates.lock().take(&peer.name, Instant::now()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The span that `request` is handled in. Its `traceparent` is removed unless that may cross.
+    fn span(&self, peer: &Peer, request: &mut Request) -> Span {
+        let span = tracing::info_span!("request", peer = %peer.name, id = ?request.id());
+        match request.traceparent() {
+            Some(parent) if self.propagation.crosses(&peer.name) => {
+                telemetry::set_parent(&span, parent)
+            }
+            Some(_) => request.set_traceparent(None),
+            None => {}
+        }
+        self.propagation.label(&span, request.to());
+        span
+    }
+
+    /// Notes the answer to a send. One from another implementation is known only by its durable action.
+    fn note(
+        &self,
+        peer: &Peer,
+        via: Option<LinkId>,
+        request: &Request,
+        answer: &Payload,
+        is_durable: bool,
+    ) {
+        if is_durable || (ids::is_stored(request.id()) && !is_run(request)) {
+            self.arrivals
+                .note(request, self.peers.link_from(peer, via), answer);
+        }
+    }
+
     async fn handle(&self, route: Result<usize, Failure>, invocation: &Arc<Invocation>) -> Payload {
         match route {
             Ok(place) => self.registry.action(place).handle(invocation).await,
-            Err(_) if describing::is_asked(&invocation.request) => {
+            Err(failure)
+                if !failure.is_retryable() && describing::is_asked(&invocation.request) =>
+            {
                 describing::answer(&self.registry, invocation)
                     .unwrap_or_else(|failure| self.refusal(&failure))
             }
@@ -203,16 +256,22 @@ impl Inbound {
             ));
         }
         for message in messages {
-            let (route, request) = match message {
+            let (route, mut request) = match message {
                 Received::Request(request) if self.tasks.has_reached(Phase::Draining) => {
                     (Err(stopping()), request)
                 }
-                Received::Request(request) => (self.registry.route(request.to()), request),
+                Received::Request(request) => (
+                    self.count(peer)
+                        .and_then(|()| self.registry.route(request.to())),
+                    request,
+                ),
                 Received::Refused(request, failure) => (Err(failure), request),
                 _ => break,
             };
+            let span = self.span(peer, &mut request);
             let invocation = Invocation::new(host.clone(), request);
-            let payload = self.handle(route, &invocation).await;
+            let payload = self.handle(route, &invocation).instrument(span).await;
+            self.note(peer, via, &invocation.request, &payload, false);
             let has_failed = payload.failure().is_some();
             self.answer(peer, via, &invocation.request, payload).await;
             if has_failed {
@@ -254,7 +313,9 @@ impl Inbound {
     }
 
     fn refuse(&self, peer: &Arc<Peer>, via: Option<LinkId>, request: &Request, failure: &Failure) {
-        if let Some(reply) = self.reply(peer, request, self.refusal(failure)) {
+        let payload = self.refusal(failure);
+        self.note(peer, via, request, &payload, false);
+        if let Some(reply) = self.reply(peer, request, payload) {
             let room = peer.queued.take(reply.json.len()).ok();
             self.queue(reply, peer, via, room);
         }

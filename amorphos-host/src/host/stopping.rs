@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::base::{Error, ErrorKind, Phase, Tasks};
 use crate::cluster::Replicas;
+use crate::delivery::Arrivals;
 use crate::delivery::outbox::Senders;
 use crate::peer::Peers;
 use crate::storage::Storage;
@@ -21,6 +23,7 @@ pub(super) struct Stopping {
     pub(super) tasks: Tasks,
     pub(super) peers: Arc<Peers>,
     pub(super) senders: Senders,
+    pub(super) arrivals: Arc<Arrivals>,
     pub(super) replicas: Replicas,
     pub(super) storage: Arc<Storage>,
 }
@@ -61,7 +64,7 @@ impl Stopping {
         tasks.enter(Phase::ClosingLinks);
         peers.all().iter().for_each(|peer| peer.review_links());
         let closed = until(|| !peers.all().iter().any(|peer| peer.has_links()));
-        _ = timeout(CLOSING_PATIENCE, closed).await;
+        _ = timeout(CLOSING_PATIENCE, join(closed, self.arrivals.flush())).await;
         self.abort().await;
     }
 

@@ -11,11 +11,13 @@ use super::inspect::Inspector;
 use super::running::Running;
 use super::stopping::Stopping;
 use crate::base::ids::Ids;
-use crate::base::{Admission, Counters, StartError, Tasks};
+use crate::base::telemetry::Propagation;
+use crate::base::{Admission, Counters, Rates, StartError, Tasks};
 use crate::cluster::Replicas;
 use crate::connection::{Authenticator, ConnectionProtocol, GatewayParts, Plugged};
+use crate::delivery::blocks::{BlockParts, Blocks};
 use crate::delivery::outbox::{Outbox, SenderParts, Senders};
-use crate::delivery::{Answers, Policies, Requests, StoredAnswers};
+use crate::delivery::{Answers, Arrivals, Policies, Requests, StoredAnswers};
 use crate::discovery::{Directory, Discovery, Web};
 use crate::handle::{Handle, Host};
 use crate::identity::Identity;
@@ -91,6 +93,10 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     let peers = Arc::new(Peers::new(linker.clone(), &counters));
 
     let policies = Arc::new(opened.policies);
+    let propagation = Propagation {
+        us: name.clone(),
+        hosts: config.propagate,
+    };
     let requests = Arc::new(Requests {
         limits: limits.packet.clone(),
         policies: policies.clone(),
@@ -99,6 +105,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         peers: peers.clone(),
         replicas: replicas.clone(),
         counters: counters.clone(),
+        propagation: propagation.clone(),
     });
     let senders = Senders::new(SenderParts {
         us: name.clone(),
@@ -110,9 +117,20 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         replicas: replicas.clone(),
         counters: counters.clone(),
         ids: ids.clone(),
+        propagation: propagation.clone(),
         waiters: Default::default(),
         turns: Default::default(),
     });
+    let blocks = Blocks(Arc::new(BlockParts {
+        tasks: tasks.clone(),
+        storage: storage.clone(),
+        admission: admission.clone(),
+        peers: peers.clone(),
+        senders: senders.clone(),
+        replicas: replicas.clone(),
+        version: Default::default(),
+    }));
+    let arrivals = Arc::new(Arrivals::new(storage.clone()));
     let answers = Arc::new(Answers {
         senders: senders.clone(),
         replicas: replicas.clone(),
@@ -144,7 +162,11 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         let inbound = Arc::new(Inbound {
             host,
             registry,
-
+            admission: admission.clone(),
+            rates: Rates::new(limits).map(Into::into),
+            propagation,
+            peers: peers.clone(),
+            arrivals: arrivals.clone(),
             answers: answers.clone(),
             ids,
             counters,
@@ -165,6 +187,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
             },
             stopping: Stopping {
                 timeout: limits.shutdown_timeout,
+                arrivals: arrivals.clone(),
                 tasks: tasks.clone(),
                 peers: peers.clone(),
                 senders: senders.clone(),
@@ -196,10 +219,18 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
             outbox: Outbox::start(senders.clone(), requests.clone()),
             requests,
             stored_answers,
+            blocks: blocks.clone(),
+            arrivals: arrivals.clone(),
             control: Arc::new(running),
         }
     });
 
+    if let Err(error) = blocks.load().await {
+        host.abort().await;
+        return Err(StartError::Config(format!(
+            "cannot read the blocks: {error}"
+        )));
+    }
     if let Some(nats) = &config.nats {
         tasks.spawn(answers.take_relayed(name.clone(), peers.clone(), limits.packet.clone()));
         if let Err(error) = replicas.join(name, nats, storage.opened(), &tasks).await {
@@ -217,6 +248,8 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     }
     tasks.spawn(peers.follow_fetches(fetched));
     tasks.spawn(senders.watch());
+    tasks.spawn(blocks.follow_replicas());
+    tasks.spawn(arrivals.keep_writing());
     tasks.spawn(storage.clone().keep_time());
     tasks.spawn(storage::prune(storage));
     tasks.spawn(tls.clone().follow_renewals());

@@ -111,6 +111,7 @@ async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, worst: usize, suspect: Opt
                 tracing::warn!(peer = %peer.name, %error, "cannot reach a peer");
             }
             state.dialling.dial_failed(now);
+            state.sent_by = None;
             if let Some(wait) = error.retry_after() {
                 state.dialling.put_off(wait, now);
             }

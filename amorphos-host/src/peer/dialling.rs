@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::links::Slot;
@@ -56,6 +57,8 @@ pub(crate) struct Dialling {
     pub(crate) urgent: bool,
     /// It is to have a link whether or not anything waits.
     pub(super) is_kept: bool,
+    /// The outbox wants one dial. Dropping this tells it that the dial has ended.
+    pub(super) probe: Option<oneshot::Sender<()>>,
     /// Until when it has asked not to be dialled.
     put_off_until: Option<Instant>,
     /// A two-way link that we dialled has broken, and should come back without being asked for.
@@ -110,11 +113,11 @@ impl Dialling {
                 plan => plan,
             };
         }
-        if queue.is_empty() && !self.is_kept && !(self.link_wanted && used_within(limits.link_idle))
-        {
+        let is_awaited = !queue.is_empty() || self.probe.is_some();
+        if !(is_awaited || self.is_kept || self.link_wanted && used_within(limits.link_idle)) {
             return Plan::Wait(None);
         }
-        let backoff = if self.urgent && !queue.is_empty() {
+        let backoff = if self.urgent && is_awaited {
             URGENT
         } else {
             PATIENT
@@ -160,7 +163,7 @@ impl Dialling {
     }
 
     pub(crate) fn dial_failed(&mut self, now: Instant) {
-        self.urgent = false;
+        (self.urgent, self.probe) = (false, None);
         self.record_failure(now);
     }
 
@@ -197,7 +200,7 @@ impl Dialling {
     }
 
     pub(crate) fn link_opened(&mut self, dialled: bool) {
-        self.link_wanted = false;
+        (self.link_wanted, self.probe) = (false, None);
         self.was_reached |= dialled;
         self.lost_at.take_if(|_| dialled);
     }

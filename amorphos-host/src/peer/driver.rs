@@ -140,7 +140,11 @@ impl Driver {
                     Packet::from_messages(batch.iter().map(|message| message.json.as_str()));
                 self.packing.sent(packet.as_str().len(), now);
                 let limit = self.linker.limits.write_timeout;
-                let stored = self.peer.state.lock().under_way.began(&batch);
+                let stored = {
+                    let mut state = self.peer.state.lock();
+                    state.sent_by = Some(self.rank);
+                    state.under_way.began(&batch)
+                };
                 let sent = send(Arc::clone(&self.link), packet, batch, limit);
                 sending.push(sent.map(move |sent| (stored, sent)));
             };

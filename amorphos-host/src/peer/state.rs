@@ -60,6 +60,10 @@ pub(super) struct State {
     awaited: bool,
     pub(super) last_error: Option<Error>,
     pub(super) last_heard: Option<Instant>,
+    /// The rank of the link that took our latest packet, unless a dial has failed since.
+    pub(super) sent_by: Option<usize>,
+    /// The rank of the protocol of its latest packet that came by no link.
+    pub(super) posted_by: Option<usize>,
     pub(super) sent: u64,
     received: u64,
 }
@@ -112,6 +116,20 @@ impl Peer {
 
     pub(crate) fn last_error(&self) -> Option<Error> {
         self.state.lock().last_error.clone()
+    }
+
+    /// Has it dialled although nothing is queued. Ends when a dial fails or a link opens.
+    pub(crate) async fn dial(&self) {
+        let (probe, ended) = oneshot::channel();
+        {
+            let mut state = self.state.lock();
+            if !state.queue.links.is_empty() {
+                return;
+            }
+            (state.dialling.probe, state.dialling.urgent) = (Some(probe), true);
+        }
+        self.wake_dialler.notify_one();
+        _ = ended.await;
     }
 
     /// Registers a call before its request is queued or run.

@@ -8,7 +8,7 @@ use dashmap::DashMap;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
-use super::{Kind, Link, Linker, Outgoing, Peer, Proof, dialler, driver};
+use super::{Kind, Link, LinkId, Linker, Outgoing, Peer, Proof, dialler, driver};
 use crate::base::meter::{Meter, Total};
 use crate::base::stats::PeerStatus;
 use crate::base::{Counters, Error, ErrorKind, Limits, Phase, Refusal};
@@ -140,6 +140,32 @@ impl Peers {
         others.chain([Arc::clone(&self.local)]).collect()
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.table.len()
+    }
+
+    /// The connection protocol that last took a packet to `peer`, unless a dial has failed since.
+    pub(crate) fn link_to(&self, peer: &Peer) -> Option<&str> {
+        self.link_name(peer, peer.state.lock().sent_by)
+    }
+
+    /// The connection protocol of the link `via`, or else of `peer`'s latest post.
+    pub(crate) fn link_from(&self, peer: &Peer, via: Option<LinkId>) -> Option<&str> {
+        let mut state = peer.state.lock();
+        let rank = match via {
+            Some(link) => state.queue.links.get(link).map(|slot| slot.rank),
+            None => state.posted_by,
+        };
+        self.link_name(peer, rank)
+    }
+
+    fn link_name(&self, peer: &Peer, rank: Option<usize>) -> Option<&str> {
+        match peer.is_local {
+            true => Some("local"),
+            false => Some(&self.linker.protocols.names[rank?]),
+        }
+    }
+
     /// The other hosts, by name.
     pub(crate) fn statuses(&self) -> Vec<PeerStatus> {
         let others = self.all().into_iter().filter(|peer| !peer.is_local);
@@ -180,10 +206,17 @@ impl Peers {
     }
 
     /// Takes in a packet that came by no link.
-    pub(crate) async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
+    pub(crate) async fn receive(
+        &self,
+        rank: usize,
+        from: &Proof,
+        packet: &str,
+    ) -> Result<(), Refusal> {
         let stopped = || Refusal::unavailable(Error::stopped().to_string());
         let receiver = self.linker.receiver().ok_or_else(stopped)?;
-        receiver.receive(&self.proven(from)?, None, packet).await
+        let peer = self.proven(from)?;
+        peer.state.lock().posted_by = Some(rank);
+        receiver.receive(&peer, None, packet).await
     }
 
     /// Takes on a link that the peer opened.

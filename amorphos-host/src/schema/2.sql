@@ -21,7 +21,34 @@ CREATE TABLE amorphos_send_keys (
 );
 CREATE INDEX amorphos_send_keys_age ON amorphos_send_keys (stored_at);
 
--- `history` has a line for each new error, latest first: wall time, attempt and text.
+-- Patterns of blocked hosts. `blocked_at` is wall time in milliseconds. The one row of
+-- `amorphos_blocks_version` changes with them, so that replicas need not read them all to see a change.
+CREATE TABLE amorphos_blocks (
+    pattern TEXT PRIMARY KEY,
+    reason TEXT,
+    blocked_at BIGINT NOT NULL
+);
+CREATE TABLE amorphos_blocks_version (
+    only_row BIGINT PRIMARY KEY,
+    version TEXT NOT NULL
+);
+
+-- The latest sends that came in, a row for each try. Wall time in milliseconds.
+CREATE TABLE amorphos_arrivals (
+    seq BIGSERIAL PRIMARY KEY,
+    id TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    address TEXT NOT NULL,
+    answered_at BIGINT NOT NULL,
+    link TEXT,
+    code TEXT NOT NULL
+);
+CREATE INDEX amorphos_arrivals_id ON amorphos_arrivals (id);
+
+-- `history` has a line for each try, latest first, with tabs between its attempt, wall time, link,
+-- code and error. A receipt's has a line before those, with the time of storing and the address.
+ALTER TABLE amorphos_receipts ADD COLUMN history TEXT;
+ALTER TABLE amorphos_outbox ADD COLUMN traceparent TEXT;
 ALTER TABLE amorphos_outbox ADD COLUMN not_before BIGINT;
 ALTER TABLE amorphos_outbox ADD COLUMN history TEXT;
 DROP INDEX amorphos_outbox_due;

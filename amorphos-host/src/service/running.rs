@@ -25,7 +25,7 @@ pub(crate) struct Registered {
     pub(super) protocol: Identifier,
     pub(super) service: Identifier,
     pub(super) action: Identifier,
-    pub(super) durable: bool,
+    pub(crate) durable: bool,
     pub(super) about: About,
     pub(super) guards: Vec<Guard>,
     pub(super) handler: Handler,

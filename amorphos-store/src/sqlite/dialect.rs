@@ -14,6 +14,8 @@ const RULES: &[(&[&str], &str)] = &[
         " IN (SELECT value FROM json_each($n))",
     ),
     (&["ctid"], "rowid"),
+    // With a bare placeholder there, SQLite compiles the statement anew each time that it runs.
+    (&["LIMIT", "$n"], "LIMIT ($n + 0)"),
     (&["=", "ANY", "(", "ARRAY", "("], " IN (SELECT * FROM ("),
     (
         &["unnest", "(", "$n", ")", "AS", "value"],

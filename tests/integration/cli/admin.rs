@@ -35,6 +35,7 @@ impl Described<'_> {
         assert_eq!(status, expected, "{path}: {text}");
         let route = match path {
             _ if path.starts_with("/v1/messages/") => "/v1/messages/{id}",
+            _ if path.starts_with("/v1/trace/") => "/v1/trace/{id}",
             _ if path.starts_with("/v1/outbox/") && body.is_none() => "/v1/outbox/{id}",
             _ => path.split('?').next().unwrap(),
         };
@@ -201,6 +202,44 @@ async fn every_operation_answers_as_the_openapi_document_says() {
             .to_string()
             .contains(rotated["kid"].as_str().unwrap())
     );
+    let sent = api
+        .ask(
+            "/v1/send",
+            to("down.example", POST, json!({"payload": {}})),
+            200,
+        )
+        .await;
+    api.ask(
+        &format!("/v1/trace/{}", sent["id"].as_str().unwrap()),
+        None,
+        200,
+    )
+    .await;
+    api.ask(
+        "/v1/blocks/add",
+        Some(json!({"blocks": [{"host": "c.example"}]})),
+        200,
+    )
+    .await;
+    api.ask(
+        "/v1/blocks/add",
+        Some(json!({"blocks": [{"host": "d.example"}, {"host": "a*"}]})),
+        400,
+    )
+    .await;
+    assert_eq!(
+        api.ask("/v1/blocks", None, 200).await["blocks"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
+    api.ask(
+        "/v1/blocks/remove",
+        Some(json!({"hosts": ["c.example"]})),
+        200,
+    )
+    .await;
     for path in ["/healthz", "/readyz", "/openapi.json"] {
         api.ask(path, None, 200).await;
     }

@@ -1,6 +1,8 @@
 //! The `amorphos` command and its daemon, as real processes.
 
 mod admin;
+mod alerts;
+mod blocks;
 mod bridge_settings;
 mod bridges;
 mod configuration;
@@ -18,6 +20,8 @@ mod sending;
 mod set_ups;
 mod signals;
 mod storage;
+mod telemetry;
+mod trace;
 mod users;
 
 use crate::support::bridge::LineClient;

@@ -11,6 +11,7 @@ mod identity;
 mod locks;
 mod moving;
 mod notes;
+mod operating;
 mod plans;
 
 use amorphos::cluster::Nats;

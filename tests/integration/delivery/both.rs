@@ -5,6 +5,7 @@ use std::time::Duration;
 use amorphos::outbox::{Filter, Status};
 use amorphos::store::sql;
 use amorphos::testing::Network;
+use amorphos::trace::State;
 use amorphos::{Config, ErrorKind, Failure, Host, Protocol, Retransmission};
 use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page, Post};
 use futures_util::future::join_all;
@@ -48,6 +49,9 @@ on_both!(
     a_send_joins_the_applications_transaction,
     a_dead_letter_is_shown_whole_and_sent_anew,
     a_renamed_host_sends_only_what_it_had_not_tried,
+    a_block_outlives_a_restart_and_sends_wait_for_its_end,
+    both_ends_trace_a_message_after_a_restart,
+    only_the_latest_arrivals_are_kept,
 );
 
 struct World {
@@ -644,4 +648,133 @@ async fn a_renamed_host_sends_only_what_it_had_not_tried(world: World) {
         .map(|entry| entry.dead)
         .collect();
     assert_eq!(dead, [true, true, false]);
+}
+
+async fn a_block_outlives_a_restart_and_sends_wait_for_its_end(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let call = async |from: &Host, to: &Host| from.call(WRITE.at(to.name()), &line("called")).await;
+    call(&b, &a).await.unwrap();
+    let block = |reason: Option<&str>| [("*.Example".parse().unwrap(), reason.map(String::from))];
+    assert_eq!(
+        a.blocks().add(block(Some("it's \0 spam"))).await.unwrap(),
+        1
+    );
+    assert_eq!(a.blocks().add(block(None)).await.unwrap(), 0);
+    call(&b, &a).await.unwrap_err();
+    assert_eq!(
+        call(&a, &b).await.unwrap_err().kind(),
+        ErrorKind::NotAllowed
+    );
+    let receipt = a.send(WRITE.at(b.name()), &line("waited")).await.unwrap();
+
+    a.abort().await;
+    let a = world.start("a.example").await;
+    let [listed] = &a.blocks().list().await.unwrap()[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (&*listed.pattern.to_string(), listed.reason.as_deref()),
+        ("*.example", Some("it's \0 spam"))
+    );
+    call(&b, &a).await.unwrap_err();
+    until("the block is given as the cause", async || {
+        let error = waiting(&a).await.remove(0).last_error;
+        error.is_some_and(|error| error.contains("blocked b.example"))
+    })
+    .await;
+    assert_eq!((texts(&a).await.len(), texts(&b).await.len()), (1, 0));
+
+    assert_eq!(
+        a.blocks().remove([listed.pattern.clone()]).await.unwrap(),
+        1
+    );
+    a.outbox().answer::<Written>(receipt.id()).await.unwrap();
+    assert_eq!(texts(&b).await, ["waited"]);
+}
+
+async fn both_ends_trace_a_message_after_a_restart(world: World) {
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    world.diary.fail(&[("secret", "unavailable")]);
+    world.network.cut(a.name(), b.name());
+    let id = a
+        .send(WRITE.at(b.name()), &line("secret"))
+        .await
+        .unwrap()
+        .to_string();
+    let trace = async |host: &Host| host.trace(&id).await.unwrap().remove(0);
+    until("a try has failed", async || {
+        !trace(&a).await.tries.is_empty()
+    })
+    .await;
+    assert!(b.trace(&id).await.unwrap().is_empty());
+    world.network.mend(a.name(), b.name());
+    until("a try is answered", async || {
+        trace(&a)
+            .await
+            .tries
+            .iter()
+            .any(|tried| tried.code.is_some())
+    })
+    .await;
+    assert_eq!(
+        (trace(&a).await.state, trace(&a).await.code),
+        (State::Pending, None)
+    );
+    world.diary.fail(&[]);
+    a.outbox().answer::<Written>(&id).await.unwrap();
+
+    tokio::join!(a.shutdown(), b.shutdown());
+    let (a, b) = (
+        world.start("a.example").await,
+        world.start("b.example").await,
+    );
+    let (sent, received) = (trace(&a).await, trace(&b).await);
+    assert_eq!(
+        (sent.state, received.state),
+        (State::Answered, State::Received)
+    );
+    assert!(
+        sent.stored.unwrap() <= sent.tries[0].at
+            && sent.tries[0].error.is_some()
+            && sent.tries[0].link.is_none()
+    );
+    assert!(
+        sent.tries
+            .iter()
+            .map(|tried| tried.number)
+            .eq(1..=sent.attempts)
+    );
+    for trace in [sent, received] {
+        assert_eq!(
+            (&trace.from, &*trace.to, trace.code.as_deref()),
+            (a.name(), "b.example/diary/pages/write", Some("ok"))
+        );
+        let [.., failed, last] = &trace.tries[..] else {
+            panic!("{trace:?}")
+        };
+        assert_eq!(
+            (failed.code.as_deref(), &failed.error),
+            (Some("unavailable"), &None)
+        );
+        assert_eq!(last.link.as_deref(), Some("memory"));
+    }
+}
+
+async fn only_the_latest_arrivals_are_kept(world: World) {
+    let a = world.start("a.example").await;
+    let store = a.store().await.unwrap();
+    let fill = "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 100050) \
+        INSERT INTO amorphos_arrivals (id, sender, address, answered_at, code) SELECT 'old' || n, 'b.example', '', 0, 'ok' FROM numbers";
+    store.execute(sql(fill)).await.unwrap();
+    let receipt = a.send(WRITE.at(a.name()), &line(1)).await.unwrap();
+    a.outbox().answer::<Written>(receipt.id()).await.unwrap();
+    for (id, known) in [(receipt.id(), 2), ("old51", 0), ("old52", 1)] {
+        assert_eq!(a.trace(id).await.unwrap().len(), known, "{id}");
+    }
 }

@@ -8,5 +8,6 @@ mod full_disk;
 mod ordered;
 mod owner;
 mod pacing;
+mod rates;
 mod services;
 mod simulation;

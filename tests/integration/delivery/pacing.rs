@@ -428,3 +428,24 @@ async fn an_idempotency_key_is_kept_for_seven_days() {
         assert_eq!(send().await == first, is_kept);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_crowd_of_peers_that_are_down_is_probed_by_dials_and_one_that_returns_is_served() {
+    let (network, diary) = (Network::new(), Diary::default());
+    let (a, b) = pair(&network, &diary).await;
+    network.cut(a.name(), b.name());
+    let crowd = (0..1000).map(|n| name(&format!("down{n}.example")));
+    let sends = crowd
+        .chain([b.name().clone()])
+        .map(|peer| a.send(WRITE.at(&peer), &line(1)));
+    a.outbox().send_all(sends).await.unwrap();
+    sleep(Duration::from_secs(130)).await;
+    // Each has had seven probes by now.
+    let all = a.outbox().list(&Filter::all(), 2000).await.unwrap();
+    let attempts: u64 = all.iter().map(|entry| entry.attempts).sum();
+    assert!((1001..3000).contains(&attempts), "{attempts}");
+
+    network.mend(a.name(), b.name());
+    sleep(Duration::from_secs(76)).await;
+    assert_eq!(diary.runs(), 1);
+}

@@ -160,18 +160,22 @@ async fn refusals_count_for_their_own_service_within_an_order_key() {
 
 #[tokio::test(start_paused = true)]
 async fn a_large_message_that_hangs_does_not_starve_its_service() {
-    let (network, lab) = (Network::new(), Lab::new());
-    network.start("b.example", [lab.protocol()]).await.unwrap();
-    let a = network.start("a.example", []).await.unwrap();
-    a.send(
-        "b.example/lab/bench/hold",
-        &json!({"text": "x".repeat(300_000)}),
-    )
-    .await
-    .unwrap();
-    send_all(&a, "b.example/lab/bench/echo", 10).await;
-    sleep(60 * SECOND).await;
-    assert_eq!(a.stats().sends_answered, 10);
+    // Whether its own back-off or its service's ends first is left to chance.
+    for _ in 0..12 {
+        let (network, lab) = (Network::new(), Lab::new());
+        network.start("b.example", [lab.protocol()]).await.unwrap();
+        let a = network.start("a.example", []).await.unwrap();
+        a.send(
+            "b.example/lab/bench/hold",
+            &json!({"text": "x".repeat(300_000)}),
+        )
+        .await
+        .unwrap();
+        send_all(&a, "b.example/lab/bench/echo", 10).await;
+        sleep(60 * SECOND).await;
+        assert_eq!(a.stats().sends_answered, 10);
+        a.abort().await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

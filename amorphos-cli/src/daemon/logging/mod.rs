@@ -18,6 +18,7 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, fmt};
 
 use crate::stderr;
+use crate::telemetry::SpanLayer;
 use repeats::{Repeats, Warning};
 
 /// The target of events that are logged however often they come, such as the reply to a signal.
@@ -29,7 +30,7 @@ pub(crate) struct Log(Counter);
 #[derive(Clone, Default)]
 struct Counter(Arc<Mutex<Repeats>>);
 
-pub(crate) fn start(level: LevelFilter, json: bool) -> Log {
+pub(crate) fn start(level: LevelFilter, json: bool, spans: Option<SpanLayer>) -> Log {
     // Below `warn`, other crates log frames and statements, which hold payloads and tokens.
     let wanted = filter_fn(move |about| match about.target().starts_with("amorphos") {
         true => about.is_span() || *about.level() <= level,
@@ -50,7 +51,7 @@ pub(crate) fn start(level: LevelFilter, json: bool) -> Log {
         }
     };
     let counter = Counter::default();
-    let layers = tracing_subscriber::registry().with(layer);
+    let layers = tracing_subscriber::registry().with(spans).with(layer);
     layers.with(counter.clone()).with(wanted).init();
     let log = Log(counter.clone());
     std::thread::spawn(move || {

@@ -1,13 +1,14 @@
 //! The operator's view of the outbox. It changes nothing.
 
 use std::collections::BTreeMap;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos_core::{Address, HostName, Payload, Sender};
 use amorphos_store::{Row, sql};
 
 use super::{Outbox, table};
 use crate::base::{Error, clock};
+use crate::delivery::tries::{self, Try};
 
 /// Picks messages in the outbox. Each method narrows it.
 #[derive(Clone, Debug, Default)]
@@ -100,17 +101,15 @@ pub struct Setback {
     pub error: String,
 }
 
-impl Setback {
-    fn parse(line: &str) -> Option<Self> {
-        // The oldest line may have been cut short.
-        let (at, rest) = line.strip_suffix('\n')?.split_once(' ')?;
-        let (attempt, error) = rest.split_once(' ')?;
-        Some(Self {
-            at: UNIX_EPOCH + clock::from_millis(at.parse().ok()?),
-            attempt: attempt.parse().ok()?,
-            error: error.to_owned(),
-        })
-    }
+fn setbacks(history: &str) -> Vec<Setback> {
+    let mut tries = tries::read(history);
+    tries.dedup_by(|a, b| a.error == b.error);
+    let setback = |tried: Try| Setback {
+        at: tried.at,
+        attempt: tried.number,
+        error: tried.error.unwrap_or_default(),
+    };
+    tries.into_iter().map(setback).collect()
 }
 
 /// How much is waiting for one host.
@@ -180,11 +179,7 @@ impl Outbox {
             payload: table::payload(&text(13)?)?,
             delayed_until: (wait > 0)
                 .then(|| UNIX_EPOCH + clock::from_millis(clock::millis() + wait)),
-            history: text(15)?
-                .split_inclusive('\n')
-                .rev()
-                .filter_map(Setback::parse)
-                .collect(),
+            history: setbacks(&text(15)?),
         }))
     }
 
@@ -234,6 +229,23 @@ impl Outbox {
             backlog.dead += row.get::<i64>(2)?.unsigned_abs();
         }
         Ok(hosts.into_values().collect())
+    }
+
+    /// How long the oldest message that is being tried has waited. A delay that was asked for does
+    /// not count.
+    pub async fn longest_wait(&self) -> Result<Duration, Error> {
+        let Some(store) = self.store() else {
+            return Ok(Duration::ZERO);
+        };
+        let query = sql(
+            "SELECT COALESCE($1 - not_before, $2 - created_at) FROM amorphos_outbox \
+            WHERE state || '' = 'ready' AND COALESCE(not_before, 0) <= $1 ORDER BY seq LIMIT 1",
+        );
+        let query = query
+            .bind(self.senders.parts.storage.now().steady)
+            .bind(clock::millis());
+        let oldest = store.fetch_optional(query).await?;
+        Ok(clock::from_millis(oldest.map_or(Ok(0), |row| row.get(0))?))
     }
 
     /// Why messages to `host` are held up: the error of one that waits to be tried again, or else of

@@ -2,20 +2,43 @@
 
 use std::collections::BTreeMap;
 
-use amorphos_core::Payload;
+use amorphos_core::{Failure, Payload};
 use compact_str::CompactString;
 
 use crate::base::meter::Charge;
+
+/// Why a try did not succeed.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Cause {
+    pub(super) text: String,
+    /// That of the failure, if it was answered with one.
+    pub(super) code: Option<String>,
+}
+
+impl Cause {
+    pub(super) fn unanswered(error: impl ToString) -> Self {
+        Self {
+            text: error.to_string(),
+            code: None,
+        }
+    }
+
+    pub(super) fn failure(failure: &Failure) -> Self {
+        Self {
+            text: failure.to_string(),
+            code: Some(failure.code().to_owned()),
+        }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Outcomes {
     /// The answers that end a message, be they successes or final failures.
     pub(super) answers: BTreeMap<String, (Payload, Charge)>,
     pub(super) answered: Vec<String>,
-    /// By reason.
-    pub(super) dead: BTreeMap<String, Vec<String>>,
-    /// By error, and by the attempts that set their own back-off, if they have one.
-    pub(super) again: BTreeMap<(String, Option<u32>), Vec<String>>,
+    pub(super) dead: BTreeMap<Cause, Vec<String>>,
+    /// By cause, and by the attempts that set their own back-off, if they have one.
+    pub(super) again: BTreeMap<(Cause, Option<u32>), Vec<String>>,
     /// Those of a run that were not reached. That was no attempt.
     pub(super) untried: Vec<String>,
 }
@@ -33,7 +56,7 @@ impl Outcomes {
         &mut self,
         id: CompactString,
         answer: Payload,
-        failure: Option<String>,
+        failure: Option<Cause>,
         room: Charge,
     ) {
         if !self.answers.contains_key(id.as_str()) {
@@ -45,13 +68,13 @@ impl Outcomes {
         }
     }
 
-    pub(super) fn mark_dead(&mut self, id: CompactString, reason: String) {
+    pub(super) fn mark_dead(&mut self, id: CompactString, reason: Cause) {
         self.dead.entry(reason).or_default().push(id.into());
     }
 
     /// Has a message sent again: after a back-off of its own if its `attempts` are given, or else as
     /// soon as its peer's allows.
-    pub(super) fn retry(&mut self, id: CompactString, error: String, attempts: Option<u32>) {
+    pub(super) fn retry(&mut self, id: CompactString, error: Cause, attempts: Option<u32>) {
         self.again
             .entry((error, attempts))
             .or_default()

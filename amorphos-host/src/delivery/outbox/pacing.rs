@@ -13,7 +13,7 @@ use compact_str::CompactString;
 use tokio::time::Instant;
 
 use super::message::ServiceName;
-use super::outcomes::Outcomes;
+use super::outcomes::{Cause, Outcomes};
 use super::reports::Report;
 use super::service_pace::{self, FEWEST_BYTES, Sent, ServicePace, is_refusal};
 use super::throttle::{PROBE, Throttle, Trouble};
@@ -111,7 +111,8 @@ pub(super) struct Pacing {
     pub(super) outcomes: Outcomes,
     flights: BTreeMap<CompactString, Flight>,
     runs: BTreeMap<CompactString, Run>,
-    services: BTreeMap<ServiceName, ServicePace>,
+    /// Boxed, since a map takes room for eleven.
+    services: BTreeMap<ServiceName, Box<ServicePace>>,
     peer: Throttle,
     /// The most bytes in flight to one service.
     most_bytes: usize,
@@ -159,6 +160,16 @@ impl Pacing {
                 .any(|pace| pace.throttle.is_failing())
     }
 
+    /// Whether the next round would do no more than try again at what has been failing.
+    pub(super) fn only_probes(&self) -> bool {
+        self.is_failing() && !self.is_busy() && !self.must_look
+    }
+
+    /// Notes that a dial, which stood in for a probe, has failed.
+    pub(super) fn dial_failed(&mut self, now: Instant) {
+        self.peer.record_failure(Trouble::Silence, now, now);
+    }
+
     /// Takes in reports that came together.
     pub(super) fn read(&mut self, reports: Vec<Report>, now: Instant) {
         let mut answers = 0;
@@ -195,7 +206,7 @@ impl Pacing {
                     self.peer.resume();
                     self.services
                         .values_mut()
-                        .for_each(|service| *service = service.hurried());
+                        .for_each(|service| **service = service.hurried());
                     self.must_look = true;
                 }
             }
@@ -229,7 +240,7 @@ impl Pacing {
                 Some(failure) => return self.run_refused(&id, is_refusal(failure), now),
             }
         }
-        let reason = failure.as_ref().map(ToString::to_string);
+        let reason = failure.as_ref().map(Cause::failure);
         let Some(flight) = self.land(&id) else {
             // Only with its flight can a refusal be told from one of many.
             if !failure.is_some_and(|failure| failure.is_retryable() || is_refusal(&failure)) {
@@ -262,11 +273,15 @@ impl Pacing {
                 self.not_reached(rest);
             }
         }
-        match ends {
-            true => self.outcomes.end(id, answer, reason, room),
-            false => self
-                .outcomes
-                .retry(id, reason.unwrap_or_default(), Some(flight.attempts)),
+        // Overload is not the message's fault, and a long wait would leave the peer's allowance unused.
+        let is_overload = failure.is_some_and(|failure| failure.code() == "overloaded");
+        match reason {
+            Some(reason) if !ends => self.outcomes.retry(
+                id,
+                reason,
+                Some(if is_overload { 1 } else { flight.attempts }),
+            ),
+            reason => self.outcomes.end(id, answer, reason, room),
         }
     }
 
@@ -299,10 +314,11 @@ impl Pacing {
             self.run_refused(id, false, now);
         } else if let Some(flight) = self.land(id) {
             match is_certain {
-                true => self.outcomes.mark_dead(id.into(), error.to_string()),
-                false => self
-                    .outcomes
-                    .retry(id.into(), error.to_string(), Some(flight.attempts)),
+                true => self.outcomes.mark_dead(id.into(), Cause::unanswered(error)),
+                false => {
+                    self.outcomes
+                        .retry(id.into(), Cause::unanswered(error), Some(flight.attempts))
+                }
             }
         }
     }
@@ -314,7 +330,7 @@ impl Pacing {
                 self.peer
                     .record_failure(Trouble::Silence, flight.sent.at, now);
                 self.outcomes
-                    .retry(id, error.to_string(), flight.next_probe());
+                    .retry(id, Cause::unanswered(error), flight.next_probe());
             }
         }
     }
@@ -333,7 +349,7 @@ impl Pacing {
             let Some(flight) = self.land(&id) else {
                 continue;
             };
-            let error = format!("no answer within {:?}", flight.timeout);
+            let error = Cause::unanswered(format!("no answer within {:?}", flight.timeout));
             // A peer that answers others is alive, so the fault may be this message's alone.
             let is_alive = last_heard > Some(flight.sent.at);
             match is_alive {
@@ -494,6 +510,10 @@ impl Pacing {
         }
         self.services
             .retain(|_, pace| pace.due.is_some() || pace.flying > 0 || pace.is_in_trouble(now));
+        if self.flights.is_empty() {
+            // An emptied map keeps its room, which adds up over a crowd of peers that are down.
+            (self.flights, self.runs) = Default::default();
+        }
         std::mem::take(&mut self.outcomes)
     }
 

@@ -1,18 +1,17 @@
 //! One commit for one peer: it stores what has become of some messages, and leases the next. Its
 //! statements keep the rule of [`table`].
 
-use std::collections::HashSet;
-
-use amorphos_core::{Address, HostName, Payload, Request, Sender};
+use amorphos_core::{Address, HostName, Request, Sender};
 use amorphos_store::{Error, Query, Row, Transaction, Value, sql};
 
 use super::message::ServiceName;
-use super::outcomes::Outcomes;
+use super::outcomes::{Cause, Outcomes};
 use super::pacing::{Claim, Committed, LEASE, Round};
 use super::service_pace::FEWEST_BYTES;
 use super::table;
 use super::throttle::RETRY;
 use crate::base::clock;
+use crate::delivery::tries;
 use crate::storage::StoredTime;
 
 /// Expired messages become dead letters this many to a commit.
@@ -20,11 +19,12 @@ const MOST_EXPIRED: usize = 1000;
 /// Roughly what a message adds to a run beside its payload.
 const ENVELOPE_BYTES: usize = 200;
 
-/// Sets `last_error` to `$3`, and puts a new one in the history, after the wall time `$4`.
+/// Sets `last_error` to `$3`, and puts the line `$4` in the history. After ten tries only a new error
+/// goes there, so that a long outage does not push out how it began.
 macro_rules! set_error {
     () => {
-        "history = CASE WHEN last_error = $3 THEN history ELSE \
-        substr($4 || ' ' || attempts || ' ' || substr($3, 1, 500) || '\n' || COALESCE(history, ''), 1, 4000) END, last_error = $3"
+        "history = CASE WHEN last_error = $3 AND attempts > 10 THEN history ELSE \
+        substr(attempts || $4 || COALESCE(history, ''), 1, 4000) END, last_error = $3"
     };
 }
 
@@ -32,14 +32,14 @@ macro_rules! set_error {
 /// planner, which might otherwise walk the peer's whole backlog in place of looking up the ids.
 macro_rules! of_pending_ids {
     () => {
-        " WHERE id = ANY($2) AND host || '' = $1 AND state || '' <> 'dead' RETURNING id, order_key"
+        " WHERE id = ANY($2) AND host || '' = $1 AND state || '' <> 'dead' RETURNING id, order_key, ''"
     };
 }
 
 /// What [`PeerRows::read`] takes.
 macro_rules! returning_claimed {
     () => {
-        " RETURNING seq, id, attempts, sender_protocol, sender_service, protocol, service, action, payload"
+        " RETURNING seq, id, attempts, sender_protocol, sender_service, protocol, service, action, payload, traceparent"
     };
 }
 
@@ -48,12 +48,16 @@ pub(super) struct PeerRows<'a> {
     pub(super) transaction: &'a mut Transaction,
     pub(super) us: &'a HostName,
     pub(super) peer: &'a HostName,
+    /// What carried the tries whose outcomes are stored.
+    pub(super) link: Option<&'a str>,
     pub(super) now: StoredTime,
 }
 
 struct Changed {
     id: String,
     order_key: Option<String>,
+    /// What its receipt keeps, if it has left the outbox.
+    history: String,
 }
 
 pub(super) struct Claimed {
@@ -106,6 +110,12 @@ impl PeerRows<'_> {
         sql(statement).bind(self.peer.as_str()).bind(ids.to_vec())
     }
 
+    /// For a statement with `set_error!`.
+    fn failed(&self, statement: &'static str, ids: &[String], cause: &Cause) -> Query {
+        let line = tries::line(self.link, cause.code.as_deref(), &cause.text);
+        self.about(statement, ids).bind(&cause.text).bind(line)
+    }
+
     async fn change(&mut self, statement: Query) -> Result<Vec<Changed>, Error> {
         let rows = self.transaction.fetch_all(statement).await?;
         rows.iter()
@@ -113,6 +123,7 @@ impl PeerRows<'_> {
                 Ok(Changed {
                     id: row.get(0)?,
                     order_key: row.get(1)?,
+                    history: row.get(2)?,
                 })
             })
             .collect()
@@ -120,14 +131,17 @@ impl PeerRows<'_> {
 
     /// Writes the outcomes, ends what has expired if asked to, and releases what waited on either.
     async fn settle(&mut self, outcomes: &Outcomes, expire: bool) -> Result<Committed, Error> {
-        let wall = clock::millis().to_string();
         let (mut answered, mut dead) = (Vec::new(), Vec::new());
         if !outcomes.answered.is_empty() {
             // One that an earlier answer made a dead letter stays so.
             let remove = "DELETE FROM amorphos_outbox WHERE id = ANY($2) AND host || '' = $1 \
                 AND (SELECT 1 FROM amorphos_receipts WHERE amorphos_receipts.id = amorphos_outbox.id) IS NULL \
-                RETURNING id, order_key";
-            answered = self.change(self.about(remove, &outcomes.answered)).await?;
+                RETURNING id, order_key, created_at || '\t' || host || '/' || protocol || '/' || service || '/' || action \
+                || '\n' || attempts || $3 || COALESCE(history, '')";
+            let line = tries::line(self.link, Some(tries::OK), "");
+            answered = self
+                .change(self.about(remove, &outcomes.answered).bind(line))
+                .await?;
         }
         for (reason, ids) in &outcomes.dead {
             let mark = concat!(
@@ -135,10 +149,7 @@ impl PeerRows<'_> {
                 set_error!(),
                 of_pending_ids!()
             );
-            dead.extend(
-                self.change(self.about(mark, ids).bind(reason).bind(&wall))
-                    .await?,
-            );
+            dead.extend(self.change(self.failed(mark, ids, reason)).await?);
         }
         self.keep_answers(outcomes, answered.iter().chain(&dead))
             .await?;
@@ -151,7 +162,7 @@ impl PeerRows<'_> {
                 set_error!(),
                 of_pending_ids!()
             );
-            self.change(self.about(retry, ids).bind(error).bind(&wall).bind(due))
+            self.change(self.failed(retry, ids, error).bind(due))
                 .await?;
         }
         if !outcomes.untried.is_empty() {
@@ -187,15 +198,23 @@ impl PeerRows<'_> {
         outcomes: &Outcomes,
         ended: impl Iterator<Item = &Changed>,
     ) -> Result<(), Error> {
-        let ended: HashSet<_> = ended.map(|ended| &ended.id).collect();
         let now = self.now.running_seconds();
-        let answers = outcomes.answers.iter().filter(|(id, _)| ended.contains(id));
-        let row = |(id, (answer, _)): (&String, &(Payload, _))| {
-            vec![Value::from(id), now.into(), answer.as_str().into()]
+        let row = |Changed { id, history, .. }: &Changed| {
+            let (answer, _) = outcomes.answers.get(id)?;
+            Some(vec![
+                Value::from(id),
+                now.into(),
+                answer.as_str().into(),
+                history.into(),
+            ])
         };
-        let rows = answers.map(row).collect();
+        let rows = ended.filter_map(row).collect();
         self.transaction
-            .insert("amorphos_receipts", &["id", "stored_at", "payload"], rows)
+            .insert(
+                "amorphos_receipts",
+                &["id", "stored_at", "payload", "history"],
+                rows,
+            )
             .await
     }
 
@@ -203,19 +222,20 @@ impl PeerRows<'_> {
         let statement = sql("UPDATE amorphos_outbox SET state = 'dead', \
             last_error = $4 || COALESCE('; the last error was: ' || last_error, '') \
             WHERE seq = ANY(ARRAY(SELECT seq FROM amorphos_outbox WHERE host = $1 AND state <> 'dead' AND expires_at <= $2 \
-            ORDER BY expires_at LIMIT $3 FOR UPDATE SKIP LOCKED)) RETURNING id, order_key");
+            ORDER BY expires_at LIMIT $3 FOR UPDATE SKIP LOCKED)) RETURNING id, order_key, ''");
         let statement = statement.bind(self.peer.as_str()).bind(self.now.running());
         self.change(statement.bind(MOST_EXPIRED as i64).bind(table::EXPIRED))
             .await
     }
 
     /// Leases due messages, each with those held behind it as far as there is room. They add up to
-    /// the claim's bytes, and one message more at most.
+    /// the claim's bytes, and one message more at most. Those due longest come first, so that a large
+    /// one which keeps failing does not take the room each time.
     async fn claim(&mut self, claim: &Claim, takes_runs: bool) -> Result<Vec<Run>, Error> {
         let statement = sql(concat!(
             "UPDATE amorphos_outbox SET due_at = $6, attempts = attempts + 1 WHERE seq = ANY(ARRAY(\
-            SELECT seq FROM (SELECT seq, SUM(bytes) OVER (ORDER BY seq) - bytes AS earlier FROM (\
-                SELECT seq, bytes FROM amorphos_outbox WHERE host = $1 AND protocol = $2 AND service = $3 AND state = 'ready' \
+            SELECT seq FROM (SELECT seq, SUM(bytes) OVER (ORDER BY due_at, seq) - bytes AS earlier FROM (\
+                SELECT seq, due_at, bytes FROM amorphos_outbox WHERE host = $1 AND protocol = $2 AND service = $3 AND state = 'ready' \
                 AND due_at <= $4 AND expires_at + 0 > $5 ORDER BY due_at, seq LIMIT $7 FOR UPDATE SKIP LOCKED\
             ) AS due) AS sized WHERE earlier < $8))",
             returning_claimed!(),
@@ -241,7 +261,7 @@ impl PeerRows<'_> {
             .await?;
         let heads = rows
             .iter()
-            .map(|row| Ok((self.read(row)?, row.get::<Option<String>>(9)?)));
+            .map(|row| Ok((self.read(row)?, row.get::<Option<String>>(10)?)));
         let mut heads = heads.collect::<Result<Vec<_>, Error>>()?;
         heads.sort_unstable_by_key(|(head, _)| head.seq);
 
@@ -310,9 +330,14 @@ impl PeerRows<'_> {
         let text = |index| row.get::<String>(index);
         let sender = Sender::new(self.us.clone(), &text(3)?, &text(4)?);
         let to = Address::new(self.peer.clone(), &text(5)?, &text(6)?, &text(7)?);
+        let mut request = Request::new(sender, &text(1)?, to, table::payload(&text(8)?)?);
+        request.set_traceparent(
+            row.get::<Option<String>>(9)?
+                .and_then(|text| text.parse().ok()),
+        );
         Ok(Claimed {
             seq: row.get(0)?,
-            request: Request::new(sender, &text(1)?, to, table::payload(&text(8)?)?),
+            request,
             attempts: u32::try_from(row.get::<i64>(2)?).unwrap_or(u32::MAX),
         })
     }

@@ -15,6 +15,7 @@ use super::reports::{Report, Reports};
 use super::round::{Claimed, PeerRows, Run};
 use super::waiters::Waiters;
 use crate::base::ids::{Ids, Purpose};
+use crate::base::telemetry::Propagation;
 use crate::base::{Counters, Error, Phase, Tasks};
 use crate::cluster::Replicas;
 use crate::delivery::{Policies, run};
@@ -24,6 +25,9 @@ use crate::storage::Storage;
 pub(super) const SETTLED_TOPIC: &str = "amorphos-settled";
 const MOST_BYTES_IN_FLIGHT: usize = 4 << 20;
 const STORE_RETRY: Duration = Duration::from_secs(1);
+
+/// The time between two probes that use the database, taken over all peers.
+const PROBE_SPACING: Duration = Duration::from_millis(100);
 
 /// Bounds the commits under way for peers that are not known to be up, so that a crowd of them keeps
 /// neither new sends nor healthy peers waiting for the database.
@@ -52,6 +56,7 @@ pub(crate) struct SenderParts {
     pub(crate) replicas: Replicas,
     pub(crate) counters: Arc<Counters>,
     pub(crate) ids: Arc<Ids>,
+    pub(crate) propagation: Propagation,
     pub(crate) waiters: Waiters,
     pub(crate) turns: RoundTurns,
 }
@@ -79,6 +84,8 @@ struct OutboxSender {
     peer: Arc<Peer>,
     reports: Arc<Reports>,
     pacing: Pacing,
+    /// Until then a peer without a link is probed by a dial alone. In a crowd that is most of the time.
+    dials_until: Instant,
 }
 
 /// Runs until nothing is stored for the peer, and `may_leave` agrees.
@@ -95,10 +102,12 @@ pub(super) async fn run(
         peer,
         reports,
         pacing,
+        dials_until: Instant::now(),
     };
     let mut is_store_failing = false;
     loop {
         match sender.step() {
+            Step::Round(_) if sender.may_only_dial() => sender.dial().await,
             Step::Round(round) => {
                 let outcome = sender.take_turn(round).await;
                 if let Err(error) = &outcome {
@@ -135,6 +144,24 @@ impl OutboxSender {
         step
     }
 
+    fn is_unlinked(&self) -> bool {
+        !self.peer.is_local && !self.peer.has_links()
+    }
+
+    fn may_only_dial(&self) -> bool {
+        self.pacing.only_probes() && Instant::now() < self.dials_until && self.is_unlinked()
+    }
+
+    async fn dial(&mut self) {
+        tokio::select! {
+            () = self.peer.dial() => {}
+            () = self.reports.wake.notified() => return,
+        }
+        if self.is_unlinked() {
+            self.pacing.dial_failed(Instant::now());
+        }
+    }
+
     async fn take_turn(&mut self, round: Round) -> Result<(), Error> {
         let parts = Arc::clone(&self.parts);
         let turns = if self.pacing.is_peer_failing() {
@@ -142,9 +169,14 @@ impl OutboxSender {
         } else {
             &parts.turns.untried
         };
-        let _turn = match self.peer.is_local || self.peer.has_links() {
-            true => None,
-            false => Some(turns.acquire().await),
+        let _turn = match self.is_unlinked() {
+            true => {
+                // At random, so that peers which went down together do not stay in step.
+                let share = parts.peers.count() as f64 * 2.0 * fastrand::f64();
+                self.dials_until = Instant::now() + PROBE_SPACING.mul_f64(share);
+                Some(turns.acquire().await)
+            }
+            false => None,
         };
         // Boxed, so that a sender between rounds takes little memory.
         Box::pin(self.round(round)).await
@@ -158,6 +190,7 @@ impl OutboxSender {
             transaction: &mut transaction,
             us: &parts.us,
             peer: name,
+            link: parts.peers.link_to(&self.peer),
             now,
         };
         let (found, runs) = rows
@@ -189,9 +222,12 @@ impl OutboxSender {
             .iter()
             .map(|claimed| parts.policies.of(claimed.request.to().protocol()).timeout);
         let timeout = timeouts.max().unwrap_or_default();
-        let split = |Claimed {
-                         request, attempts, ..
-                     }| {
+        let split = |claimed: Claimed| {
+            let (mut request, attempts) = (claimed.request, claimed.attempts);
+            // The list may have changed since it was stored.
+            if !parts.propagation.crosses(&self.peer.name) {
+                request.set_traceparent(None);
+            }
             let bytes = request.payload().as_str().len();
             (
                 Leased {

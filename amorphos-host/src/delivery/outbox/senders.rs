@@ -66,6 +66,12 @@ impl Senders {
         }
     }
 
+    /// Ends the back-offs of the peers that `picks` says.
+    pub(crate) fn hurry(&self, picks: impl Fn(&HostName) -> bool) {
+        let picked = self.running.iter().filter(|reports| picks(reports.key()));
+        picked.for_each(|reports| reports.push(Report::Hurry));
+    }
+
     fn report_to(&self, peer: &Arc<Peer>, report: Report) {
         // The table's lock keeps the sender from leaving while this is filed.
         let reports = self.running.entry(peer.name.clone()).or_insert_with(|| {

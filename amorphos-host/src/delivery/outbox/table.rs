@@ -47,6 +47,7 @@ pub(super) async fn insert(
         "service",
         "action",
         "payload",
+        "traceparent",
     ];
     let mut keys: Vec<_> = messages
         .iter()
@@ -92,6 +93,12 @@ pub(super) async fn insert(
             payload,
         ];
         row.extend(texts.map(Value::from));
+        row.push(
+            request
+                .traceparent()
+                .map(|parent| parent.to_string())
+                .into(),
+        );
         row
     };
     let rows = messages.iter().map(row).collect();

@@ -21,6 +21,12 @@ pub(super) const PROBE: usize = 16;
 /// A peer that we hear but cannot reach would otherwise set the pace.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
 
+/// For what answers nothing but `overloaded`. It starts short, so that an allowance is used up.
+const RETRY_OVERLOADED: Backoff = Backoff {
+    first: SHORTEST_PAUSE,
+    longest: RETRY_SOON.longest,
+};
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Trouble {
     /// Nothing came from the peer, so a sign of life ends the pause.
@@ -32,6 +38,8 @@ pub(super) struct Throttle {
     window: usize,
     widest: usize,
     failures: u32,
+    /// Pauses for overload since a message last ended.
+    overloads: u32,
     pause: Option<Pause>,
     /// When the last back-off began. What was sent before then has been accounted for.
     failed_at: Option<Instant>,
@@ -49,6 +57,7 @@ impl Throttle {
             window: widest,
             widest,
             failures: 0,
+            overloads: 0,
             pause: None,
             failed_at: None,
         }
@@ -77,10 +86,12 @@ impl Throttle {
 
     /// Takes in a batch of answers: how many ended their message, and how many said to slow down.
     pub(super) fn answered(&mut self, ended: usize, overloaded: usize, now: Instant) {
+        self.overloads *= u32::from(ended == 0);
         if overloaded > 0 && ended == 0 && self.window == PROBE {
+            self.overloads += u32::from(self.pause.is_none());
             self.pause.get_or_insert(Pause {
                 since: now,
-                until: now + SHORTEST_PAUSE,
+                until: now + RETRY_OVERLOADED.after(self.overloads),
                 trouble: Trouble::Failures,
             });
         } else if overloaded > 0 {
