@@ -193,11 +193,7 @@ impl Blocks {
                 .map(|block| block.pattern)
                 .collect();
             let before = parts.admission.replace_blocked(blocked.clone());
-            parts
-                .peers
-                .all()
-                .iter()
-                .for_each(|peer| peer.review_links());
+            parts.peers.review_admission();
             parts
                 .senders
                 .hurry(|peer| before.contains(peer) && !blocked.contains(peer));

@@ -82,7 +82,7 @@ impl Control for Running {
 
     fn set_lists(&self, allow: HostList, deny: HostList) {
         self.admission.replace(allow, deny);
-        self.peers.all().iter().for_each(|peer| peer.review_links());
+        self.peers.review_admission();
     }
 
     async fn discover(&self, peer: &HostName) -> Result<HostInfo, Error> {

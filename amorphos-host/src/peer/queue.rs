@@ -37,6 +37,16 @@ pub(super) struct PendingCall {
     pub(super) sent: bool,
 }
 
+impl PendingCall {
+    pub(super) fn fail(self, error: Error) {
+        _ = self.caller.send(Err(if self.sent {
+            error.possibly_delivered()
+        } else {
+            error
+        }));
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Queue {
     /// Answers that wait for the primary link.

@@ -337,13 +337,11 @@ impl Peer {
     /// Ends every call and lets go of all that is queued.
     pub(crate) fn stop(&self) {
         let state = std::mem::take(&mut *self.state.lock());
-        for PendingCall { caller, sent } in state.queue.calls.into_values() {
-            _ = caller.send(Err(if sent {
-                Error::stopped().possibly_delivered()
-            } else {
-                Error::stopped()
-            }));
-        }
+        state
+            .queue
+            .calls
+            .into_values()
+            .for_each(|call| call.fail(Error::stopped()));
     }
 
     pub(crate) fn status(&self, protocols: &[String]) -> PeerStatus {

@@ -166,6 +166,19 @@ impl Peers {
         }
     }
 
+    /// Ends the links of the peers that are now ruled out, and the calls that wait for them.
+    pub(crate) fn review_admission(&self) {
+        for peer in self.all() {
+            if let Err(error) = self.linker.admission.check(&peer.name) {
+                peer.review_links();
+                let calls = std::mem::take(&mut peer.state.lock().queue.calls);
+                calls
+                    .into_values()
+                    .for_each(|call| call.fail(error.clone()));
+            }
+        }
+    }
+
     /// The other hosts, by name.
     pub(crate) fn statuses(&self) -> Vec<PeerStatus> {
         let others = self.all().into_iter().filter(|peer| !peer.is_local);

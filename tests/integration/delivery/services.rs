@@ -208,3 +208,23 @@ async fn a_handler_that_repeats_an_idempotency_key_gets_one_receipt() {
         .unwrap();
     assert_eq!(texts(&a).await, ["1"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_waits_for_a_host_ends_when_that_is_blocked() {
+    let (network, lab) = (Network::new(), Lab::new());
+    network.start("b.example", [lab.protocol()]).await.unwrap();
+    let a = network.start("a.example", []).await.unwrap();
+    let block = async {
+        sleep(SECOND).await;
+        a.blocks()
+            .add([("b.example".parse().unwrap(), None)])
+            .await
+            .unwrap();
+    };
+    let (outcome, ()) = tokio::join!(a.call::<_, ()>("b.example/lab/bench/hold", &()), block);
+    let error = outcome.unwrap_err();
+    assert_eq!(
+        (error.kind(), error.may_have_been_delivered()),
+        (amorphos::ErrorKind::NotAllowed, true)
+    );
+}
