@@ -141,7 +141,7 @@ impl<'a> Table<'a> {
             .map(|column| column.quoted.as_str())
             .collect();
         let (width, names) = (names.len(), names.join(", "));
-        let mut rows = source.stream(format!("SELECT {names} FROM {table}"));
+        let mut rows = source.stream(format!("SELECT {names} FROM {table}"))?;
         let (mut batch, mut bytes, mut read) = (Vec::new(), 0, 0);
         while let Some(row) = rows.try_next().await? {
             read += 1;

@@ -1,22 +1,29 @@
-//! One SQLite connection, in terms of this crate's queries, rows and errors. No type of sqlx leaves it.
+//! One SQLite connection, in terms of this crate's queries, rows and errors.
+//!
+//! Statements run on the connection's thread. The exception is one that has lately been quick, within a
+//! group that has the write lock already: the trip would cost several times what the statement does.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use futures_util::{Stream, StreamExt, TryStreamExt};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection, SqliteRow};
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection as _, Either, Executor, Row as _, SqlSafeStr,
-    TypeInfo, ValueRef,
-};
+use futures_util::Stream;
+use parking_lot::Mutex;
+use rusqlite::OpenFlags;
+use tokio::sync::mpsc;
 
 use super::dialect::translate;
 use super::folder::APPLICATION_ID;
+use super::statements;
+use super::worker::Worker;
 use crate::query::Text;
-use crate::row::{Cell, Output};
-use crate::value::Kind;
+use crate::row::Output;
 use crate::{Error, Query, Row};
+
+const QUICK: Duration = Duration::from_micros(200);
+/// Runs in a row that make a statement quick.
+const QUICK_RUNS: u8 = 4;
 
 const CANNOT_GROW_LOG_INDEX: &str = "the disk is full, and the log's index cannot grow";
 
@@ -44,23 +51,7 @@ impl Source {
         &self.place
     }
 
-    fn options(&self) -> SqliteConnectOptions {
-        SqliteConnectOptions::new()
-            .filename(&self.path)
-            .disable_statement_logging()
-    }
-
-    /// Blocking is sound here because sqlx serves the future from a thread of its own.
-    async fn drive<T>(&self, work: impl Future<Output = sqlx::Result<T>>) -> Result<T, Error> {
-        let outcome = if self.temporary {
-            futures_executor::block_on(work)
-        } else {
-            work.await
-        };
-        outcome.map_err(|error| self.classify(error))
-    }
-
-    fn classify(&self, error: sqlx::Error) -> Error {
+    fn classify(&self, error: rusqlite::Error) -> Error {
         const BUSY: i32 = 5;
         const LOCKED: i32 = 6;
         const IO: i32 = 10;
@@ -72,12 +63,15 @@ impl Source {
         const LOG_INDEX_SIZE: i32 = IO | (19 << 8);
 
         let place = self.place.clone();
-        let (code, detail) = match error.as_database_error() {
-            Some(error) => (
-                error.code().and_then(|code| code.parse().ok()).unwrap_or(0),
-                error.message().to_owned(),
+        let (code, detail) = match error {
+            rusqlite::Error::SqliteFailure(error, Some(detail))
+            | rusqlite::Error::SqlInputError {
+                error, msg: detail, ..
+            } => (error.extended_code, detail),
+            error => (
+                error.sqlite_error().map_or(0, |error| error.extended_code),
+                error.to_string(),
             ),
-            None => (0, error.to_string()),
         };
         match (code & 0xff, code) {
             (FULL, _) => Error::Full { place, detail },
@@ -95,10 +89,17 @@ impl Source {
 }
 
 pub(crate) struct Connection {
-    raw: SqliteConnection,
+    /// `None` once closed.
+    raw: Arc<Mutex<Option<rusqlite::Connection>>>,
+    worker: Worker,
     source: Arc<Source>,
-    /// Keyed by the address and length of prefix and text, which are cheaper to hash than they are.
-    translations: HashMap<[usize; 4], Arc<str>>,
+    /// Keyed by the address and length of the text, which are cheaper to hash than it is.
+    known: HashMap<[usize; 2], Known>,
+}
+
+struct Known {
+    translated: Arc<str>,
+    quick_runs: u8,
 }
 
 /// A failed statement.
@@ -110,9 +111,7 @@ pub(super) struct StatementError {
 
 impl Connection {
     pub(super) async fn writer(source: &Arc<Source>, is_new: bool) -> Result<Self, Error> {
-        // A statement is prepared once for each prefix that it comes with.
-        let options = source.options().statement_cache_capacity(256);
-        let mut connection = Self::open(source, options).await?;
+        let mut connection = Self::open(source, OpenFlags::SQLITE_OPEN_READ_WRITE).await?;
         let synchronous = if source.temporary { "OFF" } else { "FULL" };
         // A new file is marked before the log exists, so the mark is always in the file itself.
         // An old one has its catalogue read before anything is written, in case it is damaged.
@@ -123,7 +122,7 @@ impl Connection {
         };
         // Savepoints journal to the temporary store, which would otherwise be a file per group.
         let settings = Query::script(format!(
-            "PRAGMA synchronous = {synchronous}; {first}; PRAGMA journal_mode = WAL;
+            "PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous}; {first}; PRAGMA journal_mode = WAL;
              PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY"
         ));
         connection.run(settings).await?;
@@ -131,23 +130,49 @@ impl Connection {
     }
 
     pub(super) async fn reader(source: &Arc<Source>) -> Result<Self, Error> {
-        let options = source
-            .options()
-            .read_only(true)
-            .pragma("cache_size", "-512");
-        Self::open(source, options).await
+        let mut connection = Self::open(source, OpenFlags::SQLITE_OPEN_READ_ONLY).await?;
+        connection
+            .run(Query::script("PRAGMA cache_size = -512"))
+            .await?;
+        Ok(connection)
     }
 
-    async fn open(source: &Arc<Source>, options: SqliteConnectOptions) -> Result<Self, Error> {
-        Ok(Self {
-            raw: source.drive(options.connect()).await?,
+    async fn open(source: &Arc<Source>, access: OpenFlags) -> Result<Self, Error> {
+        let (raw, worker, known) = Default::default();
+        let mut connection = Self {
+            raw,
+            worker,
             source: Arc::clone(source),
-            translations: HashMap::new(),
-        })
+            known,
+        };
+        let path = source.path.clone();
+        let opened = connection.perform(false, move |slot| {
+            let raw = slot.insert(rusqlite::Connection::open_with_flags(
+                path,
+                access | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+            )?);
+            raw.set_prepared_statement_cache_capacity(256);
+            raw.busy_timeout(Duration::from_secs(5))
+        });
+        opened.await?.map_err(|error| source.classify(error))?;
+        Ok(connection)
+    }
+
+    /// A temporary store never leaves the caller's thread, since a paused clock would move on meanwhile.
+    async fn perform<T: Send + 'static>(
+        &mut self,
+        is_quick: bool,
+        work: impl FnOnce(&mut Option<rusqlite::Connection>) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        if is_quick || self.source.temporary {
+            return Ok(work(&mut self.raw.lock()));
+        }
+        let raw = Arc::clone(&self.raw);
+        self.worker.run(move || work(&mut raw.lock())).await
     }
 
     pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
-        self.run_after("", query)
+        self.run_with("", query, false)
             .await
             .map_err(|failed| failed.error)
     }
@@ -179,94 +204,113 @@ impl Connection {
         Ok(!was_busy)
     }
 
-    /// Runs the statements in `prefix`, each ending in a semicolon, and then `query`, in one trip
-    /// to the connection's thread.
+    /// Runs the statements in `prefix`, each ending in a semicolon, and then a transaction's `query`.
     pub(super) async fn run_after(
         &mut self,
         prefix: &'static str,
         query: Query,
     ) -> Result<Output, StatementError> {
-        let persistent = !matches!(query.text, Text::Script(_));
-        let text = match query.text {
-            Text::Static(text) => {
-                let key = [
-                    prefix.as_ptr().addr(),
-                    prefix.len(),
-                    text.as_ptr().addr(),
-                    text.len(),
-                ];
-                let whole = || format!("{prefix}{}", translate(text)).into();
-                let whole = self.translations.entry(key).or_insert_with(whole);
-                AssertSqlSafe(Arc::clone(whole)).into_sql_str()
-            }
-            Text::Native(text) => AssertSqlSafe(format!("{prefix}{text}")).into_sql_str(),
-            Text::Script(text) => {
-                AssertSqlSafe(format!("{prefix}{}", translate(&text))).into_sql_str()
-            }
-        };
-        let mut statement = sqlx::query(text).persistent(persistent);
-        for value in query.values {
-            statement = match value.0 {
-                Kind::Integer(number) => statement.bind(number),
-                Kind::Text(text) => statement.bind(text),
-                Kind::Bytes(bytes) => statement.bind(bytes),
-                Kind::Integers(list) => statement.bind(serde_json::Value::from(list).to_string()),
-                Kind::Texts(list) => statement.bind(serde_json::Value::from(list).to_string()),
-            };
-        }
-
-        let mut finished = 0;
-        let mut results = self.raw.fetch_many(statement);
-        let outcome = self.source.drive(async {
-            let mut output = Output::default();
-            while let Some(result) = results.try_next().await? {
-                match result {
-                    Either::Left(done) => {
-                        finished += 1;
-                        output.changed = done.rows_affected();
-                    }
-                    Either::Right(row) => output.rows.push(decode(&row)?),
-                }
-            }
-            Ok(output)
-        });
-        outcome.await.map_err(|error| StatementError {
-            error,
-            past_prefix: finished >= prefix.matches(';').count(),
-        })
+        // Beginning may have to wait for another program's lock.
+        let has_lock = self
+            .raw
+            .try_lock()
+            .is_some_and(|raw| raw.as_ref().is_some_and(|raw| !raw.is_autocommit()));
+        self.run_with(prefix, query, has_lock).await
     }
 
-    /// The rows of a result that may not fit in memory.
+    async fn run_with(
+        &mut self,
+        prefix: &'static str,
+        query: Query,
+        may_stay: bool,
+    ) -> Result<Output, StatementError> {
+        let (mut key, mut is_quick, is_kept) =
+            (None, false, !matches!(query.text, Text::Script(_)));
+        let text = match query.text {
+            Text::Static(text) => {
+                let place = *key.insert([text.as_ptr().addr(), text.len()]);
+                let known = self.known.entry(place).or_insert_with(|| Known {
+                    translated: translate(text).into(),
+                    quick_runs: 0,
+                });
+                is_quick = known.quick_runs >= QUICK_RUNS;
+                Arc::clone(&known.translated)
+            }
+            Text::Native(text) => text.into(),
+            Text::Script(text) => translate(&text).into(),
+        };
+        let source = Arc::clone(&self.source);
+        let work = move |raw: &mut Option<rusqlite::Connection>| {
+            let failed = |past_prefix| {
+                let source = &source;
+                move |error| StatementError {
+                    error: source.classify(error),
+                    past_prefix,
+                }
+            };
+            let raw = raw.as_ref().ok_or(Error::Closed)?;
+            for statement in prefix.split_terminator(';') {
+                statements::run(raw, statement, &[], true).map_err(failed(false))?;
+            }
+            let began = Instant::now();
+            let output =
+                statements::run(raw, &text, &query.values, is_kept).map_err(failed(true))?;
+            Ok::<_, StatementError>((output, began.elapsed()))
+        };
+        let (output, time) = self.perform(may_stay && is_quick, work).await??;
+        if let Some(known) = key.and_then(|key| self.known.get_mut(&key)) {
+            known.quick_runs = if time > QUICK {
+                0
+            } else {
+                known.quick_runs.saturating_add(1)
+            };
+        }
+        Ok(output)
+    }
+
+    /// The rows of a result that may not fit in memory. Drop it before running anything else.
     pub(crate) fn stream(
         &mut self,
         text: String,
-    ) -> impl Stream<Item = Result<Row, Error>> + Unpin {
-        let source = &self.source;
-        self.raw.fetch(AssertSqlSafe(text)).map(|row| {
-            row.and_then(|row| decode(&row))
-                .map_err(|error| source.classify(error))
-        })
+    ) -> Result<impl Stream<Item = Result<Row, Error>> + Unpin, Error> {
+        let ((rows, mut stream), raw, source) = (
+            mpsc::channel(16),
+            Arc::clone(&self.raw),
+            Arc::clone(&self.source),
+        );
+        self.worker.start(move || {
+            let read = |raw: &rusqlite::Connection| {
+                statements::each_row(&mut raw.prepare(&text)?, |row| {
+                    rows.blocking_send(Ok(row)).is_ok()
+                })
+            };
+            let outcome = raw.lock().as_ref().map(read);
+            if let Err(error) = outcome.map_or(Err(Error::Closed), |read| {
+                read.map_err(|error| source.classify(error))
+            }) {
+                _ = rows.blocking_send(Err(error));
+            }
+        })?;
+        Ok(futures_util::stream::poll_fn(move |cx| {
+            stream.poll_recv(cx)
+        }))
     }
 
-    pub(crate) async fn close(self) {
-        if let Err(error) = self.source.drive(self.raw.close()).await {
+    pub(crate) async fn close(mut self) {
+        let closed = self.perform(false, |raw| {
+            raw.take()?.close().err().map(|(_, error)| error)
+        });
+        if let Ok(Some(error)) = closed.await {
             tracing::warn!(%error, "a database connection did not close cleanly");
         }
     }
 }
 
-fn decode(row: &SqliteRow) -> sqlx::Result<Row> {
-    let cell = |index| {
-        let value = row.try_get_raw(index)?;
-        if value.is_null() {
-            return Ok(Cell::Null);
+impl From<Error> for StatementError {
+    fn from(error: Error) -> Self {
+        Self {
+            error,
+            past_prefix: false,
         }
-        Ok(match value.type_info().name() {
-            "INTEGER" => Cell::Integer(row.try_get_unchecked(index)?),
-            "TEXT" => Cell::Text(row.try_get_unchecked(index)?),
-            "BLOB" => Cell::Bytes(row.try_get_unchecked(index)?),
-            other => Cell::Unsupported(other.to_owned()),
-        })
-    };
-    (0..row.len()).map(cell).collect::<Result<_, _>>().map(Row)
+    }
 }

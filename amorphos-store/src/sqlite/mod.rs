@@ -10,6 +10,8 @@ mod recovery;
 mod restore;
 mod room;
 mod shrink;
+mod statements;
+mod worker;
 mod writer;
 
 use std::path::Path;

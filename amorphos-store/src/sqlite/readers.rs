@@ -1,6 +1,4 @@
-//! Read-only connections, opened when first needed.
-//!
-//! sqlx's pool is not used because its timers and background tasks would disturb a paused clock.
+//! Read-only connections, opened when first needed. They have no timer, which would disturb a paused clock.
 
 use std::mem;
 use std::sync::Arc;

@@ -5,7 +5,7 @@
 //! waiting ahead of it. A slow disk makes a longer queue, and so larger groups.
 //!
 //! Beginning, committing and rolling back only make a note. The SQL they call for goes in front of
-//! the next statement, which saves a trip to the connection's thread each.
+//! the next statement, which saves any trip to the connection's thread.
 
 use std::pin::pin;
 use std::sync::{Arc, Weak};
