@@ -5,8 +5,8 @@ use std::time::Instant;
 use amorphos::dev::Loopback;
 use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page};
 
-use crate::durable::{post, until_answered};
-use crate::hosts;
+use crate::durable::until_answered;
+use crate::hosts::{self, post};
 use crate::load::{median, verdict};
 use crate::process::{figures, kib};
 

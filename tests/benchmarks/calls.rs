@@ -2,11 +2,11 @@
 
 use amorphos::dev::Loopback;
 
-use crate::load::{self, Call, ROUNDS, Round, median, verdict};
+use crate::load::{self, Call, Handler, ROUNDS, Round, median, verdict};
 use crate::rivals::{self, Certificates};
-use crate::{hosts, plot};
+use crate::{hosts, plot, tarpc, tonic};
 
-const IN_FLIGHT: [usize; 3] = [1, 64, 256];
+const IN_FLIGHT: [usize; 2] = [1, 256];
 
 pub(crate) struct Row {
     pub(crate) name: &'static str,
@@ -14,15 +14,23 @@ pub(crate) struct Row {
     pub(crate) round: Round,
 }
 
-async fn ours(protocol: &str) -> Call {
+async fn ours(protocol: &str, handler: Handler) -> Call {
     let loopback = Loopback::new(["a.example", "b.example"]).unwrap();
-    let start = |name| hosts::start(loopback.config(name).unwrap().connections([protocol]));
+    let start = |name| {
+        hosts::start_with(
+            loopback.config(name).unwrap().connections([protocol]),
+            handler,
+        )
+    };
     hosts::echo(&start("a.example").await, start("b.example").await.name())
 }
 
-/// Runs one of ours alone, for a profiler.
-pub(crate) async fn profile(protocol: &str, in_flight: usize) {
-    let call = ours(protocol).await;
+/// Runs one of ours alone, for a profiler. `yields` is `phoenix-channel` with a handler that does.
+pub(crate) async fn profile(name: &str, in_flight: usize) {
+    let call = match name {
+        "yields" => ours("phoenix-channel", Handler::Yields).await,
+        protocol => ours(protocol, Handler::Echoes).await,
+    };
     for _ in 0..ROUNDS {
         println!("{:.0}/s", load::round(&call, in_flight).await.per_second);
     }
@@ -32,8 +40,20 @@ pub(crate) async fn compare(plot: Option<&str>) {
     let certificates = Certificates::new();
     let (nats, _servers) = rivals::nats(&certificates).await;
     let contestants = [
-        ("phoenix-channel", ours("phoenix-channel").await),
-        ("https-jwt", ours("https-jwt").await),
+        (
+            "phoenix-channel",
+            ours("phoenix-channel", Handler::Echoes).await,
+        ),
+        ("https-jwt", ours("https-jwt", Handler::Echoes).await),
+        ("tarpc", tarpc::start(&certificates, Handler::Echoes).await),
+        (
+            "tonic",
+            tonic::start(&certificates, Handler::Echoes, 1).await,
+        ),
+        (
+            "tonic, four connections",
+            tonic::start(&certificates, Handler::Echoes, 4).await,
+        ),
         ("jsonrpsee WSS", rivals::jsonrpsee_wss(&certificates).await),
         (
             "jsonrpsee HTTPS/1.1",
@@ -44,6 +64,18 @@ pub(crate) async fn compare(plot: Option<&str>) {
             rivals::jsonrpsee_https(&certificates, "h2").await,
         ),
         ("NATS, two servers", nats),
+        (
+            "yielding: phoenix-channel",
+            ours("phoenix-channel", Handler::Yields).await,
+        ),
+        (
+            "yielding: tarpc",
+            tarpc::start(&certificates, Handler::Yields).await,
+        ),
+        (
+            "yielding: tonic",
+            tonic::start(&certificates, Handler::Yields, 1).await,
+        ),
     ];
     // Everyone takes a turn at every load in each round, so that a slow spell of the machine hits
     // all alike: one target compares rates at different loads.
@@ -92,22 +124,27 @@ pub(crate) async fn compare(plot: Option<&str>) {
         });
         fitting.map(|row| row.round.per_second).fold(0.0, f64::max)
     };
-    let against_wss =
-        |count| best("phoenix-channel", Some(count)) / best("jsonrpsee WSS", Some(count));
+    for (count, handler, target) in [
+        (256, "", 2.0),
+        (256, "yielding: ", 1.7),
+        (1, "", 1.3),
+        (1, "yielding: ", 1.0),
+    ] {
+        let rate = |name| best(&format!("{handler}{name}"), Some(count));
+        let fastest = ["tarpc", "tonic", "jsonrpsee", "NATS"]
+            .map(rate)
+            .into_iter()
+            .fold(0.0, f64::max);
+        verdict(
+            &format!("{handler}phoenix-channel over the fastest rival, {count} in flight"),
+            rate("phoenix-channel") / fastest,
+            target..,
+        );
+    }
     verdict(
-        "phoenix-channel over jsonrpsee WSS, 256 in flight",
-        against_wss(256),
-        4.0..,
-    );
-    verdict(
-        "phoenix-channel over jsonrpsee WSS, 1 in flight",
-        against_wss(1),
+        "https-jwt over jsonrpsee HTTPS/1.1, 1 in flight",
+        best("https-jwt", Some(1)) / best("jsonrpsee HTTPS/1.1", Some(1)),
         0.9..,
-    );
-    verdict(
-        "https-jwt, 256 in flight, over jsonrpsee HTTPS at its best",
-        best("https-jwt", Some(256)) / best("jsonrpsee HTTPS", None),
-        5.0..,
     );
     if let Some(file) = plot {
         std::fs::write(file, plot::draw(&rows)).unwrap();

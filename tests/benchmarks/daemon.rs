@@ -162,7 +162,7 @@ pub(crate) async fn soak() {
             let peer = hosts::start(config.data_dir(folder.path().join(name))).await;
             let calls = || {
                 (0..200).map(|_| {
-                    peer.call::<_, Payload>(&ping, &durable::post())
+                    peer.call::<_, Payload>(&ping, &hosts::post())
                         .into_future()
                 })
             };
@@ -171,7 +171,7 @@ pub(crate) async fn soak() {
             }
             peer.outbox()
                 .send_all(
-                    (0..200).map(|_| peer.send(POST_EXAMPLE.at(&daemon.name), &durable::post())),
+                    (0..200).map(|_| peer.send(POST_EXAMPLE.at(&daemon.name), &hosts::post())),
                 )
                 .await
                 .unwrap();

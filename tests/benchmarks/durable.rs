@@ -1,4 +1,4 @@
-//! Durable sends to a durable action that writes a row, with both hosts on SQLite.
+//! Durable sends to a durable action that writes a row, beside JetStream.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -6,22 +6,16 @@ use std::time::{Duration, Instant};
 use amorphos::dev::Loopback;
 use amorphos::net::Pem;
 use amorphos::{Config, Host, HostName};
-use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page, Post};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
-use sqlx::{ConnectOptions, Executor};
+use amorphos_example::{LIST_EXAMPLES, POST_EXAMPLE, Page};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::hosts;
-use crate::load::{Job, ROUNDS, median, verdict};
+use crate::hosts::{self, SENDERS, post};
+use crate::jetstream;
+use crate::load::{ROUNDS, median, verdict};
 
-const SENDERS: usize = 256;
 const ROUND_TRIP: Duration = Duration::from_millis(200);
-
-pub(crate) fn post() -> Post {
-    Post::new(format!("{:245}", Job::new(0).text))
-}
 
 pub(crate) async fn until_answered(host: &Host, count: usize) {
     let started = Instant::now();
@@ -34,42 +28,22 @@ pub(crate) async fn until_answered(host: &Host, count: usize) {
     }
 }
 
-/// Inserts per second on a bare connection, each a synced commit of its own.
-async fn single_commits() -> f64 {
-    let folder = hosts::folder();
-    let options = SqliteConnectOptions::new()
-        .filename(folder.path().join("bare.db"))
-        .create_if_missing(true);
-    let mut connection = options
-        .journal_mode(SqliteJournalMode::Wal)
-        .synchronous(SqliteSynchronous::Full)
-        .connect()
-        .await
-        .unwrap();
-    connection
-        .execute("CREATE TABLE texts (text TEXT)")
-        .await
-        .unwrap();
-    let (started, count) = (Instant::now(), 4000);
-    for _ in 0..count {
-        sqlx::query("INSERT INTO texts VALUES ($1)")
-            .bind(post().text)
-            .execute(&mut connection)
-            .await
-            .unwrap();
-    }
-    f64::from(count) / started.elapsed().as_secs_f64()
+#[derive(Clone, Copy)]
+struct Setting {
+    is_distant: bool,
+    is_ordered: bool,
 }
 
-/// Messages per second, from the first `send` until the last is answered.
-async fn sends(each: usize, distant: bool) -> f64 {
+/// Messages per second, from the first `send` until the last is answered, which is a little after the
+/// receiver's last row.
+async fn sends(each: usize, setting: Setting) -> f64 {
     let (loopback, folder) = (Loopback::new(["a.example"]).unwrap(), hosts::folder());
     let (far, listener): (HostName, _) = (
         "b.example".parse().unwrap(),
         std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
     );
     let address = listener.local_addr().unwrap();
-    let address = if distant {
+    let address = if setting.is_distant {
         delay(address).await
     } else {
         address
@@ -104,7 +78,14 @@ async fn sends(each: usize, distant: bool) -> f64 {
         let (a, far) = (a.clone(), far.clone());
         tokio::spawn(async move {
             for _ in 0..each {
-                a.send(POST_EXAMPLE.at(&far), &post()).await.unwrap();
+                let sending = a.send(POST_EXAMPLE.at(&far), &post());
+                if setting.is_ordered {
+                    sending.order_key("all")
+                } else {
+                    sending
+                }
+                .await
+                .unwrap();
             }
         });
     }
@@ -145,25 +126,54 @@ async fn delay(target: SocketAddr) -> SocketAddr {
     address
 }
 
-pub(crate) async fn compare() {
-    let (mut commits, mut near, mut far) = (Vec::new(), Vec::new(), Vec::new());
+/// Runs ours alone, for a profiler.
+pub(crate) async fn profile(is_ordered: bool) {
     for _ in 0..ROUNDS {
-        commits.push(single_commits().await);
-        near.push(sends(80, false).await);
-        far.push(sends(40, true).await);
+        println!(
+            "{:.0}/s",
+            sends(
+                if is_ordered { 20 } else { 200 },
+                Setting {
+                    is_ordered,
+                    is_distant: false
+                }
+            )
+            .await
+        );
     }
-    let [commits, near, far] = [commits, near, far].map(|rates| median(rates, |rate| *rate));
+}
+
+pub(crate) async fn compare() {
+    let setting = |is_distant, is_ordered| Setting {
+        is_distant,
+        is_ordered,
+    };
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        rounds.push([
+            sends(160, setting(false, false)).await,
+            sends(20, setting(false, true)).await,
+            sends(20, setting(true, false)).await,
+            sends(4, setting(true, true)).await,
+            jetstream::rate(20, true).await,
+            jetstream::rate(160, false).await,
+        ]);
+    }
+    let [near, ordered, far, far_ordered, synced, unsynced] =
+        std::array::from_fn(|place| median(rounds.clone(), |round| round[place])[place]);
     println!(
-        "single synced commits: {commits:.0}/s; durable sends: {near:.0}/s, and {far:.0}/s at a distance"
+        "durable sends: {near:.0}/s, and {ordered:.0}/s under one order key; JetStream: {synced:.0}/s synced, {unsynced:.0}/s unsynced"
     );
-    verdict(
-        "durable sends over single synced commits",
-        near / commits,
-        2.0..,
-    );
+    verdict("durable sends over synced JetStream", near / synced, 6.0..);
+    verdict("the same under one order key", ordered / synced, 3.0..);
     verdict(
         "durable sends per 200 ms round trip",
         far * ROUND_TRIP.as_secs_f64(),
         400.0..,
+    );
+    verdict(
+        "seconds for 1,000 under one order key at that distance",
+        1000.0 / far_ordered,
+        ..4.0,
     );
 }

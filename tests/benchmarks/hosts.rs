@@ -1,14 +1,23 @@
 //! Our side of the benchmarks: hosts with their default limits, on real TLS.
 
 use amorphos::{Action, Config, Context, Host, HostName, Protocol, Service};
+use amorphos_example::Post;
 use tempfile::TempDir;
 
-use crate::load::{self, Call, Job};
+use crate::load::{self, Call, Handler, Job};
 
 pub(crate) const ECHO: Action<Job, Job> = Action::new("bench", "wall", "echo");
 
+pub(crate) const SENDERS: usize = 256;
+
 pub(crate) async fn start(config: Config) -> Host {
-    let wall = Service::new("wall").action(ECHO, async |_: Context, job: Job| Ok(job));
+    start_with(config, Handler::Echoes).await
+}
+
+pub(crate) async fn start_with(config: Config, handler: Handler) -> Host {
+    let wall = Service::new("wall").action(ECHO, move |_: Context, job: Job| async move {
+        Ok(handler.run(job).await)
+    });
     amorphos::builder(config)
         .protocol(Protocol::new("bench", "1.0.0").service(wall))
         .start()
@@ -35,4 +44,19 @@ pub(crate) fn echo(from: &Host, to: &HostName) -> Call {
 /// On the disk that holds the build, since the system's temporary folder may be in memory.
 pub(crate) fn folder() -> TempDir {
     TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+pub(crate) fn post() -> Post {
+    Post::new(format!("{:245}", Job::new(0).text))
+}
+
+/// SQLite by itself, with synced commits and a table `texts`.
+pub(crate) fn bare_database(folder: &TempDir) -> rusqlite::Connection {
+    let database = rusqlite::Connection::open(folder.path().join("bare.db")).unwrap();
+    database
+        .execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE texts (text TEXT)",
+        )
+        .unwrap();
+    database
 }

@@ -12,7 +12,7 @@ const ROUND: Duration = Duration::from_secs(1);
 /// 256 bytes as JSON.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Job {
-    number: u64,
+    pub(crate) number: u64,
     pub(crate) text: String,
 }
 
@@ -22,6 +22,23 @@ impl Job {
             number: 1_000_000_000_000 + number,
             text: "x".repeat(222),
         }
+    }
+}
+
+/// What a server does with a job.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Handler {
+    Echoes,
+    /// Yields once first, as one that waits for anything does.
+    Yields,
+}
+
+impl Handler {
+    pub(crate) async fn run<T>(self, job: T) -> T {
+        if self == Self::Yields {
+            tokio::task::yield_now().await;
+        }
+        job
     }
 }
 

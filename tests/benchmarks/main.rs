@@ -1,4 +1,4 @@
-//! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server`.
+//! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server` 2.10 or later.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
 //! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `daemon`, `soak`. With
@@ -11,11 +11,14 @@ mod daemon;
 mod down;
 mod durable;
 mod hosts;
+mod jetstream;
 mod load;
 mod plot;
 mod process;
 mod rivals;
 mod silent;
+mod tarpc;
+mod tonic;
 
 fn main() {
     let mut words: Vec<_> = std::env::args()
@@ -41,10 +44,11 @@ fn main() {
         let part = runtime.spawn(async move {
             match word.split('=').collect::<Vec<_>>()[..] {
                 ["calls"] => calls::compare(plot.as_deref()).await,
-                ["profile", protocol, in_flight] => {
-                    calls::profile(protocol, in_flight.parse().unwrap()).await
+                ["profile", name, in_flight] => {
+                    calls::profile(name, in_flight.parse().unwrap()).await
                 }
                 ["durable"] => durable::compare().await,
+                ["profile-durable", order] => durable::profile(order == "ordered").await,
                 ["silent"] => silent::compare().await,
                 ["down"] => down::compare(),
                 ["down-peers", count] => down::measure(count.parse().unwrap()).await,

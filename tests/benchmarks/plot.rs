@@ -6,14 +6,14 @@ use crate::calls::Row;
 
 pub(crate) fn draw(rows: &[Row]) -> String {
     let mut svg = String::from(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 720 400' font-family='sans-serif' font-size='13'>\n\
-         <rect width='720' height='400' fill='#fff'/>\n",
+        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 720 530' font-family='sans-serif' font-size='13'>\n\
+         <rect width='720' height='530' fill='#fff'/>\n",
     );
     let mut y = 4;
     for in_flight in [1, 256] {
         let panel: Vec<_> = rows
             .iter()
-            .filter(|row| row.in_flight == in_flight)
+            .filter(|row| row.in_flight == in_flight && !row.name.starts_with("yielding"))
             .collect();
         let most = panel
             .iter()

@@ -28,8 +28,9 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 }
 
 pub(crate) struct Certificates {
-    issued: Issued,
-    client: rustls::ClientConfig,
+    pub(crate) issued: Issued,
+    pub(crate) authority: String,
+    pub(crate) client: rustls::ClientConfig,
 }
 
 impl Certificates {
@@ -45,12 +46,13 @@ impl Certificates {
             .with_no_client_auth();
         Self {
             issued: authority.issue(&"127.0.0.1".parse().unwrap()).unwrap(),
+            authority: authority.certificate().to_owned(),
             client,
         }
     }
 
     /// Listens on loopback, and hands each TLS connection to `serve`.
-    async fn listen<F: Future<Output: Send> + Send + 'static>(
+    pub(crate) async fn listen<F: Future<Output: Send> + Send + 'static>(
         &self,
         alpn: &str,
         serve: impl Fn(tokio_rustls::server::TlsStream<TcpStream>) -> F + Send + 'static,
@@ -143,6 +145,16 @@ pub(crate) async fn jsonrpsee_https(certificates: &Certificates, alpn: &str) -> 
     jsonrpsee_call(builder.set_tcp_no_delay(true).build(url).unwrap())
 }
 
+/// Debian puts it outside an ordinary user's `PATH`.
+pub(crate) fn nats_server() -> Command {
+    let mut command = Command::new("nats-server");
+    command.env(
+        "PATH",
+        std::env::var("PATH").unwrap_or_default() + ":/usr/sbin",
+    );
+    command
+}
+
 /// The caller is on one server and the callee on the other. The route between them has no TLS.
 pub(crate) async fn nats(certificates: &Certificates) -> (Call, Vec<Killed>) {
     let folder = crate::hosts::folder();
@@ -164,11 +176,7 @@ pub(crate) async fn nats(certificates: &Certificates) -> (Call, Vec<Killed>) {
             "-a 127.0.0.1 -p {port} --tls --tlscert cert.pem --tlskey key.pem --cluster_name bench \
              --cluster nats://127.0.0.1:{route} --routes nats://127.0.0.1:{other}"
         );
-        let program = ["/usr/sbin/nats-server"]
-            .into_iter()
-            .find(|path| std::fs::exists(path).unwrap())
-            .unwrap_or("nats-server");
-        let server = Command::new(program)
+        let server = nats_server()
             .args(arguments.split(' '))
             .current_dir(&folder)
             .stderr(Stdio::null())
