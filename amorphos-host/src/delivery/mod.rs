@@ -1,7 +1,7 @@
 //! Requests of ours and their answers: calls, the outbox, and the answers that durable actions gave.
 //! Nothing here opens a socket.
 
-mod action;
+pub(crate) mod action;
 mod answers;
 mod arrivals;
 pub mod blocks;

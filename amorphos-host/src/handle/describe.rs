@@ -1,5 +1,17 @@
-//! What a host says of its actions, and how to ask it.
+//! What a host says of its actions, and how to ask it. See `docs/describe.md`.
+//!
+//! Every host lists its actions to those that may call them. To add a summary and schemas, use
+//! [`Action::described`](crate::Action::described), [`Derived`] or [`Given`]. To ask, use
+//! [`Host::describe`](crate::Host::describe).
 
-/// What an action says of itself.
-#[derive(Clone, Default)]
-pub(crate) struct About {}
+mod asking;
+mod description;
+mod json;
+pub(crate) mod probe;
+pub(crate) mod wire;
+
+pub use crate::delivery::action::{Derived, Given};
+pub use description::{
+    ActionDescription, Description, ProtocolDescription, ServiceDescription, check_schema,
+};
+pub use json::check_json;

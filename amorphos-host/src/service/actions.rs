@@ -8,8 +8,9 @@ use serde::de::DeserializeOwned;
 
 use super::Context;
 use super::invocation::Handler;
+use crate::delivery::action::About;
 use crate::delivery::{ActionName, Guard};
-use crate::handle::describe::About;
+use crate::handle::describe::{check_schema, probe};
 
 /// A set of actions that share a state `S`.
 #[must_use]
@@ -119,12 +120,27 @@ impl<S: Send + Sync + 'static> Service<S> {
     }
 
     /// Puts a check before this service's actions, after those of its protocol.
+    ///
+    /// A [description](crate::describe) leaves out each action for which a guard refuses the payload
+    /// `{}` from the host that asks. So judge payloads in a [`payload_guard`](Self::payload_guard).
     pub fn guard(
         mut self,
         guard: impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static,
     ) -> Self {
         self.actions.guards.push(Arc::new(guard));
         self
+    }
+
+    /// Like [`guard`](Self::guard), for a check of what is asked and not of who asks. It hides no
+    /// action from a description.
+    pub fn payload_guard(
+        self,
+        guard: impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static,
+    ) -> Self {
+        self.guard(move |request| match probe::is_probe(request) {
+            true => Ok(()),
+            false => guard(request),
+        })
     }
 
     fn add<Q: DeserializeOwned + 'static, A: Serialize + 'static, F>(
@@ -151,16 +167,27 @@ impl<S: Send + Sync + 'static> Service<S> {
                 })
             })
         });
-        let (name, declared_in) = name.into_name();
+        let named = name.into_name();
         self.actions.entries.push(Entry {
-            name,
-            declared_in,
+            about: within_bounds(&named.name, named.about),
+            name: named.name,
+            declared_in: named.declared_in,
             durable,
-            about: About::default(),
             handler,
         });
         self
     }
+}
+
+/// Leaves out a schema for which other hosts would refuse the whole description.
+fn within_bounds(action: &str, mut about: About) -> About {
+    for schema in [&mut about.request, &mut about.answer] {
+        if let Some(Err(problem)) = schema.as_ref().map(check_schema) {
+            tracing::warn!(action, problem, "a schema is left out of descriptions");
+            *schema = None;
+        }
+    }
+    about
 }
 
 impl<S> std::fmt::Debug for Service<S> {

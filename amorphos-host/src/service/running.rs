@@ -15,7 +15,7 @@ use super::{Invocation, durable};
 use crate::base::Timings;
 use crate::base::stats::ActionStats;
 use crate::delivery::Guard;
-use crate::handle::describe::About;
+use crate::delivery::action::About;
 
 const QUICK: Duration = Duration::from_micros(100);
 const QUICK_RUNS: u32 = 16;

@@ -5,17 +5,21 @@ use std::time::Duration;
 
 use amorphos::store::{Schema, sql};
 use amorphos::{Action, Context, Failure, HostName, Protocol, Retransmission, Service, guard};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Stores a text, exactly once.
-pub const POST_EXAMPLE: Action<Post, Done> = Action::new("example", "repository", "post-example");
+pub const POST_EXAMPLE: Action<Post, Done> =
+    Action::new("example", "repository", "post-example").described("Stores a text, exactly once.");
 
 /// Lists the stored texts, oldest first.
 pub const LIST_EXAMPLES: Action<Page, Listing> =
-    Action::new("example", "repository", "list-examples");
+    Action::new("example", "repository", "list-examples")
+        .described("Lists the stored texts, oldest first.");
 
 /// Posts a text to a host's repository, and answers when that has. For local callers only.
-pub const SUBMIT: Action<Submission, Done> = Action::new("example", "form", "submit");
+pub const SUBMIT: Action<Submission, Done> =
+    Action::new("example", "form", "submit").described("Posts a text to a host's repository.");
 
 const SCHEMA: Schema = Schema::new(
     "example",
@@ -28,7 +32,7 @@ const MOST_PER_PAGE: u64 = 1000;
 const LISTING_BYTES: usize = 128;
 
 /// The request of [`POST_EXAMPLE`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Post {
     /// The text.
@@ -43,7 +47,7 @@ impl Post {
 }
 
 /// The request of [`SUBMIT`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Submission {
     /// Whose repository it goes to.
@@ -63,7 +67,7 @@ impl Submission {
 }
 
 /// The request of [`LIST_EXAMPLES`]. The default is the first 1,000 texts.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Page {
     /// How many texts to skip.
@@ -85,7 +89,7 @@ impl Page {
 }
 
 /// The answer to [`LIST_EXAMPLES`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Listing {
     /// `ok`.
@@ -108,7 +112,7 @@ impl Listing {
 }
 
 /// `{"status": "ok"}`, which is its default.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Done {
     /// `ok`.

@@ -3,22 +3,26 @@
 use std::time::{Duration, Instant};
 
 use amorphos::{Action, Context, Failure, Payload, Protocol, Retransmission, Service};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Answers with the object that it is given.
-pub const PING: Action<Payload, Payload> = Action::new("status", "monitor", "ping");
+pub const PING: Action<Payload, Payload> =
+    Action::new("status", "monitor", "ping").described("Answers with the object that it is given.");
 
 /// Answers if the host can do its work, and fails with `unavailable` if not.
-pub const HEALTH: Action<(), Health> = Action::new("status", "monitor", "health");
+pub const HEALTH: Action<(), Health> = Action::new("status", "monitor", "health")
+    .described("Answers if the host can do its work, and fails with `unavailable` if not.");
 
 /// The answer to [`HEALTH`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Health {
     /// `ok`.
     pub status: String,
     /// How long the host has been running, if it says.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub uptime_seconds: Option<u64>,
 }
 

@@ -3,13 +3,15 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::json::Json;
 use crate::message::{Credentials, Outcome, Request, flag};
 
 /// A [`Request`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(with = "Request", description = "")]
 pub struct ExactRequest {
     pub(crate) page: String,
     pub(crate) message: Json,
@@ -47,8 +49,9 @@ impl From<Request> for ExactRequest {
 }
 
 /// An [`Outcome`]: an object that has `data`, and a boolean `passes`.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "BTreeMap<String, Json>")]
+#[schemars(with = "Outcome", description = "")]
 pub struct ExactOutcome(pub(crate) BTreeMap<String, Json>);
 
 impl ExactOutcome {

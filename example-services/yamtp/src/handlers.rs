@@ -32,7 +32,7 @@ impl Backend {
                 }
             });
         // A guard's refusal is not stored, as that of a durable action's handler is.
-        let pages = pages.guard(move |request| {
+        let pages = pages.payload_guard(move |request| {
             match Method::named(&request.to().action().to_ascii_uppercase()) {
                 Some(method) if is_durable(method) => {
                     backend.screen(method, &request.payload().parse()?)

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use amorphos::Failure;
+use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
@@ -50,12 +51,13 @@ impl Method {
 }
 
 /// The request of every action.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Request {
     /// The page's path, such as `/echo.yamtp`.
     pub page: String,
     /// A string, an array or an object, and not an empty one.
+    #[schemars(extend("type" = ["string", "array", "object"]))]
     pub message: Value,
     /// The message's type. The default is `text/plain` for strings, and otherwise `application/json`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -95,7 +97,7 @@ impl Request {
 }
 
 /// An account's name and password.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Credentials {
     /// The name.
@@ -114,7 +116,7 @@ impl fmt::Debug for Credentials {
 }
 
 /// A page's response message, and the answer to every action.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Outcome {
     /// Whether the page did what was asked.

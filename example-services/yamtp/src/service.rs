@@ -29,14 +29,14 @@ pub const DELETE: Action<Request, Outcome> = Action::new(NAME, "pages", "delete"
 
 /// The action above for `method`, with numbers kept as they are written.
 pub(crate) fn action(method: Method) -> Action<ExactRequest, ExactOutcome> {
-    let name = match method {
-        Method::Get => "get",
-        Method::Post => "post",
-        Method::Put => "put",
-        Method::Update => "update",
-        Method::Delete => "delete",
+    let (name, summary) = match method {
+        Method::Get => ("get", "Reads from a page."),
+        Method::Post => ("post", "Hands a page information."),
+        Method::Put => ("put", "Creates, and never changes what exists."),
+        Method::Update => ("update", "Changes, and never creates."),
+        Method::Delete => ("delete", "Marks as deleted."),
     };
-    Action::new(NAME, "pages", name)
+    Action::new(NAME, "pages", name).described(summary)
 }
 
 /// The same words, whatever was wrong.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::id::id;
@@ -11,7 +12,7 @@ const NOT_LOGGED_IN: &str = "Unauthorized action - User not logged in";
 
 /// Exon's reply, and the answer to every action. A refusal by Exon's own rules is one of these with
 /// [`Status::Error`], not a failure.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Document {
     /// Whether the request was carried out.
@@ -37,7 +38,7 @@ impl fmt::Debug for Document {
 }
 
 /// A [`Document`]'s `status`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Status {
@@ -48,7 +49,7 @@ pub enum Status {
 }
 
 /// A [`Document`]'s `data`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 #[non_exhaustive]
 pub enum Data {
@@ -63,7 +64,7 @@ pub enum Data {
 }
 
 /// An item on record.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Item {
     /// Its name, as it was typed.

@@ -1,5 +1,6 @@
 //! Items' ids as text and as JSON. Only plain digits are one: no sign, point or space.
 
+use schemars::{Schema, SchemaGenerator, json_schema};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
@@ -9,6 +10,11 @@ pub(crate) fn id<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
     let value = Value::deserialize(from)?;
     let id = value.as_u64().or_else(|| number(value.as_str()?));
     id.ok_or_else(|| D::Error::custom("id must be a whole number that is not negative"))
+}
+
+/// What [`id`] reads.
+pub(super) fn id_schema(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": ["integer", "string"], "minimum": 0, "pattern": "^[0-9]+$"})
 }
 
 pub(crate) fn number(text: &str) -> Option<u64> {

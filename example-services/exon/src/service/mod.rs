@@ -19,19 +19,24 @@ pub(crate) const CUT_AT_QUOTE: &str =
     "has a double quote, at which the upstream server would cut it; write ' or “ and ” instead";
 
 /// Reads an item.
-pub const GET_ITEM: Action<ItemId, Document> = Action::new(NAME, "items", "get-item");
+pub const GET_ITEM: Action<ItemId, Document> =
+    Action::new(NAME, "items", "get-item").described("Reads an item.");
 
 /// Adds an item, unless one has its name. Durable.
-pub const ADD_ITEM: Action<NewItem, Document> = Action::new(NAME, "items", "add-item");
+pub const ADD_ITEM: Action<NewItem, Document> =
+    Action::new(NAME, "items", "add-item").described("Adds an item, unless one has its name.");
 
 /// Appends a comment to an item. Durable.
-pub const ADD_COMMENT: Action<NewComment, Document> = Action::new(NAME, "items", "add-comment");
+pub const ADD_COMMENT: Action<NewComment, Document> =
+    Action::new(NAME, "items", "add-comment").described("Appends a comment to an item.");
 
 /// Logs in, and gives a [`Document::session`]. It can be called, but not sent.
-pub const AUTHENTICATE: Action<Login, Document> = Action::new(NAME, "items", "authenticate");
+pub const AUTHENTICATE: Action<Login, Document> =
+    Action::new(NAME, "items", "authenticate").described("Logs in, and gives a session's token.");
 
 /// Deletes an item, which needs a session. Durable.
-pub const DELETE_ITEM: Action<ItemId, Document> = Action::new(NAME, "items", "delete-item");
+pub const DELETE_ITEM: Action<ItemId, Document> =
+    Action::new(NAME, "items", "delete-item").described("Deletes an item, which needs a session.");
 
 pub(crate) fn caller() -> Protocol {
     Protocol::new(NAME, "1.0.0")

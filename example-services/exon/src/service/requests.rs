@@ -2,16 +2,18 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::id::id;
+use super::id::{id, id_schema};
 
 /// The request of [`GET_ITEM`](super::GET_ITEM) and [`DELETE_ITEM`](super::DELETE_ITEM).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ItemId {
     /// Which item.
     #[serde(deserialize_with = "id")]
+    #[schemars(schema_with = "id_schema")]
     pub id: u64,
     /// A login's token, which deleting needs.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -26,7 +28,7 @@ impl ItemId {
 }
 
 /// The request of [`ADD_ITEM`](super::ADD_ITEM).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NewItem {
     /// Its name, which no other item may have.
@@ -50,11 +52,12 @@ impl NewItem {
 }
 
 /// The request of [`ADD_COMMENT`](super::ADD_COMMENT).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NewComment {
     /// Which item.
     #[serde(deserialize_with = "id")]
+    #[schemars(schema_with = "id_schema")]
     pub id: u64,
     /// The comment.
     pub comments: String,
@@ -103,7 +106,7 @@ with_sessions! {
 }
 
 /// The request of [`AUTHENTICATE`](super::AUTHENTICATE).
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Login {
     /// The account's name.

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use amorphos::store::sql;
 use amorphos::{Action, Failure, Host, Service, guard};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::rows::{DAY, now};
@@ -14,14 +15,16 @@ use super::state::{Cx, Engine, Local};
 use super::{inbox, memberships, retention, unconfirmed};
 use crate::service::{InGroup, PROTOCOL};
 
-const SWEEP: Action<Round, Round> = Action::new(PROTOCOL, "upkeep", "sweep");
-const CLEAR: Action<Leftover, ()> = Action::new(PROTOCOL, "upkeep", "clear");
+const SWEEP: Action<Round, Round> = Action::new(PROTOCOL, "upkeep", "sweep")
+    .described("Removes what has expired. The engine calls it by itself.");
+const CLEAR: Action<Leftover, ()> = Action::new(PROTOCOL, "upkeep", "clear")
+    .described("Clears what a removed account left. The engine calls it by itself.");
 const INTERVAL: Duration = Duration::from_secs(60);
 /// The outbox tries for 3 days on the way to a group's host, and as long on the way back.
 const UNCONFIRMED_LIFETIME: i64 = 6 * DAY;
 
 /// How far a round of sweeps has come.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 struct Round {
     /// Whether there is more to sweep.
@@ -31,7 +34,7 @@ struct Round {
 }
 
 /// One membership of a removed account or, once it has none, the rest of it.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Leftover {
     id: i64,
     name: String,

@@ -2,16 +2,20 @@
 //! numbered without gaps.
 
 use amorphos::Action;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Name, PROTOCOL, SessionAction, Text, UtilityMessage};
 
 /// Reads the user's events after a number. A session that does this every few seconds is online.
-pub const FETCH: SessionAction<Position, Fetched> = Action::new(PROTOCOL, "events", "fetch");
+pub const FETCH: SessionAction<Position, Fetched> =
+    Action::new(PROTOCOL, "events", "fetch").described("Reads the user's events after a number.");
 /// Records that the events up to a number are read, so that the next login starts after them.
-pub const ACKNOWLEDGE: SessionAction<Position, ()> = Action::new(PROTOCOL, "events", "acknowledge");
+pub const ACKNOWLEDGE: SessionAction<Position, ()> = Action::new(PROTOCOL, "events", "acknowledge")
+    .described("Records that the events up to a number are read.");
 /// Tells the host that opened some sessions that they have events to fetch. It may be lost.
-pub const WAKE: Action<Wake, ()> = Action::new(PROTOCOL, "clients", "wake");
+pub const WAKE: Action<Wake, ()> = Action::new(PROTOCOL, "clients", "wake")
+    .described("Says that some sessions have events to fetch.");
 
 payloads! {
     /// A place among a user's events.
@@ -64,7 +68,7 @@ payloads! {
 }
 
 /// Something that a user is told without asking.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Event {

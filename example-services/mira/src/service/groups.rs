@@ -1,28 +1,36 @@
 //! The service `groups`. Only members see who is in a group.
 
 use amorphos::Action;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Found, Name, PROTOCOL, SessionAction, Text};
 
 /// Makes a group, with the caller and the owner as its members.
-pub const CREATE: SessionAction<Create, ()> = Action::new(PROTOCOL, "groups", "create");
+pub const CREATE: SessionAction<Create, ()> =
+    Action::new(PROTOCOL, "groups", "create").described("Makes a group.");
 /// Changes a group. Only its owner may.
-pub const CONFIGURE: SessionAction<Configure, ()> = Action::new(PROTOCOL, "groups", "configure");
+pub const CONFIGURE: SessionAction<Configure, ()> =
+    Action::new(PROTOCOL, "groups", "configure").described("Changes a group, for its owner.");
 /// Lets a user join a group once. Only its owner may.
-pub const INVITE: SessionAction<Invite, Invited> = Action::new(PROTOCOL, "groups", "invite");
+pub const INVITE: SessionAction<Invite, Invited> =
+    Action::new(PROTOCOL, "groups", "invite").described("Lets a user join a group once.");
 /// Joins a group of any host.
-pub const JOIN: SessionAction<Join, Group> = Action::new(PROTOCOL, "groups", "join");
+pub const JOIN: SessionAction<Join, Group> =
+    Action::new(PROTOCOL, "groups", "join").described("Joins a group of any host.");
 /// Leaves a group.
-pub const PART: SessionAction<InGroup, ()> = Action::new(PROTOCOL, "groups", "part");
+pub const PART: SessionAction<InGroup, ()> =
+    Action::new(PROTOCOL, "groups", "part").described("Leaves a group.");
 /// Lists the groups that the caller is in.
-pub const LIST_GROUPS: SessionAction<(), Groups> = Action::new(PROTOCOL, "groups", "list");
+pub const LIST_GROUPS: SessionAction<(), Groups> =
+    Action::new(PROTOCOL, "groups", "list").described("Lists the groups that the caller is in.");
 /// Lists a group's members, for a member.
 pub const LIST_MEMBERS: SessionAction<ListMembers, Members> =
-    Action::new(PROTOCOL, "groups", "list-members");
+    Action::new(PROTOCOL, "groups", "list-members")
+        .described("Lists a group's members, for a member.");
 /// Searches the groups.
 pub const FIND_GROUPS: SessionAction<GroupFilter, Found<Group>> =
-    Action::new(PROTOCOL, "groups", "find");
+    Action::new(PROTOCOL, "groups", "find").described("Searches the groups.");
 
 payloads! {
     /// A request that only names a group.
@@ -130,7 +138,7 @@ impl ListMembers {
 }
 
 /// The request of [`FIND_GROUPS`]. A group must match every field that is given.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct GroupFilter {

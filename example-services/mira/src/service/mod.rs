@@ -23,7 +23,7 @@ macro_rules! payloads {
         }
     )*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
         #[serde(rename_all = "kebab-case")]
         #[non_exhaustive]
         pub struct $name {
@@ -58,6 +58,7 @@ use std::time::Duration;
 
 use amorphos::{Action, Failure, Protocol};
 use amorphos_bridge::refuse_secrets;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use events::*;
@@ -76,8 +77,10 @@ pub(crate) const NO_SESSION: &str = "no-session";
 pub type SessionAction<Q, A> = Action<InSession<Q>, A>;
 
 /// A request `Q`, with the token that [`LOG_IN`] gave among its fields.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(description = "")]
 pub struct InSession<Q> {
+    /// The token that `log-in` gave.
     pub(crate) session: String,
     #[serde(flatten)]
     pub(crate) request: Q,

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use amorphos::{Failure, HostName};
 use amorphos_bridge::{normalised, spellings};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::text::is_quote;
@@ -23,7 +24,9 @@ use crate::limits::NAME_BYTES;
 /// assert!("one,two".parse::<Name>().is_err());
 /// # Ok::<(), amorphos::Failure>(())
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String", into = "String")]
 pub struct Name {
     local: String,

@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use amorphos::Failure;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::TEXT_BYTES;
@@ -25,7 +26,7 @@ pub(crate) fn is_unwritable(c: char) -> bool {
 /// assert!("two\nlines".parse::<Text>().is_err());
 /// # Ok::<(), amorphos::Failure>(())
 /// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct Text(String);
 
@@ -72,8 +73,9 @@ impl fmt::Display for Text {
 }
 
 /// A password. Neither `Debug` nor an error ever shows it.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "serde_json::Value")]
+#[schemars(with = "String", description = "A password.")]
 pub struct Password(Text);
 
 impl Password {

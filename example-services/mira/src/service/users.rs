@@ -3,19 +3,23 @@
 use std::fmt;
 
 use amorphos::{Action, Failure};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Name, PROTOCOL, Password, SessionAction, Text};
 
 /// Makes an account, where registration is open.
-pub const REGISTER: Action<Register, Registered> = Action::new(PROTOCOL, "users", "register");
+pub const REGISTER: Action<Register, Registered> =
+    Action::new(PROTOCOL, "users", "register").described("Makes an account.");
 /// Opens a session for the calling host.
-pub const LOG_IN: Action<Login, LoggedIn> = Action::new(PROTOCOL, "users", "log-in");
+pub const LOG_IN: Action<Login, LoggedIn> =
+    Action::new(PROTOCOL, "users", "log-in").described("Opens a session for the calling host.");
 /// Ends the session.
-pub const LOG_OUT: SessionAction<(), ()> = Action::new(PROTOCOL, "users", "log-out");
+pub const LOG_OUT: SessionAction<(), ()> =
+    Action::new(PROTOCOL, "users", "log-out").described("Ends the session.");
 /// Searches the users.
 pub const FIND_USERS: SessionAction<UserFilter, Found<User>> =
-    Action::new(PROTOCOL, "users", "find");
+    Action::new(PROTOCOL, "users", "find").described("Searches the users.");
 
 payloads! {
     /// The request of [`REGISTER`].
@@ -66,7 +70,7 @@ payloads! {
 }
 
 /// The answer of [`LOG_IN`].
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct LoggedIn {
     /// The token for [`InSession`](super::InSession).
@@ -91,7 +95,7 @@ impl fmt::Debug for LoggedIn {
 }
 
 /// The request of [`FIND_USERS`]. A user must equal every field that is given.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct UserFilter {
@@ -128,7 +132,7 @@ impl UserFilter {
 }
 
 /// A page of what a search found.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Found<T> {
     /// The matches, oldest first.

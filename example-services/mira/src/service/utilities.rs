@@ -6,10 +6,11 @@ use super::{InGroup, Name, PROTOCOL, SessionAction, Text};
 
 /// Lists a group's utilities and gives its description, for a member.
 pub const LIST_UTILITIES: SessionAction<InGroup, Workplace> =
-    Action::new(PROTOCOL, "utilities", "list");
+    Action::new(PROTOCOL, "utilities", "list")
+        .described("Lists a group's utilities, for a member.");
 /// Runs a utility in a group, for a member.
 pub const RUN_UTILITY: SessionAction<UtilityMessage, UtilityReplies> =
-    Action::new(PROTOCOL, "utilities", "run");
+    Action::new(PROTOCOL, "utilities", "run").described("Runs a utility in a group, for a member.");
 
 payloads! {
     /// The answer of [`LIST_UTILITIES`].

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Not;
 
 use amorphos::Failure;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::failures::native_code;
@@ -26,7 +27,7 @@ const UNSTATED_ERROR: &str = "500";
 /// let answer = Message::response("1", "Yes");
 /// assert_eq!(answer.ref_msg_id, question.msg_id);
 /// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Message {

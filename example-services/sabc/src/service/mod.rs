@@ -32,17 +32,23 @@ pub(crate) const RELAY_TIMEOUT: Duration = Duration::from_secs(15);
 const PUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Opens a session. It cannot be sent durably with a passcode.
-pub const CONNECT: Action<Connect, Connected> = Action::new(NAME, SERVICE, "connect");
+pub const CONNECT: Action<Connect, Connected> =
+    Action::new(NAME, SERVICE, "connect").described("Opens a session.");
 /// Hands over a message, response or error from a session's client.
-pub const MESSAGE: Action<Submission, Accepted> = Action::new(NAME, SERVICE, "message");
+pub const MESSAGE: Action<Submission, Accepted> = Action::new(NAME, SERVICE, "message")
+    .described("Hands over a message, response or error from a session's client.");
 /// Ends a session.
-pub const DISCONNECT: Action<Disconnect, Accepted> = Action::new(NAME, SERVICE, "disconnect");
+pub const DISCONNECT: Action<Disconnect, Accepted> =
+    Action::new(NAME, SERVICE, "disconnect").described("Ends a session.");
 /// Called by the server side on the host that opened a session, with something for its client.
-pub const PUSH: Action<Push, Accepted> = Action::new(NAME, SERVICE, "push");
+pub const PUSH: Action<Push, Accepted> = Action::new(NAME, SERVICE, "push")
+    .described("Gives the host that opened a session something for its client.");
 /// Carries a message from one host's engine to a client of another's.
-pub const RELAY: Action<Relayed, Accepted> = Action::new(NAME, SERVICE, "relay");
+pub const RELAY: Action<Relayed, Accepted> =
+    Action::new(NAME, SERVICE, "relay").described("Carries a message to a client of this host.");
 /// Carries the response to a [`RELAY`] back.
-pub const RESPOND: Action<Message, Accepted> = Action::new(NAME, SERVICE, "respond");
+pub const RESPOND: Action<Message, Accepted> =
+    Action::new(NAME, SERVICE, "respond").described("Carries the response to a `relay` back.");
 
 pub(crate) fn caller() -> Protocol {
     Protocol::new(NAME, "1.0.0")

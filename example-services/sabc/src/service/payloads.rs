@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Not;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Message;
@@ -28,7 +29,7 @@ debug_only! {
 }
 
 /// Every answer's `status`, which is `ok`.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Status {
     #[default]
@@ -36,7 +37,7 @@ enum Status {
 }
 
 /// The request of [`CONNECT`](super::CONNECT).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Connect {
@@ -58,7 +59,7 @@ impl Connect {
 }
 
 /// The answer to [`CONNECT`](super::CONNECT).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Connected {
@@ -84,7 +85,7 @@ impl Connected {
 }
 
 /// The request of [`MESSAGE`](super::MESSAGE).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Submission {
     /// The session's token.
@@ -104,7 +105,7 @@ impl Submission {
 }
 
 /// The answer to every action but [`CONNECT`](super::CONNECT).
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Accepted {
     status: Status,
@@ -123,7 +124,7 @@ impl Accepted {
 }
 
 /// The request of [`DISCONNECT`](super::DISCONNECT).
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Disconnect {
     /// The session's token.
@@ -151,7 +152,7 @@ impl Disconnect {
 }
 
 /// The request of [`PUSH`](super::PUSH).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Push {
@@ -186,7 +187,7 @@ impl Push {
 }
 
 /// The request of [`RELAY`](super::RELAY).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Relayed {
     /// A client of the calling host, without `@`.
