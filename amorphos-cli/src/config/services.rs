@@ -1,6 +1,7 @@
 //! The tables that switch service protocols on. Each is closed to other hosts by default.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use amorphos::{HostList, Version};
@@ -10,6 +11,7 @@ use reqwest::header::HeaderValue;
 use super::bridges::{self, BRIDGES, Bridged};
 use super::section::Section;
 use super::value::{Read, Value, boolean, duration, hosts, list, parsed, text};
+use crate::paths;
 
 pub(crate) struct Services {
     pub(crate) example: bool,
@@ -26,10 +28,33 @@ pub(crate) struct Forwarded {
     pub(crate) version: Version,
     pub(crate) service: String,
     pub(crate) actions: Vec<String>,
-    pub(crate) url: Url,
-    pub(crate) authorization: Option<HeaderValue>,
+    pub(crate) program: Program,
+    pub(crate) schemas: Option<PathBuf>,
     pub(crate) durable: bool,
     pub(crate) timeout: Duration,
+}
+
+/// What answers a `[[service]]`'s requests.
+#[derive(Clone)]
+pub(crate) enum Program {
+    Server(Server),
+    Command(Command),
+}
+
+/// A `url`, and its `token`.
+#[derive(Clone)]
+pub(crate) struct Server {
+    pub(crate) url: Url,
+    pub(crate) authorization: Option<HeaderValue>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Command {
+    /// A path from `folder`, or a bare name to look for in `PATH`.
+    pub(crate) program: PathBuf,
+    pub(crate) arguments: Vec<String>,
+    /// Where it runs, which is the configuration file's folder. It is absolute.
+    pub(crate) folder: PathBuf,
 }
 
 impl Services {
@@ -95,11 +120,11 @@ impl Forwarded {
             let actions = Some(list(identifier)(value)?).filter(|all| !all.is_empty());
             actions.ok_or_else(|| "name at least one action".into())
         });
-        let url = table.require("url", "\"http://127.0.0.1:9000/amorphos\"", url);
-        let authorization = table.get("token", |value| {
-            HeaderValue::try_from(format!("Bearer {}", text(value)?))
-                .map_err(|_| "it cannot go in a header; use letters and digits".into())
-        });
+        let program = match table.has("command") {
+            true => Command::read(table).map(Program::Command),
+            false => Server::read(table).map(Program::Server),
+        };
+        let schemas = table.get("schemas", table.path());
         let (durable, timeout) = (
             table.get("durable", boolean),
             table.get("timeout", duration),
@@ -109,11 +134,65 @@ impl Forwarded {
             version: version?,
             service: service?,
             actions: actions?,
-            url: url?,
-            authorization,
+            program: program?,
+            schemas,
             durable: durable.unwrap_or(false),
             timeout: timeout.unwrap_or(Duration::from_secs(30)),
         })
+    }
+}
+
+impl Server {
+    fn read(table: &Section<'_>) -> Option<Self> {
+        let example = "\"http://127.0.0.1:9000/amorphos\", or command = [\"./answer.sh\"]";
+        let url = table.require("url", example, url);
+        let authorization = table.get("token", |value| {
+            HeaderValue::try_from(format!("Bearer {}", text(value)?))
+                .map_err(|_| "it cannot go in a header; use letters and digits".into())
+        });
+        Some(Self {
+            url: url?,
+            authorization,
+        })
+    }
+}
+
+impl Command {
+    fn read(table: &Section<'_>) -> Option<Self> {
+        if table.has("url") {
+            table.complain(
+                "command",
+                "it takes the place of `url`; give one of the two",
+            );
+        }
+        if table.has("token") {
+            table.complain("token", "only a `url` is sent a token; leave it out");
+        }
+        table.get("command", |value| {
+            let words = list(word)(value)?;
+            let Some((program, arguments)) = words.split_first().filter(|it| !it.0.is_empty())
+            else {
+                return Err("name a program, like [\"./answer.sh\"]".into());
+            };
+            if arguments.is_empty() && program.contains(' ') && !table.locate(program).exists() {
+                return Err("there is no shell to split it; list the program and each argument, like [\"python3\", \"answer.py\"]".into());
+            }
+            Ok(Self {
+                program: paths::tidy(program)?,
+                arguments: arguments.to_vec(),
+                folder: std::path::absolute(table.locate("."))
+                    .map_err(|error| format!("cannot tell which folder this is: {error}"))?,
+            })
+        })
+    }
+}
+
+/// One of a command's words, which may be empty.
+fn word(value: Value) -> Read<String> {
+    match value.as_written() {
+        Some(word) if word.contains('\0') => Err("a command cannot hold a NUL character".into()),
+        Some(word) => Ok(word.into()),
+        None => text(value),
     }
 }
 

@@ -6,15 +6,16 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amorphos::{Context, Failure, Payload};
+use amorphos::{Context, Failure, Payload, Request, telemetry};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{Instrument, Span};
 
+use super::endpoint::Endpoint;
 use super::pace::{Action, Ending, Key, Pace};
-use super::post::{self, Answer, Endpoint};
+use super::replies::{self, Answer};
 use super::slow_answers::SlowAnswers;
 
 /// After this long without an answer, a sender may soon send its request again.
@@ -25,7 +26,8 @@ pub(super) struct Queue(mpsc::UnboundedSender<Job>);
 
 struct Job {
     cx: Context<Queue>,
-    message: String,
+    message: Request,
+    trace: Option<telemetry::TraceParent>,
     span: Span,
     reply: oneshot::Sender<Answer>,
 }
@@ -33,8 +35,8 @@ struct Job {
 /// A request that is waiting or posted.
 struct Open {
     cx: Context<Queue>,
-    /// Empty once it is posted.
-    message: String,
+    /// `None` once it is posted.
+    message: Option<Request>,
     span: Span,
     arrived: Instant,
     replies: Vec<oneshot::Sender<Answer>>,
@@ -62,7 +64,7 @@ pub(super) fn new(
 ) -> (Queue, impl Future<Output = ()>) {
     let (queue, jobs) = mpsc::unbounded_channel();
     let dispatcher = Dispatcher {
-        pace: Pace::new(endpoint.entry.timeout, abandon_after),
+        pace: endpoint.pace(abandon_after),
         endpoint: Arc::new(endpoint),
         hasher: RandomState::new(),
         open: HashMap::new(),
@@ -74,15 +76,16 @@ pub(super) fn new(
 }
 
 /// The program's answer to `message`.
-pub(super) async fn ask(cx: Context<Queue>, message: String) -> Answer {
+pub(super) async fn ask(cx: Context<Queue>, message: Request) -> Answer {
     let (reply, answer) = oneshot::channel();
     _ = cx.state().0.send(Job {
         cx: cx.clone(),
         message,
+        trace: telemetry::current(),
         span: Span::current(),
         reply,
     });
-    answer.await.unwrap_or_else(|_| Err(post::is_down()))
+    answer.await.unwrap_or_else(|_| Err(replies::is_down()))
 }
 
 impl Dispatcher {
@@ -108,9 +111,11 @@ impl Dispatcher {
         }
     }
 
-    fn take(&mut self, job: Job) {
+    fn take(&mut self, mut job: Job) {
         // The whole message counts, since a host that has restarted may use an id again.
-        let (key, now) = (self.hasher.hash_one(&job.message), Instant::now());
+        let (key, now) = (self.hasher.hash_one(job.message.to_json()), Instant::now());
+        // Only now, since it differs on each try.
+        job.message.set_traceparent(job.trace);
         if let Some(answer) = self.slow.get(key, now) {
             _ = job
                 .reply
@@ -122,7 +127,7 @@ impl Dispatcher {
             self.pace.arrived(key, now);
             let open = Open {
                 cx: job.cx,
-                message: job.message,
+                message: Some(job.message),
                 span: job.span,
                 arrived: now,
                 replies: vec![job.reply],
@@ -137,22 +142,23 @@ impl Dispatcher {
         let Some(open) = self.open.get_mut(&key) else {
             return;
         };
-        let down = |cause| open.span.in_scope(|| self.endpoint.down(cause));
+        let down = |cause| open.span.in_scope(|| self.endpoint.replies.down(cause));
         let failure = match action {
             Action::Post => {
-                let (endpoint, message) = (
-                    Arc::clone(&self.endpoint),
-                    std::mem::take(&mut open.message),
-                );
+                let Some(message) = open.message.take() else {
+                    return;
+                };
+                let endpoint = Arc::clone(&self.endpoint);
                 let post = async move {
-                    let (answer, retry_after) = endpoint.post(message).await;
+                    let (answer, retry_after) = endpoint.post(&message).await;
                     (key, answer, retry_after)
                 };
                 open.post = Some(self.posts.spawn(post.instrument(open.span.clone())));
                 return;
             }
             Action::RefuseAsBusy => Failure::overloaded("the service has too much to do just now"),
-            Action::RefuseAsDown => post::is_down(),
+            Action::RefuseAsDown => replies::is_down(),
+            Action::ReportLate if self.endpoint.ends_at_timeout() => return,
             Action::ReportLate => down("it did not answer within its `timeout`"),
             Action::Abandon => down("it did not answer within the limit handler-timeout"),
         };
@@ -179,7 +185,7 @@ impl Dispatcher {
         };
         let is_taken = open.reply(&answer);
         let Some(payload) = done else { return };
-        if !is_taken && self.endpoint.entry.durable {
+        if !is_taken && self.endpoint.durable {
             let (cx, payload) = (open.cx.clone(), payload.clone());
             let store = async move {
                 if let Err(error) = cx.store_late_answer(&payload).await {

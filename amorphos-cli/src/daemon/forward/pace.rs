@@ -1,5 +1,5 @@
 //! When each request goes to a program. This is plain state: events and `now` go in, and actions
-//! and the next deadline come out.
+//! and the next deadline come out. One run of a `command` counts as a post.
 //!
 //! A request that the program may be working on is never posted beside itself, and is given up only
 //! after long silence. One that is refused has not been posted.
@@ -74,6 +74,7 @@ pub(super) struct Pace {
     timeout: Duration,
     abandon_after: Duration,
     window: usize,
+    most_posts: usize,
     /// Each with the time when it is refused, oldest first.
     waiting: VecDeque<(Key, Instant)>,
     /// Oldest first.
@@ -98,6 +99,7 @@ impl Pace {
             timeout,
             abandon_after: abandon_after.max(timeout),
             window: FIRST_WINDOW,
+            most_posts: MOST_POSTS,
             waiting: VecDeque::new(),
             posts: Vec::new(),
             quickest: None,
@@ -109,6 +111,11 @@ impl Pace {
             pause: None,
             actions: Vec::new(),
         }
+    }
+
+    /// Never has more than `most_posts` open, whatever the window.
+    pub(super) fn at_most(self, most_posts: usize) -> Self {
+        Self { most_posts, ..self }
     }
 
     fn longest_wait(&self) -> Duration {
@@ -169,7 +176,7 @@ impl Pace {
         } else if !self.waiting.is_empty()
             && (is_unhindered || !stood_in_line && if_last_in_line <= target)
         {
-            self.window = LARGEST_WINDOW.min(self.window + 1);
+            self.window = LARGEST_WINDOW.min(self.most_posts).min(self.window + 1);
         }
     }
 
@@ -181,7 +188,11 @@ impl Pace {
             .max(Some(self.posts.last()?.sent))?;
         let silence = SHORTEST_SILENCE.max(self.quickest.unwrap_or_default() * 4);
         let is_wanted = self.pause.is_none() && self.waiting.len() + self.posts.len() > self.window;
-        (is_wanted && self.window < WINDOW_IN_SILENCE).then(|| since + silence)
+        (is_wanted && self.window < self.window_in_silence()).then(|| since + silence)
+    }
+
+    fn window_in_silence(&self) -> usize {
+        WINDOW_IN_SILENCE.min(self.most_posts)
     }
 
     fn narrow(&mut self) {
@@ -244,7 +255,7 @@ impl Pace {
             Some(sent) if sent > pause.since => sent + self.timeout,
             _ => pause.until,
         });
-        (self.posts.len() < MOST_POSTS).then(|| room.max(probe))
+        (self.posts.len() < self.most_posts).then(|| room.max(probe))
     }
 
     fn is_down(&self, now: Instant) -> bool {
@@ -271,7 +282,7 @@ impl Pace {
             }
         }
         if self.silence_ends().is_some_and(|at| at <= now) {
-            self.window = WINDOW_IN_SILENCE.min(self.window * 2);
+            self.window = self.window_in_silence().min(self.window * 2);
             self.widened = Some(now);
         }
         while !self.waiting.is_empty() && self.next_post(now).is_some_and(|at| at <= now) {
