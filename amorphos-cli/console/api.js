@@ -159,6 +159,11 @@ export class Api {
     return (await this.#post("inspect", { host })).steps;
   }
 
+  /** @param {string} host @returns {Promise<any>} */
+  describe(host) {
+    return this.#post("describe", { host });
+  }
+
   /** Takes and gives JSON as text, since parsing would round large numbers. @param {string} body */
   call(body) {
     return this.#exchange("call", { method: "POST", body });

@@ -4,6 +4,7 @@ import { problemOf, reasonOf } from "./api.js";
 import { byId, html, onCommand, render } from "./dom.js";
 import { latency } from "./format.js";
 import { payloadOf, withPayload } from "./raw-json.js";
+import { guide } from "./schemas.js";
 
 const form = /** @type {HTMLFormElement} */ (byId("call"));
 
@@ -58,6 +59,7 @@ async function call(api) {
 
 /** @param {import("./api.js").Api} api */
 export function startCallForm(api) {
+  const refreshGuide = guide(api, form);
   let isCalling = false;
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
@@ -69,6 +71,7 @@ export function startCallForm(api) {
   });
   onCommand("prepare-call", (address) => {
     for (const [name, value] of Object.entries(JSON.parse(address))) field(name).value = value;
+    refreshGuide();
     field("host").focus();
   });
 }

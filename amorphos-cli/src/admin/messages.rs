@@ -1,13 +1,14 @@
-//! `POST /v1/call` and `POST /v1/send`. Payloads pass through as written.
+//! `POST /v1/call`, with or without the address in its path, and `POST /v1/send`. Payloads pass through as written.
 
 use amorphos::{Address, HostName, Payload};
 use axum::Json;
-use axum::extract::State;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
-use super::extract::Body;
+use super::extract::{Body, Query};
 use super::problem::Problem;
 use super::schema;
 use super::state::{Reply, Shared};
@@ -34,6 +35,17 @@ pub(crate) struct Call {
     /// The sender's service, for a host that serves only certain ones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) from: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct CallOptions {
+    /// How long to wait for the answer, such as `5s`.
+    #[param(value_type = Option<String>)]
+    timeout: Option<DurationText>,
+    /// The sender's service, for a host that serves only certain ones.
+    from: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -94,6 +106,31 @@ pub(super) async fn call(State(admin): Shared, Body(call): Body<Call>) -> Reply<
     Ok(Json(Answer {
         payload: calling.await?,
     }))
+}
+
+/// Make a request whose body is the payload, and get the answer's payload
+#[utoipa::path(post, path = "/v1/call/{host}/{protocol}/{service}/{action}", operation_id = "callAction",
+    params(("host" = String, Path), ("protocol" = String, Path), ("service" = String, Path),
+        ("action" = String, Path), CallOptions),
+    request_body = schema::Payload, responses((status = OK, body = schema::Payload)))]
+pub(super) async fn call_action(
+    admin: Shared,
+    path: Result<Path<(HostName, String, String, String)>, PathRejection>,
+    Query(CallOptions { timeout, from }): Query<CallOptions>,
+    Body(payload): Body<Payload>,
+) -> Reply<Payload> {
+    let Path((host, protocol, service, action)) =
+        path.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let whole = Call {
+        host,
+        protocol,
+        service,
+        action,
+        payload,
+        timeout,
+        from,
+    };
+    Ok(Json(call(admin, Body(whole)).await?.0.payload))
 }
 
 /// Store requests, to be sent until they are answered

@@ -1,6 +1,7 @@
 //! Schemas for the fields whose Rust type says too little, such as text that is one of a few words.
 
-use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
+use utoipa::openapi::schema::SchemaType;
+use utoipa::openapi::{ArrayBuilder, ObjectBuilder, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 use crate::config::BRIDGES;
@@ -25,7 +26,48 @@ fn one_of<const N: usize>(words: [&str; N]) -> ObjectBuilder {
     text().enum_values(Some(words))
 }
 
+fn flag() -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(Type::Boolean)
+}
+
+/// An object with a `name`, and with a list of `items` under `key`.
+fn named_list(key: &str, items: ObjectBuilder) -> ObjectBuilder {
+    let named = ObjectBuilder::new()
+        .property("name", text())
+        .required("name");
+    named
+        .property(key, ArrayBuilder::new().items(items))
+        .required(key)
+}
+
+fn description() -> ObjectBuilder {
+    let schema = || {
+        let any = ObjectBuilder::new().schema_type(SchemaType::AnyValue);
+        any.description(Some("A JSON Schema from that host. Fetch no `$ref` in it."))
+    };
+    let action = ObjectBuilder::new()
+        .property("name", text())
+        .required("name")
+        .property("durable", flag())
+        .required("durable")
+        .property("summary", text())
+        .property("request", schema())
+        .property("answer", schema());
+    let protocol = named_list("services", named_list("actions", action))
+        .property("versions", ArrayBuilder::new().items(text()))
+        .required("versions");
+    let names_only = "The host gives no descriptions, so no action is listed.";
+    ObjectBuilder::new()
+        .property("host", text())
+        .required("host")
+        .property("names-only", flag().description(Some(names_only)))
+        .required("names-only")
+        .property("protocols", ArrayBuilder::new().items(protocol))
+        .required("protocols")
+}
+
 schemas! {
+    Description: description();
     Payload: ObjectBuilder::new().description(Some("Any JSON object. It travels exactly as written."));
     Duration: text().description(Some("A time with its unit.")).examples(["500ms", "10s", "2h"]);
     HostName: text().description(Some("host[:port]"));
