@@ -100,8 +100,8 @@ fn tls_trouble(error: &sqlx::Error) -> Option<String> {
         ),
         (
             "CaUsedAsEndEntity",
-            "the server's certificate is marked as an authority's; reissue it with \
-             basicConstraints=CA:FALSE",
+            "the server's certificate is marked as an authority's; name it, or the one that signed \
+             it, in sslrootcert, or reissue it with basicConstraints=CA:FALSE",
         ),
         (
             "not valid for name",
@@ -115,6 +115,7 @@ fn tls_trouble(error: &sqlx::Error) -> Option<String> {
             "invalid peer certificate",
             "name the authority that issued the server's certificate in sslrootcert",
         ),
+        ("sslrootcert", "name a PEM file of the authorities to trust"),
         ("does not support TLS", "turn on `ssl` at the server"),
     ];
     let text = match error {

@@ -6,6 +6,8 @@ mod connection;
 mod errors;
 mod pool;
 mod session;
+mod trust;
+mod tunnel;
 mod url;
 mod warnings;
 

@@ -13,6 +13,7 @@ use sqlx::{
 };
 use tokio::time::{Instant, timeout};
 
+use super::tunnel::{self, Tunnel};
 use super::url::{Server, Url};
 use crate::query::Text;
 use crate::row::{Cell, Output};
@@ -87,6 +88,7 @@ pub(super) struct Backend {
 
 pub(super) struct Session {
     raw: PgConnection,
+    tunnel: Option<Tunnel>,
     pub(super) backend: Backend,
     pub(super) opened: Instant,
     pub(super) read_only: bool,
@@ -105,12 +107,13 @@ impl Session {
             ("client_min_messages", "warning".to_owned()),
         ]);
         let options = options.options(PLANNER_OFF.map(|setting| (setting, "off")));
-        let mut raw = options.connect().await?;
+        let (mut raw, tunnel) = tunnel::connect(options, &server.tls).await?;
         let identify = "SELECT pg_backend_pid()::bigint, COALESCE((
             SELECT extract(epoch FROM backend_start)::bigint FROM pg_stat_get_activity(pg_backend_pid())), 0)";
         let row = raw.fetch_one(identify).await?;
         let mut session = Self {
             raw,
+            tunnel,
             backend: Backend {
                 pid: row.try_get(0)?,
                 started: row.try_get(1)?,
@@ -138,6 +141,9 @@ impl Session {
     /// Says goodbye, so that the server logs no lost connection.
     pub(super) async fn close(self) {
         _ = timeout(Duration::from_secs(1), self.raw.close()).await;
+        if let Some(tunnel) = self.tunnel {
+            tunnel.finish().await;
+        }
     }
 
     pub(super) async fn run(&mut self, query: Query) -> sqlx::Result<Output> {

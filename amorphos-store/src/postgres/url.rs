@@ -3,8 +3,10 @@
 
 use std::time::Duration;
 
+use percent_encoding::percent_decode_str;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
+use super::tunnel::TlsParameters;
 use crate::Error;
 
 /// What sqlx reads itself.
@@ -21,6 +23,8 @@ const PASSED_ON: &[&str] = &[
     "options",
 ];
 const FILES: &[&str] = &["sslrootcert", "sslcert", "sslkey"];
+/// As `sslrootcert`, the public authorities.
+const SYSTEM: &str = "system";
 /// Tuning, of libpq and of the clients that providers print URLs for.
 const HARMLESS: &[&str] = &[
     "client_encoding",
@@ -73,16 +77,17 @@ pub(super) struct Url {
 /// One of the URL's servers, as a URL of its own that sqlx can read.
 pub(super) struct Server {
     url: String,
-    names_authority: bool,
+    pub(super) tls: TlsParameters,
 }
 
 impl Server {
     /// Made afresh for each connection, since sqlx keeps the certificates that it has read.
     pub(super) fn options(&self) -> sqlx::Result<PgConnectOptions> {
         let options: PgConnectOptions = self.url.parse()?;
+        let is_socket = options.get_socket().is_some() || options.get_host().starts_with('/');
         Ok(match options.get_ssl_mode() {
-            _ if options.get_socket().is_some() => options.ssl_mode(PgSslMode::Disable),
-            PgSslMode::Require if self.names_authority => options.ssl_mode(PgSslMode::VerifyCa),
+            _ if is_socket => options.ssl_mode(PgSslMode::Disable),
+            PgSslMode::Require if self.tls.sslrootcert.is_some() => options.ssl_mode(PgSslMode::VerifyCa),
             _ => options,
         })
     }
@@ -130,7 +135,7 @@ struct Parameters<'a> {
     hosts: Option<&'a str>,
     ports: Option<&'a str>,
     connect_timeout: Option<Duration>,
-    names_authority: bool,
+    tls: TlsParameters,
     verify_fully: bool,
 }
 
@@ -154,7 +159,10 @@ impl<'a> Parameters<'a> {
             ("ssl", "true") | ("requiressl", "1") => {
                 self.passed_on.insert_str(0, "&sslmode=require");
             }
-            ("sslrootcert", "system") => self.verify_fully = true,
+            ("sslrootcert", SYSTEM) => {
+                self.verify_fully = true;
+                self.tls.sslrootcert = Some(SYSTEM.into());
+            }
             ("channel_binding", "require") => {
                 tracing::warn!(
                     "channel binding is not supported; to the same end, PostgreSQL's certificate \
@@ -171,7 +179,15 @@ impl<'a> Parameters<'a> {
                         ))
                     })?;
                 }
-                self.names_authority |= name == "sslrootcert";
+                let spaced = value.replace('+', " ");
+                let decoded = Some(percent_decode_str(&spaced).decode_utf8_lossy().into());
+                match name {
+                    "sslrootcert" => self.tls.sslrootcert = decoded,
+                    "sslcert" => self.tls.sslcert = decoded,
+                    "sslkey" => self.tls.sslkey = decoded,
+                    "hostaddr" => self.tls.hostaddr = decoded,
+                    _ => {}
+                }
                 self.pass_on(name, value);
             }
             _ if HARMLESS.contains(&name) => {
@@ -200,6 +216,18 @@ impl<'a> Parameters<'a> {
         if self.verify_fully {
             self.pass_on("sslmode", "verify-full");
         }
+        let or_variable = |given: Option<String>, name| {
+            given.or_else(|| std::env::var(name).ok().filter(|value| !value.is_empty()))
+        };
+        let tls = TlsParameters {
+            sslrootcert: match self.tls.sslrootcert {
+                Some(file) if file == SYSTEM => None,
+                given => or_variable(given, "PGSSLROOTCERT"),
+            },
+            sslcert: or_variable(self.tls.sslcert, "PGSSLCERT"),
+            sslkey: or_variable(self.tls.sslkey, "PGSSLKEY"),
+            hostaddr: or_variable(self.tls.hostaddr, "PGHOSTADDR"),
+        };
         let (hosts, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(split_port).unzip();
         let hosts = self.hosts.map_or(hosts, |list| list.split(',').collect());
         let ports = self.ports.map_or(ports, |list| list.split(',').collect());
@@ -215,8 +243,7 @@ impl<'a> Parameters<'a> {
             }
             Server {
                 url: url + &self.passed_on,
-                names_authority: self.names_authority
-                    || std::env::var_os("PGSSLROOTCERT").is_some(),
+                tls: tls.clone(),
             }
         };
         Ok(Url {

@@ -5,6 +5,7 @@ use std::fs;
 use amorphos::dev::Authority;
 use amorphos_store::{Schema, Store, sql};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use rcgen::{BasicConstraints, CertificateParams, IsCa, Issuer, KeyPair};
 use tempfile::TempDir;
 
 use super::{CREATE_NOTES, NOTES, note, texts};
@@ -135,6 +136,57 @@ async fn require_verifies_the_server_once_an_authority_is_named() {
     fs::write(&file, right.certificate()).unwrap();
     Store::postgres(&url).await.unwrap();
     Store::postgres(&plain).await.unwrap();
+}
+
+/// As `openssl req -x509` makes them: marked as an authority's. It ends in the year `until`.
+fn marked_as_authority(name: &str, until: i32) -> (CertificateParams, KeyPair) {
+    let mut params = CertificateParams::new([name.to_owned()]).unwrap();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.not_after = rcgen::date_time_ymd(until, 1, 1);
+    (params, KeyPair::generate().unwrap())
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_server_marked_as_an_authority_is_trusted_only_by_what_sslrootcert_holds() {
+    let (mut server, files) = (Postgres::new(), TempDir::new().unwrap());
+    let (base, file) = (server.url(), files.path().join("the roots"));
+    let path = file.display().to_string().replace(' ', "%20");
+    let url = |mode| format!("{base}?sslmode={mode}&sslrootcert={path}");
+    let self_signed = |name, until| {
+        let (params, key) = marked_as_authority(name, until);
+        let pem = params.self_signed(&key).unwrap().pem();
+        (pem, Issuer::new(params, key))
+    };
+
+    let (own, issuer) = self_signed("127.0.0.1", 3000);
+    with_tls(&mut server, &own, &issuer.key().serialize_pem(), "");
+    fs::write(&file, &own).unwrap();
+    for mode in ["require", "verify-ca", "verify-full"] {
+        let store = Store::postgres(&url(mode)).await.expect(mode);
+        let encrypted = sql("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()");
+        assert!(store.fetch_one(encrypted).await.unwrap().get::<bool>(0).unwrap());
+        let text = "x".repeat(3 << 20);
+        let echo = store.fetch_one(sql("SELECT $1::text").bind(&text)).await;
+        assert!(echo.unwrap().get::<String>(0).unwrap() == text);
+        store.close().await;
+    }
+    fs::write(&file, self_signed("127.0.0.1", 3000).0).unwrap();
+    assert_refused(&url("require"), &["certificate", "sslrootcert"]).await;
+    fs::write(&file, "").unwrap();
+    assert_refused(&url("require"), &["sslrootcert holds no certificate"]).await;
+
+    let (params, key) = marked_as_authority("another-name.example", 3000);
+    let signed = params.signed_by(&key, &issuer).unwrap().pem();
+    with_tls(&mut server, &signed, &key.serialize_pem(), "");
+    fs::write(&file, &own).unwrap();
+    Store::postgres(&url("require")).await.unwrap();
+    assert_refused(&url("verify-full"), &["not valid for name"]).await;
+
+    let (expired, issuer) = self_signed("127.0.0.1", 2001);
+    with_tls(&mut server, &expired, &issuer.key().serialize_pem(), "");
+    fs::write(&file, &expired).unwrap();
+    assert_refused(&url("require"), &["expired", "renew"]).await;
 }
 
 #[tokio::test]
