@@ -99,6 +99,9 @@ impl Inspector {
             )
         })?;
         checks.note("host-name", check_name(peer, &info), String::clone);
+        if *peer == self.us && info.connections() != self.protocols.published() {
+            checks.note("published", Err::<String, _>(outdated(peer)), String::clone);
+        }
         checks.note("clock", check_clock(&reply), String::clone);
 
         self.check_endpoint(peer, &info, checks).await?;
@@ -188,6 +191,13 @@ fn check_name(peer: &HostName, info: &HostInfo) -> Result<String, Error> {
                 .with_advice("set its `name` to what others reach it by, port included, or call it by its own name"))
         }
     }
+}
+
+fn outdated(us: &HostName) -> Error {
+    let message = format!("{us} serves other keys or connection protocols than this host has");
+    Error::new(ErrorKind::BadHostInfo, message).with_advice(
+        "if it serves a copy, publish `amorphos info` again; if not, the name leads to another host",
+    )
 }
 
 fn check_clock(reply: &Reply) -> Result<String, Error> {

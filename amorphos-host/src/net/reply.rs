@@ -93,7 +93,8 @@ impl Reply {
             // Only the host itself can say that we are unwelcome; a bare 403 may be its proxy's.
             401 | 403 => Error::refused(peer, code.as_deref().unwrap_or_default(), &reason),
             404 | 405 | 410 => Error::refused(peer, "", &reason).with_advice(
-                "have its web server pass every path in its host information to the host",
+                "have its web server pass every path in its host information to the host; one with \
+                 no open port can be called only by the hosts in its `keep-linked`",
             ),
             413 => Error::refused(peer, "too-large", &reason),
             // A proxy may have passed the request on before it gave up.

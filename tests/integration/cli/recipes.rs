@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{MetadataExt, symlink};
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::process::Child;
 
+use super::forwarding::end_tls;
 use crate::support::daemon::{Daemon, Output, Port, Site};
 use crate::support::wait;
 
@@ -68,6 +69,16 @@ impl Proxy {
             port,
         )
         .await
+    }
+
+    /// Serves plain HTTP where `site` would have port 80.
+    async fn caddy(host: &Daemon, site: &str) -> Self {
+        let port = Port::reserve();
+        let number = port.address().port();
+        let config =
+            format!("{{\nadmin off\nhttp_port {number}\ndefault_bind 127.0.0.1\n}}\n{site}");
+        let run = "caddy run --adapter caddyfile --config proxy.conf";
+        Self::start(host, run, &config, port).await
     }
 
     /// The status of the reply to a request that starts with `line`, and the rest of it.
@@ -152,12 +163,54 @@ async fn nginx_serves_only_host_information_on_port_80() {
 #[tokio::test]
 #[ignore = "needs Caddy"]
 async fn caddy_serves_only_host_information_on_port_80() {
-    let ((host, back), port) = (host(true).await, Port::reserve());
+    let (host, back) = host(true).await;
     let site = recipe("caddyfile", "http://a.example").replace("127.0.0.1:8080", &back.to_string());
-    let number = port.address().port();
-    let config = format!("{{\nadmin off\nhttp_port {number}\ndefault_bind 127.0.0.1\n}}\n{site}");
-    let run = "caddy run --adapter caddyfile --config proxy.conf";
-    serves_only_host_information(Proxy::start(&host, run, &config, port).await).await;
+    serves_only_host_information(Proxy::caddy(&host, &site).await).await;
+}
+
+/// The line for `server` in the page's table that has `mark` in it.
+fn line(server: &str, mark: &str) -> &'static str {
+    let rows = include_str!("../../../docs/deployment.md").lines();
+    let rows = rows.filter_map(|row| row.strip_prefix(&format!("| {server} | `")));
+    let found: Vec<_> = rows.filter(|row| row.contains(mark)).collect();
+    assert_eq!(found.len(), 1, "{server} lines with {mark:?}");
+    found[0].trim_end_matches("` |")
+}
+
+#[tokio::test]
+#[ignore = "needs nginx and Caddy"]
+async fn a_web_site_leads_to_the_endpoint_by_a_redirect_or_by_a_file() {
+    for (server, mark) in [
+        ("nginx", "307"),
+        ("nginx", "/srv/"),
+        ("Caddy", "307"),
+        ("Caddy", "/srv/"),
+    ] {
+        let site = Site::new(["a.example", "example.org", "amorphos.example.org"]);
+        let mut host = site.daemon("amorphos.example.org", "");
+        let named = recipe("toml", "endpoint =").to_owned();
+        let config = host.read("amorphos.toml");
+        host.write("amorphos.toml", named + config.split_once('\n').unwrap().1);
+        fs::create_dir_all(host.path("www/.well-known")).unwrap();
+        host.write("www/.well-known/amorphos", host.run(&["info"]).await.ok());
+
+        let line = line(server, mark).replace("/srv/www", host.path("www").to_str().unwrap());
+        let web = match server {
+            "nginx" => Proxy::nginx(&host, &format!("server {{\n{line}\n}}")).await,
+            _ => {
+                let block = format!("http://example.org {{\n{}\n}}", line.replace("`, then `", "\n"));
+                Proxy::caddy(&host, &block).await
+            }
+        };
+        let front = TcpListener::bind(site.address("example.org")).await.unwrap();
+        end_tls(front, site.authority(), "example.org", web.port.address());
+        let (peer, ()) = tokio::join!(site.start("a.example", ""), host.start());
+        for (from, to) in [(&peer, "example.org"), (&host, "a.example")] {
+            from.run(&["call", to, "status", "monitor", "ping"]).await.ok();
+            let checked = from.run(&["inspect", "example.org"]).await;
+            assert!(checked.ok().contains("connections at amorphos.example.org"));
+        }
+    }
 }
 
 #[tokio::test]

@@ -52,6 +52,16 @@ async fn a_host_with_no_open_port_is_called_over_the_link_that_it_keeps() {
     })
     .await;
     a.run(&PING).await.ok();
+
+    let step = async || {
+        let steps = b.run(&["inspect", "b.example", "--json"]).await.lines();
+        steps.into_iter().find(|step| step["step"] == "published")
+    };
+    assert_eq!(step().await, None);
+    b.run(&["keys", "rotate"]).await.ok();
+    let outdated = step().await.expect("the copy is found to be outdated");
+    assert_eq!(outdated["ok"], false);
+    assert!(outdated["advice"].to_string().contains("amorphos info"));
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod bus;
 mod calls;
 mod cost;
 mod credentials;
+mod creds;
 mod delivery;
 mod faults;
 mod fleet;
