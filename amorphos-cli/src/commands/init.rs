@@ -17,6 +17,12 @@ use crate::output::say;
 pub(crate) struct Init {
     /// The name that other hosts will reach it by, such as a.example or localhost:8443
     name: HostName,
+    /// Get the certificate from Let's Encrypt, giving it this address as the contact
+    #[arg(long, value_name = "EMAIL", requires = "agree_to_terms")]
+    acme: Option<String>,
+    /// Agree to its terms, which are at <https://letsencrypt.org/repository/>
+    #[arg(long, requires = "acme")]
+    agree_to_terms: bool,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -24,7 +30,13 @@ pub(crate) struct Init {
 impl Init {
     pub(super) fn run(self) -> Outcome {
         let (name, path) = (&self.name, &self.config.path);
-        let mut files = vec![(path.clone(), configuration(name))];
+        let contact = self.acme.as_deref().map(str::trim);
+        let is_public = !name.is_loopback() && name.ip().is_none();
+        if contact.is_some() && !is_public {
+            let host = name.host();
+            return Err(format!("--acme needs a public DNS name, which {host} is not").into());
+        }
+        let mut files = vec![(path.clone(), configuration(name, contact))];
         if name.is_loopback() {
             let authority = Authority::shared()?;
             let issued = authority.issue(name)?;
@@ -41,11 +53,18 @@ impl Init {
         for (path, _) in &files {
             say!("wrote {}", path.display())?;
         }
-        if !name.is_loopback() {
+        let host = name.host();
+        if contact.is_some() {
             say!(
-                "Put a certificate for {} and its key beside it, as cert.pem and key.pem, or set behind-proxy = true.",
-                name.host()
+                "It orders its certificate as it starts. Port 443 of {host} must lead to it by then."
             )?;
+        } else if !name.is_loopback() {
+            say!(
+                "Put a certificate for {host} and its key beside it, as cert.pem and key.pem, or set behind-proxy = true."
+            )?;
+            if is_public {
+                say!("To have the host get one from Let's Encrypt instead, fill in [tls.acme].")?;
+            }
         }
         match path == DEFAULT_FILE {
             true => say!("Start the host with: amorphos serve")?,
@@ -58,7 +77,9 @@ impl Init {
     }
 }
 
-fn configuration(name: &HostName) -> String {
+fn configuration(name: &HostName, contact: Option<&str>) -> String {
+    let (files, acme) = contact.map_or(("", "# "), |_| ("# ", ""));
+    let contact = toml::Value::from(contact.unwrap_or("admin@example.org"));
     let choose = |loopback, public| if name.is_loopback() { loopback } else { public };
     let address = match name.is_loopback() {
         true => name.ip().unwrap_or(Ipv4Addr::LOCALHOST.into()),
@@ -78,6 +99,9 @@ fn configuration(name: &HostName) -> String {
         .replace("{networks}", choose("\"127.0.0.0/8\", \"::1/128\"", ""))
         .replace("{admin}", choose("127.0.0.1:0", "127.0.0.1:8444"))
         .replace("{example}", choose("\"*\"", ""))
+        .replace("{files}", files)
+        .replace("{acme}", acme)
+        .replace("{contact}", &contact.to_string())
 }
 
 /// Writes all of the files or none, and replaces nothing.

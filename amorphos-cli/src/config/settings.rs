@@ -7,7 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use amorphos::cluster::Nats;
-use amorphos::net::{AddressPolicy, Pem, Proxy};
+use amorphos::net::{Acme, AddressPolicy, Pem, Proxy};
 use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
@@ -31,6 +31,7 @@ pub(crate) struct Settings {
     pub(crate) data_dir: PathBuf,
     behind_proxy: bool,
     certificate: Option<(Pem, Pem)>,
+    acme: Option<Acme>,
     pub(crate) federation: Federation,
     pub(crate) admin: SocketAddr,
     pub(crate) postgres: Option<String>,
@@ -122,17 +123,32 @@ impl Settings {
         let data_dir = root.get("data-dir", root.path());
         let behind_proxy = root.get("behind-proxy", boolean).unwrap_or(false);
         let tls = root.table("tls");
-        // The file that `init` writes names a pair, which a host behind a proxy need never get.
+        let orders = tls.table("acme");
+        let (acme, is_ordered) = (acme(&orders), orders.is_given());
+        // The file that `init` writes names a pair, which these hosts need never get.
+        let needs_no_pair = behind_proxy || is_ordered;
         let is_absent = |key| {
             tls.get(key, tls.path())
                 .is_some_and(|file| matches!(file.try_exists(), Ok(false)))
         };
         let certificate =
-            certificate(&tls).filter(|_| !(behind_proxy && is_absent("cert") && is_absent("key")));
-        if !behind_proxy && !tls.has("cert") && !tls.has("key") {
+            certificate(&tls).filter(|_| !(needs_no_pair && is_absent("cert") && is_absent("key")));
+        if is_ordered && certificate.is_some() {
             tls.complain(
                 "cert",
-                "it is missing; give `cert` and `key` under [tls], or set behind-proxy = true if a proxy in front ends TLS",
+                "[tls.acme] replaces `cert` and `key`; take them out",
+            );
+        }
+        if is_ordered && behind_proxy {
+            root.complain(
+                "behind-proxy",
+                "the authority would reach only the proxy; have that get the certificate, and take [tls.acme] out",
+            );
+        }
+        if !needs_no_pair && !tls.has("cert") && !tls.has("key") {
+            tls.complain(
+                "cert",
+                "it is missing; give `cert` and `key` under [tls], order them with [tls.acme], or set behind-proxy = true if a proxy in front ends TLS",
             );
         }
         let federation = Federation::read(&root.table("federation"), &tls);
@@ -162,6 +178,7 @@ impl Settings {
             data_dir: data_dir.unwrap_or_else(|| root.locate("data")),
             behind_proxy,
             certificate,
+            acme,
             federation,
             admin: admin.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
             postgres,
@@ -227,6 +244,9 @@ impl Settings {
         if let Some((chain, key)) = self.certificate.clone() {
             config = config.certificate(chain, key);
         }
+        if let Some(acme) = self.acme.clone() {
+            config = config.acme(acme);
+        }
         match self.nats.clone() {
             Some(nats) => config.cluster(nats),
             None => config,
@@ -269,6 +289,34 @@ fn certificate(table: &Section<'_>) -> Option<(Pem, Pem)> {
     let chain = table.require("cert", "\"cert.pem\"", table.path());
     let key = table.require("key", "\"key.pem\"", table.path());
     Some((Pem::file(chain?), Pem::file(key?)))
+}
+
+fn acme(table: &Section<'_>) -> Option<Acme> {
+    let [id, key] = ["external-account-id", "external-account-key"];
+    let (directory, is_external) = (
+        table.get("directory", parsed::<String>),
+        table.has(id) | table.has(key),
+    );
+    if !(table.has("contact") | table.has("agree-to-terms") | table.is_given()) {
+        return None;
+    }
+    let contact = table.require("contact", "\"admin@a.example\"", text);
+    let agreed = table.require("agree-to-terms", "true", |value| match boolean(value)? {
+        true => Ok(()),
+        false => Err(
+            "no certificate is to be had without; read the authority's terms, and set it to true"
+                .into(),
+        ),
+    });
+    let external = is_external.then(|| [id, key].map(|key| table.require(key, "\"…\"", text)));
+    let mut acme = agreed.and(contact).map(Acme::new)?.agree_to_terms();
+    if let Some(url) = directory {
+        acme = acme.directory(url);
+    }
+    if let Some([id, key]) = external {
+        acme = acme.external_account(id?, key?);
+    }
+    Some(acme)
 }
 
 fn postgres_url(value: Value) -> Read<String> {

@@ -84,12 +84,15 @@ impl Builder {
         )?;
         let connections = offered(connections, config.connections.as_deref())?;
         let tls = Tls::new(
-            config.endpoint.as_ref().unwrap_or(&config.name),
+            config.served_name(),
             config.certificate.clone(),
             &config.trusted,
             config.limits.handshake_timeout,
         )?;
-        if config.listen.is_some() && config.certificate.is_none() && !config.behind_proxy {
+        let has_certificate = config.certificate.is_some();
+        #[cfg(feature = "acme")]
+        let has_certificate = has_certificate || config.acme.is_some();
+        if config.listen.is_some() && !has_certificate && !config.behind_proxy {
             let message = "to listen, a host needs a certificate and key, or `behind-proxy` if a proxy in front ends TLS";
             return Err(StartError::Config(message.into()));
         }
@@ -112,6 +115,17 @@ impl Builder {
             }
         };
 
+        #[cfg(feature = "acme")]
+        let mut tls = tls;
+        #[cfg(feature = "acme")]
+        let renewer = match super::acme::open(&config, &storage, &mut tls).await {
+            Ok(renewer) => renewer.map(|renewer| (renewer, tasks.clone())),
+            Err(error) => {
+                storage.close().await;
+                return Err(error);
+            }
+        };
+
         let opened = Opened {
             registry,
             policies,
@@ -123,7 +137,13 @@ impl Builder {
             identity,
             listener,
         };
-        wiring::start(config, opened).await
+        let host = wiring::start(config, opened).await?;
+        // Last, since the authority will call on the listener.
+        #[cfg(feature = "acme")]
+        if let Some((renewer, tasks)) = renewer {
+            tasks.spawn(renewer.run());
+        }
+        Ok(host)
     }
 }
 

@@ -11,11 +11,13 @@ use amorphos_store::Store;
 
 use crate::base::Limits;
 use crate::cluster::Nats;
+#[cfg(feature = "acme")]
+use crate::net::Acme;
 use crate::net::{AddressPolicy, Pem, Proxy};
 use crate::storage::Database;
 
 /// How a host is set up. Only the name is required; a host that is to serve by itself also needs
-/// [`listen`](Self::listen), and a [`certificate`](Self::certificate) or
+/// [`listen`](Self::listen), and a [`certificate`](Self::certificate), `acme` or
 /// [`behind_proxy`](Self::behind_proxy).
 #[derive(Clone)]
 pub struct Config {
@@ -25,6 +27,8 @@ pub struct Config {
     pub(crate) listen: Option<Listen>,
     pub(crate) behind_proxy: bool,
     pub(crate) certificate: Option<(Pem, Pem)>,
+    #[cfg(feature = "acme")]
+    pub(crate) acme: Option<Acme>,
     pub(crate) trusted: Vec<Pem>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) database: Database,
@@ -57,6 +61,8 @@ impl Config {
             listen: None,
             behind_proxy: false,
             certificate: None,
+            #[cfg(feature = "acme")]
+            acme: None,
             trusted: Vec::new(),
             data_dir: None,
             database: Database::InDataDir,
@@ -77,6 +83,11 @@ impl Config {
     /// The host's name.
     pub fn name(&self) -> &HostName {
         &self.name
+    }
+
+    /// The name that the certificate must be for.
+    pub(super) fn served_name(&self) -> &HostName {
+        self.endpoint.as_ref().unwrap_or(&self.name)
     }
 
     /// Takes over the data of the host called `old`, which is otherwise refused. Other hosts know a
@@ -122,6 +133,17 @@ impl Config {
     #[must_use]
     pub fn certificate(mut self, chain: Pem, key: Pem) -> Self {
         self.certificate = Some((chain, key));
+        self
+    }
+
+    /// Orders the certificate from an authority and renews it, in place of being given one. The
+    /// authority checks the name, or the endpoint, by a TLS connection to its port 443. The account
+    /// and keys are kept in the database. The host starts without waiting for its first certificate:
+    /// [`Tls::expires`](crate::net::Tls::expires) is `None` until then.
+    #[cfg(feature = "acme")]
+    #[must_use]
+    pub fn acme(mut self, acme: Acme) -> Self {
+        self.acme = Some(acme);
         self
     }
 

@@ -61,6 +61,9 @@ impl Inspector {
         let peer = &checks.note("name", allowed, HostName::to_string)?;
 
         let dialer = &self.web.https.dialer;
+        if let Some(ordered) = self.check_orders(peer) {
+            checks.note("acme", ordered, String::clone);
+        }
         let way = dialer
             .proxy_for(peer)
             .map_or("", |_| ", which is the proxy");
@@ -77,7 +80,7 @@ impl Inspector {
             format!("the certificate is valid for {}", peer.host()),
         );
         let handshake = match dialer.tls.connect(peer, socket).await {
-            Ok(_) => Ok(valid),
+            Ok(stream) => Ok(valid + &until(stream.expires)),
             Err(error) if has_others && dialer.dial(peer).await.is_ok() => Ok(format!(
                 "{valid} at another address, but at {address} {error}"
             )),
@@ -148,9 +151,39 @@ impl Inspector {
         let Some(endpoint) = info.endpoint() else {
             return Some(());
         };
-        let dialled = self.web.https.dialer.dial(endpoint).await.map(drop);
-        checks.note("endpoint", dialled, |()| {
-            format!("it takes connections at {endpoint}")
+        let dialled = self.web.https.dialer.dial(endpoint).await;
+        let described = checks.note("endpoint", dialled, |stream| {
+            let until = until(stream.expires);
+            format!("it takes connections at {endpoint}, whose certificate is valid{until}")
+        });
+        described.map(drop)
+    }
+
+    /// How the orders for our certificate are going, if `peer` is this host and it makes any.
+    fn check_orders(&self, peer: &HostName) -> Option<Result<String, Error>> {
+        let certificate = self.web.https.dialer.tls.certificate()?;
+        let is_us = *peer == self.us || *peer == certificate.name;
+        let (failures, expires) = (
+            certificate.failures().filter(|_| is_us)?,
+            certificate.expires(),
+        );
+        let state = match expires {
+            Some(_) => format!("its certificate is valid{}", until(expires)),
+            None => "it has no certificate yet".into(),
+        };
+        let failed = |message| Err(Error::new(ErrorKind::Tls, message));
+        Some(match (failures.count, expires) {
+            (0, Some(_)) => Ok(state),
+            (0, None) => failed(format!("{state}; the first order is under way")),
+            _ => failed(format!(
+                "{state}, and the last order failed: {}",
+                failures.cause
+            ))
+            .map_err(|error| {
+                error.with_advice(
+                    "it orders again by itself; once the cause is mended, a restart cuts the wait",
+                )
+            }),
         })
     }
 
@@ -170,6 +203,12 @@ impl Inspector {
             Err(Error::new(ErrorKind::TimedOut, message))
         })
     }
+}
+
+fn until(expires: Option<SystemTime>) -> String {
+    expires.map_or_else(String::new, |end| {
+        format!(" until {}", httpdate::fmt_http_date(end))
+    })
 }
 
 fn list(items: impl Iterator<Item = impl ToString>) -> String {

@@ -1,5 +1,7 @@
 //! Builds the parts, routes what comes in, inspects and stops. No other folder imports this one.
 
+#[cfg(feature = "acme")]
+mod acme;
 mod builder;
 mod config;
 mod inbound;

@@ -1,5 +1,7 @@
 //! Who this host is, and how it and others prove their names. See `spec/identity.md`.
 
+#[cfg(feature = "acme")]
+pub(crate) mod acme;
 pub(crate) mod assertion;
 
 mod key_store;

@@ -18,52 +18,108 @@ use super::x509::{Facts, LEAST_RSA_BITS};
 /// Renewals usually come at a third.
 const WARN_AHEAD: Duration = Duration::from_secs(14 * 24 * 60 * 60);
 
+/// A certificate that is for the host's name, with the key that fits it.
+#[derive(Debug)]
+pub(crate) struct Loaded(Arc<CertifiedKey>);
+
+impl Loaded {
+    pub(crate) fn validity(&self) -> Option<RangeInclusive<SystemTime>> {
+        Some(Facts::of(self.0.cert.first()?)?.validity)
+    }
+}
+
+/// The orders that have failed since the last certificate came.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Failures {
+    pub(crate) count: u32,
+    pub(crate) cause: String,
+}
+
 /// The host's certificate, which can be replaced while it is being served.
 #[derive(Debug)]
 pub(crate) struct Certificate {
-    name: HostName,
-    pub(crate) chain: Pem,
-    key: Pem,
+    pub(crate) name: HostName,
+    /// The chain and the key, unless they are ordered from an authority.
+    given: Option<(Pem, Pem)>,
     provider: Arc<CryptoProvider>,
-    current: RwLock<Arc<CertifiedKey>>,
+    /// `None` until the first order is done.
+    current: RwLock<Option<Loaded>>,
+    failures: RwLock<Failures>,
 }
 
 impl Certificate {
-    pub(crate) fn load(
+    pub(super) fn new(
         name: HostName,
-        chain: Pem,
-        key: Pem,
+        given: Option<(Pem, Pem)>,
         provider: Arc<CryptoProvider>,
-    ) -> Result<Self, String> {
-        let current = RwLock::new(certified(&name, &chain, &key, &provider)?);
-        Ok(Self {
+    ) -> Self {
+        Self {
             name,
-            chain,
-            key,
+            given,
             provider,
-            current,
-        })
+            current: RwLock::default(),
+            failures: RwLock::default(),
+        }
     }
 
-    /// Takes up a renewed certificate, and says whether there was one. After an error, as between
-    /// the writing of the two files, the old one stays in use.
-    pub(crate) fn reload(&self) -> Result<bool, String> {
-        if own_first(&self.name, &self.chain)? == self.current.read().cert {
+    pub(crate) fn check(&self, chain: &Pem, key: &Pem) -> Result<Loaded, String> {
+        certified(&self.name, chain, key, &self.provider).map(Loaded)
+    }
+
+    pub(crate) fn serve(&self, loaded: Loaded) {
+        *self.current.write() = Some(loaded);
+    }
+
+    pub(super) fn is_in_files(&self) -> bool {
+        self.given
+            .as_ref()
+            .is_some_and(|(chain, _)| chain.is_file())
+    }
+
+    /// Takes up the certificate that was given, and says whether it is new. After an error, as
+    /// between the writing of the two files, the old one stays in use.
+    pub(super) fn reload(&self) -> Result<bool, String> {
+        let Some((chain, key)) = &self.given else {
+            return Ok(false);
+        };
+        let found = own_first(&self.name, chain)?;
+        if matches!(&*self.current.read(), Some(Loaded(current)) if current.cert == found) {
             return Ok(false);
         }
-        *self.current.write() = certified(&self.name, &self.chain, &self.key, &self.provider)?;
+        self.serve(self.check(chain, key)?);
         Ok(true)
     }
 
-    pub(crate) fn validity(&self) -> Option<RangeInclusive<SystemTime>> {
-        Some(Facts::of(self.current.read().cert.first()?)?.validity)
+    /// `None` unless it is ordered.
+    pub(crate) fn failures(&self) -> Option<Failures> {
+        self.given.is_none().then(|| self.failures.read().clone())
     }
 
-    pub(crate) fn expiry_warning(&self, now: SystemTime) -> Option<String> {
+    #[cfg(feature = "acme")]
+    pub(crate) fn note_failures(&self, count: u32, cause: &str) {
+        let cause = cause.to_owned();
+        *self.failures.write() = Failures { count, cause };
+    }
+
+    fn validity(&self) -> Option<RangeInclusive<SystemTime>> {
+        self.current.read().as_ref()?.validity()
+    }
+
+    pub(crate) fn expires(&self) -> Option<SystemTime> {
+        Some(*self.validity()?.end())
+    }
+
+    pub(super) fn expiry_warning(&self, now: SystemTime) -> Option<String> {
         let what = running_out(&self.validity()?, now)?;
+        let (whose, cure) = match &self.given {
+            Some((chain, _)) => (format!("in {chain}"), "renew it"),
+            None => (
+                "from the ACME authority".into(),
+                "if no renewal follows, `amorphos inspect` on this host's name says why",
+            ),
+        };
         Some(format!(
-            "the certificate in {} {what}, and no peer can connect without a valid one; renew it",
-            self.chain
+            "the certificate {whose} {what}, and no peer can connect without a valid one; {cure}"
         ))
     }
 }
@@ -139,7 +195,7 @@ fn certified(
 
 impl ResolvesServerCert for Certificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(Arc::clone(&self.current.read()))
+        Some(Arc::clone(&self.current.read().as_ref()?.0))
     }
 }
 

@@ -1,6 +1,8 @@
 //! Sockets and TLS: the address policy, certificates, and TLS for listeners of one's own.
 //! Nothing here reads a message.
 
+#[cfg(feature = "acme")]
+mod acme;
 mod certificate;
 mod dialer;
 mod handshakes;
@@ -17,7 +19,18 @@ mod socket;
 mod stream;
 mod tls;
 mod trust;
+#[cfg(feature = "acme")]
+mod validation;
 mod x509;
+
+#[cfg(feature = "acme")]
+pub use acme::Acme;
+#[cfg(feature = "acme")]
+pub(crate) use {
+    acme::https_host,
+    certificate::{Certificate, Loaded},
+    validation::{Challenges, Digest},
+};
 
 pub(crate) use dialer::Dialer;
 pub use handshakes::{PendingHandshake, PendingHandshakes};

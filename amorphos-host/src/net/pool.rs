@@ -86,6 +86,25 @@ impl Pool {
         Ok(reply)
     }
 
+    /// Makes a request of any method, on a connection that is not kept.
+    #[cfg(feature = "acme")]
+    pub(crate) async fn exchange(
+        &self,
+        head: http::request::Parts,
+        body: Bytes,
+        limit: usize,
+    ) -> Result<Reply, Error> {
+        let path = head.uri.path_and_query().map_or("/", |path| path.as_str());
+        let mut request = Request::builder().method(head.method).uri(path);
+        if let Some(kind) = head.headers.get(header::CONTENT_TYPE) {
+            request = request.header(header::CONTENT_TYPE, kind);
+        }
+        let (response, connection) = self.send(self.complete(request, body)?).await?;
+        let (mut reply, body) = Reply::begin(response, path, connection.server);
+        read(body, &mut reply, limit).await;
+        Ok(reply)
+    }
+
     pub(crate) async fn post(
         &self,
         path: &str,

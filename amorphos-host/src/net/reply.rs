@@ -12,7 +12,7 @@ use crate::base::{Error, ErrorKind};
 /// Another host's reply to an HTTPS request.
 pub struct Reply {
     status: u16,
-    headers: HeaderMap,
+    pub(crate) headers: HeaderMap,
     /// What the request was for.
     path: String,
     pub(super) body: Vec<u8>,
@@ -121,7 +121,7 @@ impl Reply {
         Some(Error::refused(peer, code, &self.refusal().1).with_retry_after(wait))
     }
 
-    fn retry_after(&self) -> Option<Duration> {
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
         let text = self.header("retry-after")?.trim();
         if let Ok(seconds) = text.parse::<f64>() {
             return Duration::try_from_secs_f64(seconds.min(1e9)).ok();

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -32,6 +33,8 @@ pub struct TlsStream {
     /// What came behind the reply to an upgrade, and is read first.
     pub(super) unread: Bytes,
     pub(super) server: Option<Reached>,
+    /// When the server's certificate does, if we are the client.
+    pub(crate) expires: Option<SystemTime>,
 }
 
 impl TlsStream {
@@ -41,6 +44,7 @@ impl TlsStream {
             place: None,
             unread: Bytes::new(),
             server: None,
+            expires: None,
         }
     }
 

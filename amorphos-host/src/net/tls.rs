@@ -16,6 +16,9 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::certificate::Certificate;
 use super::socket::{Progress, Socket};
 use super::trust::{Fault, SYSTEM_ROOTS, Trust};
+#[cfg(feature = "acme")]
+use super::validation::{Challenges, Validation};
+use super::x509::Facts;
 use super::{Pem, TlsStream};
 use crate::base::{Error, ErrorKind, StartError, clock, opaque_debug};
 
@@ -29,7 +32,9 @@ static PROVIDER: LazyLock<Arc<CryptoProvider>> =
 #[derive(Clone)]
 pub struct Tls {
     client: Arc<ClientConfig>,
-    server: Option<(TlsAcceptor, Arc<Certificate>)>,
+    server: Option<(Arc<ServerConfig>, Arc<Certificate>)>,
+    #[cfg(feature = "acme")]
+    validation: Option<Arc<Validation>>,
     timeout: Duration,
 }
 
@@ -50,37 +55,74 @@ impl Tls {
         let mut tls = Self {
             client: Arc::new(client),
             server: None,
+            #[cfg(feature = "acme")]
+            validation: None,
             timeout,
         };
-        if let Some((chain, key)) = own {
-            let certificate = Certificate::load(name.clone(), chain, key, PROVIDER.clone());
-            let certificate = Arc::new(certificate.map_err(StartError::Certificate)?);
-            let server = ServerConfig::builder_with_provider(PROVIDER.clone())
-                .with_safe_default_protocol_versions()
-                .expect("the provider has the default versions")
-                .with_no_client_auth()
-                .with_cert_resolver(certificate.clone());
-            tls.server = Some((Arc::new(server).into(), certificate));
+        if own.is_some() {
+            let certificate = tls.serve(name, own);
+            certificate.reload().map_err(StartError::Certificate)?;
         }
         Ok(tls)
     }
 
-    /// Whether the host has a certificate. One behind a proxy may not.
+    fn serve(&mut self, name: &HostName, given: Option<(Pem, Pem)>) -> Arc<Certificate> {
+        let certificate = Arc::new(Certificate::new(name.clone(), given, PROVIDER.clone()));
+        let server = ServerConfig::builder_with_provider(PROVIDER.clone())
+            .with_safe_default_protocol_versions()
+            .expect("the provider has the default versions")
+            .with_no_client_auth()
+            .with_cert_resolver(certificate.clone());
+        self.server = Some((Arc::new(server), certificate.clone()));
+        certificate
+    }
+
+    /// Answers `challenges`, and serves whatever is put into the certificate that it returns.
+    #[cfg(feature = "acme")]
+    pub(crate) fn serve_ordered(
+        &mut self,
+        name: &HostName,
+        challenges: Arc<dyn Challenges>,
+    ) -> Arc<Certificate> {
+        let validation = Validation {
+            name: name.clone(),
+            challenges,
+        };
+        self.validation = Some(Arc::new(validation));
+        self.serve(name, None)
+    }
+
+    pub(crate) fn certificate(&self) -> Option<&Certificate> {
+        Some(&self.server.as_ref()?.1)
+    }
+
+    /// Whether the host has a certificate, or is ordering one. One behind a proxy may not.
     pub fn has_certificate(&self) -> bool {
         self.server.is_some()
     }
 
     /// When the certificate that is being served expires. It changes as renewals are taken up.
     pub fn expires(&self) -> Option<SystemTime> {
-        Some(*self.server.as_ref()?.1.validity()?.end())
+        self.certificate()?.expires()
+    }
+
+    /// How many orders have failed since the last certificate came, if the host gets it by ACME.
+    pub fn renewal_failures(&self) -> Option<u32> {
+        Some(self.certificate()?.failures()?.count)
     }
 
     /// Shakes hands as a server, with the host's current certificate, within `handshake-timeout`.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<TlsStream> {
-        let Some((acceptor, _)) = &self.server else {
+        let Some((server, _)) = &self.server else {
             return Err(io::Error::other("this host has no certificate"));
         };
-        let handshake = acceptor.accept(Socket::new(socket));
+        let socket = Socket::new(socket);
+        #[cfg(feature = "acme")]
+        if let Some(validation) = &self.validation {
+            let handshake = Box::pin(validation.accept(socket, server));
+            return Ok(TlsStream::new(self.in_time(handshake).await?));
+        }
+        let handshake = TlsAcceptor::from(Arc::clone(server)).accept(socket);
         Ok(TlsStream::new(self.in_time(handshake).await?))
     }
 
@@ -102,10 +144,12 @@ impl Tls {
             let connector = TlsConnector::from(self.client.clone());
             self.in_time(connector.connect(name, socket)).await
         };
-        handshake
-            .await
-            .map(TlsStream::new)
-            .map_err(|error| explain(host, &error))
+        let stream = handshake.await.map_err(|error| explain(host, &error))?;
+        let chain = stream.get_ref().1.peer_certificates();
+        let facts = chain.and_then(|chain| Facts::of(chain.first()?));
+        let mut stream = TlsStream::new(stream);
+        stream.expires = facts.map(|facts| *facts.validity.end());
+        Ok(stream)
     }
 
     async fn in_time<T>(&self, handshake: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -132,7 +176,7 @@ impl Tls {
                 tracing::warn!("{warning}");
                 warned = Some(Instant::now());
             }
-            if !certificate.chain.is_file() {
+            if !certificate.is_in_files() {
                 tokio::time::sleep(clock::DAY / 24).await;
                 continue;
             }
@@ -212,6 +256,11 @@ fn explain(host: &HostName, error: &io::Error) -> Error {
             "its certificate has no chain to an authority that we trust",
             "serve the full chain (fullchain.pem, not cert.pem); for a private authority, add it \
              to `ca` under [tls]",
+        ),
+        rustls::Error::AlertReceived(rustls::AlertDescription::AccessDenied) => (
+            "it offers no certificate",
+            "a host that orders its certificate by ACME has none until the first order is done; \
+             its log says how that is going",
         ),
         rustls::Error::InvalidMessage(_) => (
             "it does not speak TLS on this port",

@@ -87,7 +87,9 @@ impl Server {
         let is_socket = options.get_socket().is_some() || options.get_host().starts_with('/');
         Ok(match options.get_ssl_mode() {
             _ if is_socket => options.ssl_mode(PgSslMode::Disable),
-            PgSslMode::Require if self.tls.sslrootcert.is_some() => options.ssl_mode(PgSslMode::VerifyCa),
+            PgSslMode::Require if self.tls.sslrootcert.is_some() => {
+                options.ssl_mode(PgSslMode::VerifyCa)
+            }
             _ => options,
         })
     }

@@ -198,15 +198,22 @@ async fn a_web_site_leads_to_the_endpoint_by_a_redirect_or_by_a_file() {
         let web = match server {
             "nginx" => Proxy::nginx(&host, &format!("server {{\n{line}\n}}")).await,
             _ => {
-                let block = format!("http://example.org {{\n{}\n}}", line.replace("`, then `", "\n"));
+                let block = format!(
+                    "http://example.org {{\n{}\n}}",
+                    line.replace("`, then `", "\n")
+                );
                 Proxy::caddy(&host, &block).await
             }
         };
-        let front = TcpListener::bind(site.address("example.org")).await.unwrap();
+        let front = TcpListener::bind(site.address("example.org"))
+            .await
+            .unwrap();
         end_tls(front, site.authority(), "example.org", web.port.address());
         let (peer, ()) = tokio::join!(site.start("a.example", ""), host.start());
         for (from, to) in [(&peer, "example.org"), (&host, "a.example")] {
-            from.run(&["call", to, "status", "monitor", "ping"]).await.ok();
+            from.run(&["call", to, "status", "monitor", "ping"])
+                .await
+                .ok();
             let checked = from.run(&["inspect", "example.org"]).await;
             assert!(checked.ok().contains("connections at amorphos.example.org"));
         }
@@ -215,7 +222,7 @@ async fn a_web_site_leads_to_the_endpoint_by_a_redirect_or_by_a_file() {
 
 #[tokio::test]
 async fn the_certbot_hook_renews_the_hosts_certificate_and_no_other() {
-    assert!(recipe("sh", "systemctl enable").contains("deploy/certbot-hook.sh"));
+    assert!(recipe("sh", "certbot certonly").contains("deploy/certbot-hook.sh"));
     let site = Site::new(["a.example"]);
     let host = site.start("a.example", "").await;
     let group = host.path("").metadata().unwrap().gid();

@@ -32,7 +32,11 @@ fn new_account() -> (String, String) {
     let settings = format!(
         "operator: \"{}\"\nresolver: MEMORY\nresolver_preload: {{ {}: \"{}\" }}\n\
          authorization {{ timeout: 60 }}",
-        jwt(&operator, &operator, json!({"type": "operator", "version": 2})),
+        jwt(
+            &operator,
+            &operator,
+            json!({"type": "operator", "version": 2})
+        ),
         account.public_key(),
         jwt(&operator, &account, of_account),
     );
@@ -48,7 +52,8 @@ fn new_account() -> (String, String) {
 async fn a_renewed_creds_file_is_read_and_a_refusal_is_logged_once() {
     let (site, postgres) = (Site::new([A]), Postgres::new());
     let ((old_settings, old), (new_settings, new)) = (new_account(), new_account());
-    let mut nats = NatsServer::with("include account.conf", &[("account.conf", &old_settings)]).await;
+    let mut nats =
+        NatsServer::with("include account.conf", &[("account.conf", &old_settings)]).await;
     let settings = format!(
         "[store]\nurl = '{}'\n[cluster]\nnats = '{}'\ncredentials = 'own.creds'",
         postgres.url(),
@@ -66,7 +71,10 @@ async fn a_renewed_creds_file_is_read_and_a_refusal_is_logged_once() {
     })
     .await;
     let log = replica.log();
-    assert_eq!(log.matches("authorization violation").count(), 1, "{log}");
+    let refusals = log.lines().filter(|line| {
+        line.contains("cannot connect to NATS") && line.contains("authorization violation")
+    });
+    assert_eq!(refusals.count(), 1, "{log}");
     assert_eq!(replica.http("GET", "/readyz", "").await.0, 503);
 
     replica.write("own.creds", new);

@@ -165,7 +165,14 @@ async fn a_server_marked_as_an_authority_is_trusted_only_by_what_sslrootcert_hol
     for mode in ["require", "verify-ca", "verify-full"] {
         let store = Store::postgres(&url(mode)).await.expect(mode);
         let encrypted = sql("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()");
-        assert!(store.fetch_one(encrypted).await.unwrap().get::<bool>(0).unwrap());
+        assert!(
+            store
+                .fetch_one(encrypted)
+                .await
+                .unwrap()
+                .get::<bool>(0)
+                .unwrap()
+        );
         let text = "x".repeat(3 << 20);
         let echo = store.fetch_one(sql("SELECT $1::text").bind(&text)).await;
         assert!(echo.unwrap().get::<String>(0).unwrap() == text);

@@ -1,0 +1,53 @@
+//! An authority's directory whose replies a test scripts, for what pebble cannot be made to say.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::response::Response;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use crate::support::daemon::Site;
+use crate::support::federation::name;
+use crate::support::mock::acceptor;
+
+/// Serves what `reply` gives for its own URL and a path, and returns the URL of `/dir`.
+pub(super) async fn serve(
+    site: &Site,
+    reply: impl Fn(&str, &str) -> Response + Send + Sync + 'static,
+) -> String {
+    let issued = site.authority().issue(&name("127.0.0.1")).unwrap();
+    let tls = acceptor(&issued.certificate, &issued.key);
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let base = format!("https://{}/", listener.local_addr().unwrap());
+    let directory = format!("{base}dir");
+    let reply = Arc::new(move |path: &str| reply(&base, path));
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let (handshake, reply) = (tls.accept(socket), reply.clone());
+            let service = service_fn(move |request| {
+                std::future::ready(Ok::<_, Infallible>(reply(request.uri().path())))
+            });
+            tokio::spawn(async move {
+                let stream = TokioIo::new(handshake.await.ok()?);
+                http1::Builder::new()
+                    .serve_connection(stream, service)
+                    .await
+                    .ok()
+            });
+        }
+    });
+    directory
+}
+
+/// A directory, with pebble's paths under `base`. It has no renewal information.
+pub(super) fn directory(base: &str) -> Value {
+    json!({
+        "newNonce": format!("{base}nonce-plz"),
+        "newAccount": format!("{base}sign-me-up"),
+        "newOrder": format!("{base}order-plz"),
+    })
+}
