@@ -46,3 +46,19 @@ tool() {
     cached "$1-$2" "$3" "$1" "$2"
     PATH=$cache/$1-$2/bin:$PATH
 }
+
+# from_debian_13 NAME VERSION FOLDER: unpacks a package, whichever release of Debian this is.
+from_debian_13() (
+    apt=$(mktemp -d)
+    trap 'rm -rf "$apt"' EXIT
+    cd "$apt"
+    mkdir -p lists/partial
+    mirror=$(apt-get update --print-uris | sed -n "/security/d; s|^'\(.*\)/dists/.*|\1|p" | sed -n 1p)
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main" >sources.list
+    options=(-qq -o "Dir::Etc::SourceList=$apt/sources.list" -o Dir::Etc::SourceParts=-
+        -o "Dir::State::Lists=$apt/lists" -o "Dir::Cache=$apt" -o APT::Sandbox::User=root)
+    apt-get "${options[@]}" update
+    apt-get "${options[@]}" download "$1/trixie"
+    dpkg -x "$1_$2"*.deb .
+    mv usr "$3"
+)

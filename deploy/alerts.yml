@@ -38,6 +38,13 @@ groups:
         annotations:
           summary: The certificate expires within a week.
 
+      - alert: AmorphosCertificateNotRenewed
+        expr: amorphos_certificate_renewal_failures > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Orders by ACME keep failing. `amorphos inspect` on the host's own name says why.
+
       - alert: AmorphosDiskLow
         expr: amorphos_disk_free_bytes / amorphos_disk_size_bytes < 0.1
         for: 5m

@@ -18,6 +18,8 @@ tests:
       - {series: 'amorphos_disk_size_bytes{instance="ill"}', values: 100x70}
       - {series: 'amorphos_disk_free_bytes{instance="well"}', values: 50x70}
       - {series: 'amorphos_disk_size_bytes{instance="well"}', values: 100x70}
+      - {series: 'amorphos_certificate_renewal_failures{instance="ill"}', values: 1x70}
+      - {series: 'amorphos_certificate_renewal_failures{instance="well"}', values: 1x10 0x60}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 70m
@@ -28,3 +30,4 @@ tests:
           - {labels: '{alertname="AmorphosDeadLetters", instance="ill"}', value: 1}
           - {labels: '{alertname="AmorphosCertificateExpiring", instance="ill"}', value: 1}
           - {labels: '{alertname="AmorphosDiskLow", instance="ill"}', value: 1}
+          - {labels: '{alertname="AmorphosCertificateNotRenewed", instance="ill"}', value: 1}
