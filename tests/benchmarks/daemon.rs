@@ -160,12 +160,8 @@ pub(crate) async fn soak() {
                 .connections([protocol])
                 .resolve(daemon.name.clone(), daemon.address);
             let peer = hosts::start(config.data_dir(folder.path().join(name))).await;
-            let calls = || {
-                (0..200).map(|_| {
-                    peer.call::<_, Payload>(&ping, &hosts::post())
-                        .into_future()
-                })
-            };
+            let calls =
+                || (0..200).map(|_| peer.call::<_, Payload>(&ping, &hosts::post()).into_future());
             for _ in 0..10 {
                 futures_util::future::try_join_all(calls()).await.unwrap();
             }

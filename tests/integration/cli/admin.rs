@@ -35,6 +35,7 @@ impl Described<'_> {
         assert_eq!(status, expected, "{path}: {text}");
         let route = match path {
             _ if path.starts_with("/v1/messages/") => "/v1/messages/{id}",
+            _ if path.starts_with("/v1/call/") => "/v1/call/{host}/{protocol}/{service}/{action}",
             _ if path.starts_with("/v1/trace/") => "/v1/trace/{id}",
             _ if path.starts_with("/v1/outbox/") && body.is_none() => "/v1/outbox/{id}",
             _ => path.split('?').next().unwrap(),
@@ -237,6 +238,14 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     api.ask(
         "/v1/blocks/remove",
         Some(json!({"hosts": ["c.example"]})),
+        200,
+    )
+    .await;
+    api.ask("/v1/describe", Some(json!({"host": "b.example"})), 200)
+        .await;
+    api.ask(
+        "/v1/call/b.example/status/monitor/ping",
+        Some(json!({"n": 1})),
         200,
     )
     .await;
