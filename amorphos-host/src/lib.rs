@@ -29,7 +29,9 @@ mod host;
 pub use base::{Error, ErrorKind, Limits, StartError, stats, telemetry};
 pub use delivery::{
     Action, ActionName, Addressed, Call, Destination, Retransmission, Target, blocks, outbox, trace,
+ feeds,
 };
+pub use feeds::{Event, Feed};
 pub use handle::{Host, describe, inspect};
 pub use host::{Builder, Config, move_to_postgres};
 pub use service::{Context, Protocol, Service, guard};

@@ -36,6 +36,7 @@
 //! | handle requests | [`Protocol`], [`Service`], [`Context`], [`Action`], [`guard`] |
 //! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
+//! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
 //!
@@ -57,6 +58,7 @@ pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks, cluster, describe,
     guard, inspect, move_to_postgres, net, outbox, stats, telemetry, trace,
+ Event, Feed, feeds,
 };
 
 pub use amorphos_store as store;

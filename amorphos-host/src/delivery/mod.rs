@@ -1,5 +1,5 @@
-//! Requests of ours and their answers: calls, the outbox, and the answers that durable actions gave.
-//! Nothing here opens a socket.
+//! Requests of ours and their answers: calls, the outbox, feeds, and the answers that durable actions
+//! gave. Nothing here opens a socket.
 
 pub(crate) mod action;
 mod answers;
@@ -7,6 +7,7 @@ mod arrivals;
 pub mod blocks;
 mod call;
 mod destination;
+pub mod feeds;
 mod handler;
 pub mod outbox;
 mod policy;

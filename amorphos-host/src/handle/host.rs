@@ -15,6 +15,7 @@ use crate::base::stats::{PeerStatus, Stats};
 use crate::base::{Error, Limits, Tasks};
 use crate::cluster::Replicas;
 use crate::delivery::blocks::Blocks;
+use crate::delivery::feeds::{Feeds, Following, Publishing};
 use crate::delivery::outbox::{Outbox, Sending};
 use crate::delivery::trace::{self, Trace};
 use crate::delivery::{Arrivals, Call, Destination, Draft, Requests, StoredAnswers, Target};
@@ -37,6 +38,7 @@ pub(crate) struct Handle {
     pub(crate) storage: Arc<Storage>,
     pub(crate) requests: Arc<Requests>,
     pub(crate) outbox: Outbox,
+    pub(crate) feeds: Feeds,
     pub(crate) stored_answers: Arc<StoredAnswers>,
     pub(crate) blocks: Blocks,
     pub(crate) arrivals: Arc<Arrivals>,
@@ -155,6 +157,42 @@ impl Host {
     /// The hosts that are shut out beside those of the deny list.
     pub fn blocks(&self) -> Blocks {
         self.0.blocks.clone()
+    }
+
+    /// Adds an event to a topic of one of this host's [feeds](crate::feeds). Awaiting this ends once
+    /// the event is on disk, and gives its number.
+    ///
+    /// `feed` is `protocol/name`, or the name alone if no other feed has it. A topic is any text of up
+    /// to 256 bytes. In a handler that has begun its transaction this fails: use
+    /// [`Context::publish`](crate::Context::publish).
+    pub fn publish<T: Serialize + ?Sized>(
+        &self,
+        feed: &str,
+        topic: &str,
+        payload: &T,
+    ) -> Publishing {
+        self.feeds().publish_all(feed, topic, [payload])
+    }
+
+    /// Follows a topic of the feed at `host/protocol/feed`, which may be one of this host's own.
+    ///
+    /// ```no_run
+    /// # async fn example(host: amorphos_host::Host) -> Result<(), amorphos_host::Error> {
+    /// // For the handler given to `Protocol::on_event`, until it is unfollowed.
+    /// host.follow("b.example/blog/posts").topic("ada").from_start().await?;
+    ///
+    /// // Or for as long as the reader lives.
+    /// let mut reader = host.follow("b.example/blog/posts").topic("ada").reader().await?;
+    /// let next = reader.next::<serde_json::Value>().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn follow(&self, feed: impl fmt::Display) -> Following {
+        Following::new(self.feeds().followers.clone(), feed.to_string().parse())
+    }
+
+    /// Its feeds and stored follows: erasing, listing, retrying and skipping.
+    pub fn feeds(&self) -> &Feeds {
+        &self.0.feeds
     }
 
     /// What `peer` publishes, from a cache of up to five minutes.

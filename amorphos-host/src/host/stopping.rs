@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::base::{Error, ErrorKind, Phase, Tasks};
 use crate::cluster::Replicas;
 use crate::delivery::Arrivals;
+use crate::delivery::feeds::Followers;
 use crate::delivery::outbox::Senders;
 use crate::peer::Peers;
 use crate::storage::Storage;
@@ -24,6 +25,7 @@ pub(super) struct Stopping {
     pub(super) peers: Arc<Peers>,
     pub(super) senders: Senders,
     pub(super) arrivals: Arc<Arrivals>,
+    pub(super) followers: Arc<Followers>,
     pub(super) replicas: Replicas,
     pub(super) storage: Arc<Storage>,
 }
@@ -51,6 +53,7 @@ impl Stopping {
         let started = Instant::now();
         let drained = until(|| {
             peers.totals.running.used() == 0
+                && !self.followers.is_busy()
                 && !peers.all().iter().any(|peer| peer.is_flushing())
                 && (started.elapsed() >= OUTBOX_PATIENCE || !self.senders.is_busy())
         });

@@ -16,6 +16,7 @@ use crate::base::{Admission, Counters, Rates, StartError, Tasks};
 use crate::cluster::Replicas;
 use crate::connection::{Authenticator, ConnectionProtocol, GatewayParts, Plugged};
 use crate::delivery::blocks::{BlockParts, Blocks};
+use crate::delivery::feeds::{Feeds, Followers, Publisher, Remote};
 use crate::delivery::outbox::{Outbox, SenderParts, Senders};
 use crate::delivery::{Answers, Arrivals, Policies, Requests, StoredAnswers};
 use crate::discovery::{Directory, Discovery, Web};
@@ -23,7 +24,7 @@ use crate::handle::{Handle, Host};
 use crate::identity::Identity;
 use crate::net::{Dialer, Https, Server, Tls};
 use crate::peer::{Linker, Peers, Protocols};
-use crate::service::Registry;
+use crate::service::{Events, Registry};
 use crate::storage::{self, Storage};
 
 /// What the builder has checked and opened.
@@ -41,7 +42,7 @@ pub(super) struct Opened {
 
 pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartError> {
     let Opened {
-        registry,
+        mut registry,
         connections,
         tls,
         tasks,
@@ -137,6 +138,18 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         counters: counters.clone(),
     });
 
+    let declared = std::mem::take(&mut registry.feeds);
+    let remote = Remote::new(name.clone(), requests.clone(), tasks.clone());
+    let feeds = Feeds {
+        publisher: Arc::new(Publisher::new(
+            name.clone(),
+            declared,
+            requests.clone(),
+            storage.clone(),
+        )),
+        followers: Arc::new(Followers::new(Arc::new(remote), storage.clone())),
+    };
+
     let gateway_parts = Arc::new(GatewayParts {
         authenticator: Authenticator {
             us: name.clone(),
@@ -152,8 +165,13 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
         counters: counters.clone(),
     });
     let stored_answers = Arc::new(StoredAnswers::start(storage.clone(), &tasks));
-    let mut to_start = None;
+    let (mut to_start, mut events) = (None, None);
     let host = Host::new(|host| {
+        let handlers = std::mem::take(&mut registry.event_handlers);
+        events = (!handlers.is_empty()).then(|| Events {
+            host: host.clone(),
+            handlers,
+        });
         let plugged = Arc::new(Plugged {
             protocols: connections,
             host: host.clone(),
@@ -191,6 +209,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
                 tasks: tasks.clone(),
                 peers: peers.clone(),
                 senders: senders.clone(),
+                followers: feeds.followers.clone(),
                 replicas: replicas.clone(),
                 storage: storage.clone(),
             },
@@ -217,6 +236,7 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
             replicas: replicas.clone(),
             storage: storage.clone(),
             outbox: Outbox::start(senders.clone(), requests.clone()),
+            feeds: feeds.clone(),
             requests,
             stored_answers,
             blocks: blocks.clone(),
@@ -240,6 +260,13 @@ pub(super) async fn start(config: Config, opened: Opened) -> Result<Host, StartE
     }
     for (protocol, gateway) in to_start.iter().flat_map(|plugged| plugged.each()) {
         protocol.start(gateway);
+    }
+    feeds.publisher.start(&tasks);
+    if let Some(events) = events
+        && let Err(error) = feeds.followers.start(Box::new(events)).await
+    {
+        host.abort().await;
+        return Err(error.into());
     }
     for peer in &config.keep_linked {
         if let Err(error) = peers.keep_linked(peer) {

@@ -95,49 +95,59 @@ impl<S> Context<S> {
         )
     }
 
+    /// Like [`Host::publish`], in the handler's [`transaction`](Self::transaction), which this begins:
+    /// the event is published if the handler succeeds, and not otherwise. A bare name is looked for in
+    /// the handler's own protocol first.
+    pub fn publish<'a, T: Serialize + ?Sized>(
+        &'a self,
+        feed: &str,
+        topic: &str,
+        payload: &T,
+    ) -> impl Future<Output = Result<u64, Failure>> + Send + use<'a, S, T> {
+        let publisher = &self.host().feeds().publisher;
+        let publishing = publisher.publishing(self.feed(feed), topic, [Payload::new(payload)]);
+        let invocation = &*self.invocation;
+        async move {
+            Ok(publishing
+                .within(&mut *transaction(invocation).await?)
+                .await?)
+        }
+    }
+
+    /// Like [`Feeds::erase`](crate::feeds::Feeds::erase), in the handler's
+    /// [`transaction`](Self::transaction), which this begins.
+    pub async fn erase(&self, feed: &str, topic: &str, number: u64) -> Result<bool, Failure> {
+        let (publisher, feed) = (&self.host().feeds().publisher, self.feed(feed)?);
+        let mut transaction = self.transaction().await?;
+        Ok(publisher
+            .erase(&mut transaction, feed, topic, number)
+            .await?)
+    }
+
+    fn feed(&self, name: &str) -> Result<usize, Error> {
+        let protocol = self.request().to().protocol();
+        self.host().feeds().publisher.resolve(Some(protocol), name)
+    }
+
     /// The host's store, for reading what is committed. Reads here take no lock.
     ///
     /// This and [`transaction`](Self::transaction) need a protocol with a
     /// [`schema`](crate::Protocol::schema) or a durable action, which has the store opened at the start.
     pub fn store(&self) -> Result<&Store, Failure> {
-        self.host().opened_store().ok_or_else(|| {
-            tracing::error!(
-                "a handler wants the store, but no protocol has a schema or a durable action"
-            );
-            Failure::internal()
-        })
+        self.invocation.read_store.store(true, Ordering::Relaxed);
+        store(self.host())
     }
 
     /// The transaction that commits when the handler returns `Ok`, and is rolled back otherwise.
     ///
     /// The first use begins it, which on SQLite takes the one write lock, so do slow work first. A
     /// transaction that sits idle for a few seconds is rolled back. Drop what this returns before
-    /// asking for it again. [`Service::durable_action`](crate::Service::durable_action) has an example.
+    /// asking for it again, or [publishing](Self::publish).
+    /// [`Service::durable_action`](crate::Service::durable_action) has an example.
     pub async fn transaction(
         &self,
     ) -> Result<impl DerefMut<Target = Transaction> + Send + '_, Failure> {
-        let misuse = |problem: &str| {
-            tracing::error!("a handler asked for its transaction {problem}");
-            Failure::internal()
-        };
-        let mut slot = self
-            .invocation
-            .transaction
-            .try_lock()
-            .map_err(|_| misuse("while holding it"))?;
-        if self.invocation.effects.lock().is_none() {
-            return Err(misuse("after returning"));
-        }
-        let transaction = match slot.take() {
-            Some(begun) => begun,
-            None => Box::new(self.store()?.begin().await?),
-        };
-        self.invocation
-            .in_transaction
-            .store(true, Ordering::Relaxed);
-        Ok(MutexGuard::map(slot, |slot| {
-            &mut **slot.insert(transaction)
-        }))
+        transaction(&self.invocation).await
     }
 
     /// For a durable action whose work has outlived its handler, which returned a failure worth a
@@ -158,6 +168,39 @@ impl<S> Context<S> {
             effects.after_commit.push(Box::new(then));
         }
     }
+}
+
+fn store(host: &Host) -> Result<&Store, Failure> {
+    host.opened_store().ok_or_else(|| {
+        tracing::error!(
+            "a handler wants the store, but no protocol has a schema or a durable action"
+        );
+        Failure::internal()
+    })
+}
+
+async fn transaction(
+    invocation: &Invocation,
+) -> Result<impl DerefMut<Target = Transaction> + Send + '_, Failure> {
+    let misuse = |problem: &str| {
+        tracing::error!("a handler asked for its transaction {problem}");
+        Failure::internal()
+    };
+    let mut slot = invocation
+        .transaction
+        .try_lock()
+        .map_err(|_| misuse("while holding it"))?;
+    if invocation.effects.lock().is_none() {
+        return Err(misuse("after returning"));
+    }
+    let transaction = match slot.take() {
+        Some(begun) => begun,
+        None => Box::new(store(&invocation.host)?.begin().await?),
+    };
+    invocation.in_transaction.store(true, Ordering::Relaxed);
+    Ok(MutexGuard::map(slot, |slot| {
+        &mut **slot.insert(transaction)
+    }))
 }
 
 /// Leaves out the payload, so that it is fit for a log.

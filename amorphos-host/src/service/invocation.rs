@@ -22,24 +22,28 @@ pub(crate) struct Invocation {
     pub(crate) request: Request,
     pub(super) transaction: tokio::sync::Mutex<Option<Box<Transaction>>>,
     pub(super) in_transaction: AtomicBool,
+    pub(super) read_store: AtomicBool,
     /// `None` once the handler has returned.
     pub(super) effects: Mutex<Option<Effects>>,
 }
 
+type AfterCommit = Vec<Box<dyn FnOnce() + Send>>;
+
 #[derive(Default)]
 pub(super) struct Effects {
     pub(super) messages: Vec<NewMessage>,
-    pub(super) after_commit: Vec<Box<dyn FnOnce() + Send>>,
+    pub(super) after_commit: AfterCommit,
 }
 
 impl Invocation {
     pub(crate) fn new(host: Host, request: Request) -> Arc<Self> {
-        let (transaction, in_transaction) = Default::default();
+        let (transaction, in_transaction, read_store) = Default::default();
         Arc::new(Self {
             host,
             request,
             transaction,
             in_transaction,
+            read_store,
             effects: Mutex::new(Some(Effects::default())),
         })
     }
@@ -92,6 +96,36 @@ impl Invocation {
 
     /// Commits with the handler's sends, and then runs what waited for that.
     pub(super) async fn commit(&self, mut transaction: Transaction) -> Result<(), Failure> {
+        let after_commit = self.write_sends(&mut transaction).await?;
+        transaction.commit().await?;
+        after_commit.into_iter().for_each(|then| then());
+        Ok(())
+    }
+
+    /// Has the handler go on in a transaction that others have written in, if it asks for one.
+    pub(super) async fn lend(&self, transaction: Option<Transaction>) {
+        *self.transaction.lock().await = transaction.map(Box::new);
+    }
+
+    pub(super) fn has_asked_for_transaction(&self) -> bool {
+        self.is_in_transaction() || self.transaction.try_lock().is_err()
+    }
+
+    pub(super) fn has_read_store(&self) -> bool {
+        self.read_store.load(Ordering::Relaxed)
+    }
+
+    /// A transaction with all that the handler has done, for the caller to commit.
+    pub(super) async fn stage(&self) -> Result<Transaction, Failure> {
+        let mut transaction = self.take_transaction().await?;
+        for then in self.write_sends(&mut transaction).await? {
+            transaction.after_commit(then);
+        }
+        Ok(transaction)
+    }
+
+    /// Writes the handler's sends, and gives what waits for the commit.
+    async fn write_sends(&self, transaction: &mut Transaction) -> Result<AfterCommit, Failure> {
         let Effects {
             messages,
             after_commit,
@@ -101,16 +135,13 @@ impl Invocation {
                 .iter()
                 .map(|message| message.id().to_owned())
                 .collect();
-            if self.host.outbox().write(&mut transaction, messages).await? != promised {
+            if self.host.outbox().write(transaction, messages).await? != promised {
                 return Err(Failure::unavailable(
                     "another request used the same idempotency key at the same time",
                 ));
             }
         }
-        transaction.commit().await?;
-
-        after_commit.into_iter().for_each(|then| then());
-        Ok(())
+        Ok(after_commit)
     }
 
     /// Undoes the handler's writes and forgets its sends, even if it kept a copy of its context.

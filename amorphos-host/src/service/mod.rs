@@ -5,6 +5,8 @@ mod actions;
 mod context;
 pub(crate) mod describing;
 mod durable;
+mod events;
+mod feeds;
 pub mod guard;
 mod invocation;
 mod protocol;
@@ -13,6 +15,7 @@ mod running;
 
 pub use actions::Service;
 pub use context::Context;
+pub(crate) use events::Events;
 pub(crate) use invocation::Invocation;
 pub use protocol::Protocol;
 pub(crate) use registry::Registry;

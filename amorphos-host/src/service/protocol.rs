@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use amorphos_core::{Failure, Request, Subprotocol};
 use amorphos_store::Schema;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::Context;
 use super::actions::{Actions, Service};
+use super::events::EventHandler;
+use crate::delivery::feeds::{Event, Feed};
 use crate::delivery::{Guard, Policy, Retransmission};
 
 /// A service protocol: its services, and how long its callers wait.
@@ -23,7 +27,8 @@ pub struct Protocol {
     pub(super) subprotocols: Vec<(String, Subprotocol)>,
     pub(super) schemas: Vec<Schema>,
     pub(super) guards: Vec<Guard>,
-
+    pub(super) feeds: Vec<Feed>,
+    pub(super) event_handlers: Vec<EventHandler>,
     pub(super) services: Vec<Actions>,
 }
 
@@ -39,14 +44,61 @@ impl Protocol {
             subprotocols: Vec::new(),
             schemas: Vec::new(),
             guards: Vec::new(),
-
+            feeds: Vec::new(),
+            event_handlers: Vec::new(),
             services: Vec::new(),
         }
+    }
+
+    /// Its identifier.
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     /// Adds a service.
     pub fn service<S>(mut self, service: Service<S>) -> Self {
         self.services.push(service.actions);
+        self
+    }
+
+    /// Adds a feed for this host to [publish](crate::Host::publish) in.
+    pub fn feed(mut self, feed: Feed) -> Self {
+        self.feeds.push(feed);
+        self
+    }
+
+    /// Has `handler`, an `async fn(Context, Event<T>) -> Result<(), Failure>`, take the events of
+    /// `feed` from every host that this one [follows](crate::Host::follow): each topic's in order.
+    ///
+    /// What it writes through [`Context::transaction`], sends and publishes commits with the follow's
+    /// place, so that happens exactly once. Any other effect happens at least once.
+    ///
+    /// A failure that is worth a retry gets one. Any other failure stops the topic, as do a payload
+    /// that is no `T` and a quarter of an hour of `internal` or panics, until it is
+    /// [retried](crate::feeds::Feeds::retry) or [skipped](crate::feeds::Feeds::skip).
+    pub fn on_event<T: DeserializeOwned + 'static, F>(
+        mut self,
+        feed: &str,
+        handler: impl Fn(Context, Event<T>) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<(), Failure>> + Send + 'static,
+    {
+        let of = Some((self.name.clone(), feed.to_owned()));
+        self.event_handlers.push(EventHandler::new(of, handler));
+        self
+    }
+
+    /// Like [`on_event`](Self::on_event) for every feed, of any protocol, that has no handler of its
+    /// own. A host may have one such handler.
+    pub fn on_any_event<F>(
+        mut self,
+        handler: impl Fn(Context, Event) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<(), Failure>> + Send + 'static,
+    {
+        self.event_handlers.push(EventHandler::new(None, handler));
         self
     }
 
@@ -88,6 +140,9 @@ impl Protocol {
 
     /// Puts a check before every action. Without one, any host that we federate with may call. See
     /// [`guard`](crate::guard) for ready-made ones.
+    ///
+    /// It also sees each read of the protocol's feeds, as a request to `protocol/feed/read` whose
+    /// payload has the `topic`.
     pub fn guard(
         mut self,
         guard: impl Fn(&Request) -> Result<(), Failure> + Send + Sync + 'static,

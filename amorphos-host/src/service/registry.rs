@@ -6,8 +6,10 @@ use amorphos_core::{Address, Failure, HostName, Identifier, ProtocolInfo, Router
 use amorphos_store::Schema;
 
 use super::actions::Actions;
+use super::events::EventHandler;
 use super::{Protocol, Registered};
 use crate::base::StartError;
+use crate::delivery::feeds::{self, Declared};
 use crate::delivery::{Guard, Policies};
 
 /// The service protocols of a host, checked.
@@ -17,7 +19,10 @@ pub(crate) struct Registry {
     actions: Vec<Registered>,
     pub(crate) published: Vec<ProtocolInfo>,
     pub(crate) schemas: Vec<Schema>,
-
+    pub(crate) feeds: Vec<Declared>,
+    pub(crate) event_handlers: Vec<EventHandler>,
+    /// The place of the action that takes hints. It is not listed, since it serves nobody else.
+    hints: Option<usize>,
     name_bytes: usize,
 }
 
@@ -33,9 +38,12 @@ impl Registry {
             actions: Vec::new(),
             published,
             schemas,
-
+            feeds: Vec::new(),
+            event_handlers: Vec::new(),
+            hints: None,
             name_bytes,
         };
+        let is_taken = (protocols.iter()).any(|protocol| protocol.name == feeds::PROTOCOL);
         for protocol in protocols {
             let name = protocol.name.clone();
             let blame = |problem| StartError::Registration(format!("protocol {name:?}: {problem}"));
@@ -43,7 +51,78 @@ impl Registry {
                 .add_protocol(protocol, &mut policies)
                 .map_err(blame)?;
         }
+        registry
+            .serve_feeds(is_taken, &mut policies)
+            .map_err(|problem| StartError::Registration(format!("feeds: {problem}")))?;
         Ok((registry, policies))
+    }
+
+    /// Adds what feeds need, unless an application's protocol has taken their name.
+    fn serve_feeds(&mut self, is_taken: bool, policies: &mut Policies) -> Result<(), String> {
+        let has_feeds = !self.feeds.is_empty();
+        if has_feeds
+            || self
+                .event_handlers
+                .iter()
+                .any(|handler| handler.of.is_some())
+        {
+            self.schemas.push(feeds::SCHEMA);
+        }
+        if is_taken {
+            if has_feeds {
+                tracing::warn!(
+                    "no feed can be read, since a protocol is called {}",
+                    feeds::PROTOCOL
+                );
+            }
+            return Ok(());
+        }
+        if has_feeds {
+            self.add_protocol(super::feeds::protocol(), policies)?;
+        }
+        let name = |text: &str| {
+            text.parse::<Identifier>()
+                .map_err(|error| error.to_string())
+        };
+        self.hints = Some(self.actions.len());
+        self.actions.push(Registered {
+            protocol: name(feeds::PROTOCOL)?,
+            service: name(feeds::FOLLOWER)?,
+            action: name(feeds::HINT)?,
+            durable: false,
+            about: Default::default(),
+            record: Default::default(),
+            guards: Vec::new(),
+            handler: super::feeds::take_hints(),
+        });
+        Ok(())
+    }
+
+    fn add_feeds(&mut self, protocol: &mut Protocol) -> Result<(), String> {
+        for feed in protocol.feeds.drain(..) {
+            let feed = Declared::new(&protocol.name, &protocol.guards, feed)?;
+            self.identifier(feed.name())?;
+            if self.feeds.iter().any(|known| known.path == feed.path) {
+                return Err(format!("feed {:?} is there twice", feed.name()));
+            }
+            self.feeds.push(feed);
+        }
+        for handler in protocol.event_handlers.drain(..) {
+            let feed = handler.of.as_ref().map(|(_, feed)| self.identifier(feed));
+            let feed = feed.transpose()?;
+            if self
+                .event_handlers
+                .iter()
+                .any(|known| known.of == handler.of)
+            {
+                return Err(match feed {
+                    Some(feed) => format!("the events of {feed} have two handlers"),
+                    None => "the host has `on_any_event` twice".into(),
+                });
+            }
+            self.event_handlers.push(handler);
+        }
+        Ok(())
     }
 
     pub(crate) fn needs_store(&self) -> bool {
@@ -57,7 +136,8 @@ impl Registry {
 
     /// The place of the action at `to`.
     pub(crate) fn route(&self, to: &Address) -> Result<usize, Failure> {
-        self.router.route(to).copied()
+        let hints = || self.hints.filter(|_| feeds::is_hint(to));
+        (self.router.route(to).copied()).or_else(|unknown| hints().ok_or(unknown))
     }
 
     pub(crate) fn action(&self, place: usize) -> &Registered {
@@ -82,6 +162,7 @@ impl Registry {
         let name = self.identifier(&protocol.name)?;
         policies.add(name.clone(), std::mem::take(&mut protocol.policy))?;
         self.publish(&protocol)?;
+        self.add_feeds(&mut protocol)?;
         self.schemas.extend(protocol.schemas);
         let mut seen = HashSet::new();
         for actions in protocol.services {

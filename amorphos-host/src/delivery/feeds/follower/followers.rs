@@ -1,0 +1,188 @@
+//! The stored follows as the application changes them. Their tables and their task come with the
+//! first, so a host that follows nothing has neither.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use amorphos_store::{Store, Transaction, sql};
+use tokio::sync::{Notify, OnceCell};
+
+use super::position::Obstacle;
+use super::table::{self, FOLLOWING, REMOVED, Stored};
+use super::turn::Parts;
+use super::{EventHandlers, Remote, running};
+use crate::base::{Error, ErrorKind};
+use crate::delivery::feeds::SCHEMA;
+use crate::delivery::handler::refuse_inside_transaction;
+use crate::storage::Storage;
+
+/// Tells the other replicas that there are follows, or that one has changed.
+const CHANGED_TOPIC: &str = "amorphos-feeds-changed";
+
+pub(crate) struct Followers {
+    pub(super) parts: Arc<Parts>,
+    /// Set once the tables are there and the task runs.
+    started: OnceCell<()>,
+    changed: Arc<Notify>,
+}
+
+impl Followers {
+    pub(crate) fn new(remote: Arc<Remote>, storage: Arc<Storage>) -> Self {
+        let (handlers, handled, busy) = Default::default();
+        Self {
+            parts: Arc::new(Parts {
+                remote,
+                storage,
+                handlers,
+                handled,
+                busy,
+            }),
+            started: OnceCell::new(),
+            changed: Arc::default(),
+        }
+    }
+
+    pub(crate) fn remote(&self) -> &Remote {
+        &self.parts.remote
+    }
+
+    pub(in crate::delivery::feeds) fn handled(&self) -> u64 {
+        self.parts.handled.load(Relaxed)
+    }
+
+    /// Whether a handler is running, or the lease is yet to be given back.
+    pub(crate) fn is_busy(&self) -> bool {
+        !self.parts.busy.is_empty()
+    }
+
+    /// Resumes the follows that are stored.
+    pub(crate) async fn start(
+        self: &Arc<Self>,
+        handlers: Box<dyn EventHandlers>,
+    ) -> Result<(), amorphos_store::Error> {
+        _ = self.parts.handlers.set(handlers);
+        let Remote {
+            requests, tasks, ..
+        } = self.remote();
+        if requests.replicas.is_clustered() {
+            let (followers, mut notes) = (self.clone(), requests.replicas.subscribe(CHANGED_TOPIC));
+            tasks.spawn(async move {
+                while notes.next().await.is_some() {
+                    _ = followers.existing().await;
+                    followers.changed.notify_one();
+                }
+            });
+        }
+        self.existing().await.map(drop)
+    }
+
+    /// The store, if it has the tables.
+    pub(super) async fn existing(&self) -> Result<Option<&Store>, amorphos_store::Error> {
+        let Some(store) = self.parts.storage.opened() else {
+            return Ok(None);
+        };
+        if !self.started.initialized() {
+            let made = sql("SELECT 1 FROM amorphos_schemas WHERE name = $1").bind(SCHEMA.name());
+            if store.fetch_optional(made).await?.is_none() {
+                return Ok(None);
+            }
+            self.set_up(store).await?;
+        }
+        Ok(Some(store))
+    }
+
+    pub(super) fn is_set_up(&self) -> bool {
+        self.started.initialized()
+    }
+
+    pub(super) async fn set_up(&self, store: &Store) -> Result<(), amorphos_store::Error> {
+        let set_up = async || {
+            store.migrate(&SCHEMA).await?;
+            if self.parts.handlers.get().is_some() {
+                let run = running::run(self.parts.clone(), self.changed.clone());
+                self.remote().tasks.spawn(run);
+            }
+            Ok(())
+        };
+        self.started.get_or_try_init(set_up).await.copied()
+    }
+
+    /// Gives the count for a row's `changed`, and has the change taken up after the commit.
+    pub(super) async fn count_change(&self, transaction: &mut Transaction) -> Result<i64, Error> {
+        let (changed, remote) = (self.changed.clone(), self.parts.remote.clone());
+        transaction.after_commit(move || {
+            changed.notify_one();
+            let replicas = remote.requests.replicas.clone();
+            if replicas.is_clustered() {
+                let tell = async move {
+                    _ = replicas
+                        .tell_others(CHANGED_TOPIC, Default::default())
+                        .await
+                };
+                remote.tasks.spawn(tell);
+            }
+        });
+        Ok(table::count_change(transaction).await?)
+    }
+
+    /// Changes the follow `id`, and says whether there is one.
+    async fn change(
+        &self,
+        id: u64,
+        change: impl FnOnce(&mut Stored) -> Result<(), Error>,
+    ) -> Result<bool, Error> {
+        refuse_inside_transaction("change a follow", "do that first")?;
+        let (Some(store), id) = (self.existing().await?, id.cast_signed()) else {
+            return Ok(false);
+        };
+        let mut transaction = store.begin().await?;
+        let count = self.count_change(&mut transaction).await?;
+        let lock = sql("UPDATE amorphos_follows SET changed = $2 WHERE id = $1");
+        transaction.execute(lock.bind(id).bind(count)).await?;
+        let Some(row) = transaction.fetch_optional(Stored::query(id)).await? else {
+            return Ok(false);
+        };
+        let mut stored = Stored::read(row)?;
+        change(&mut stored)?;
+        stored.write(&mut transaction).await?;
+        transaction.commit().await?;
+        Ok(true)
+    }
+
+    pub(in crate::delivery::feeds) async fn remove(&self, id: u64) -> Result<bool, Error> {
+        let remove = |stored: &mut Stored| {
+            stored.set_state(REMOVED, None);
+            Ok(())
+        };
+        self.change(id, remove).await
+    }
+
+    pub(in crate::delivery::feeds) async fn retry(&self, id: u64) -> Result<bool, Error> {
+        let retry = |stored: &mut Stored| {
+            stored.position.obstacle = None;
+            stored.set_state(FOLLOWING, None);
+            Ok(())
+        };
+        self.change(id, retry).await
+    }
+
+    pub(in crate::delivery::feeds) async fn skip(&self, id: u64) -> Result<bool, Error> {
+        let skip = |stored: &mut Stored| {
+            let (Some(Obstacle::Event(last)) | Some(Obstacle::Expired(last))) =
+                &stored.position.obstacle
+            else {
+                let message = format!("follow {id} has no failing or expired event to skip");
+                return Err(Error::new(ErrorKind::Invalid, message));
+            };
+            tracing::warn!(
+                follow = id,
+                through = last.number,
+                "skipping events, as asked"
+            );
+            stored.position.skip();
+            stored.set_state(FOLLOWING, None);
+            Ok(())
+        };
+        self.change(id, skip).await
+    }
+}

@@ -1,0 +1,108 @@
+//! Writes the logs of topics. Whoever changes one holds its topic's row until the commit, so numbers
+//! have no gaps and appear in order.
+
+use amorphos_core::Payload;
+use amorphos_store::{Error, Transaction, Value, sql};
+
+use crate::base::ids;
+
+/// How many more events one transaction removes than it adds.
+pub(super) const REMOVED_AT_ONCE: i64 = 1000;
+/// In place of the size, for the row that stays of the last removed event.
+pub(super) const REMOVED: i64 = -1;
+
+/// A topic's row.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Log {
+    pub(super) id: i64,
+    pub(super) head: i64,
+    pub(super) removed: i64,
+}
+
+impl Log {
+    /// Reads `id, head, removed`.
+    pub(super) fn read(row: &amorphos_store::Row) -> Result<Self, Error> {
+        Ok(Self {
+            id: row.get(0)?,
+            head: row.get(1)?,
+            removed: row.get(2)?,
+        })
+    }
+
+    /// Removes the events up to `last`, which must be past those already removed.
+    pub(super) async fn remove(self, last: i64, within: &mut Transaction) -> Result<(), Error> {
+        for statement in [
+            "DELETE FROM amorphos_events WHERE topic_id = $1 AND number >= $3 AND number < $2",
+            "UPDATE amorphos_events SET bytes = -1, payload = NULL, trace = NULL \
+            WHERE topic_id = $1 AND number = $2 AND number > $3",
+            "UPDATE amorphos_topics SET removed = $2, oldest_at = \
+            (SELECT stored_at FROM amorphos_events WHERE topic_id = $1 AND number = $2 + 1) \
+            WHERE id = $1 AND removed = $3",
+        ] {
+            let statement = sql(statement).bind(self.id).bind(last).bind(self.removed);
+            within.execute(statement).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Events for one topic, of which there is at least one.
+pub(super) struct NewEvents {
+    pub(super) topic: String,
+    pub(super) payloads: Vec<Payload>,
+    pub(super) traceparent: Option<String>,
+}
+
+/// Adds the events under one new tag, and gives the topic as it then is.
+pub(super) async fn append(
+    transaction: &mut Transaction,
+    feed: &str,
+    events: &NewEvents,
+    now: i64,
+) -> Result<Log, Error> {
+    let (tag, count) = (ids::hex(&ids::random::<8>()), events.payloads.len() as i64);
+    let count_up = sql(
+        "INSERT INTO amorphos_topics (feed, topic, head, tag, removed, oldest_at) \
+        VALUES ($1, $2, $3, $4, 0, $5) ON CONFLICT (feed, topic) DO UPDATE SET \
+        head = amorphos_topics.head + excluded.head, tag = excluded.tag, \
+        oldest_at = COALESCE(amorphos_topics.oldest_at, excluded.oldest_at) \
+        RETURNING id, head, removed",
+    );
+    let count_up = count_up.bind(feed).bind(&events.topic).bind(count);
+    let log = Log::read(&transaction.fetch_one(count_up.bind(&tag).bind(now)).await?)?;
+    let row = |(number, payload): (i64, &Payload)| -> Vec<Value> {
+        let json = payload.as_str();
+        vec![
+            log.id.into(),
+            number.into(),
+            (&tag).into(),
+            now.into(),
+            (json.len() as i64).into(),
+            events.traceparent.clone().into(),
+            json.into(),
+        ]
+    };
+    let rows = (log.head - count + 1..).zip(&events.payloads).map(row);
+    #[rustfmt::skip]
+    let columns = ["topic_id", "number", "tag", "stored_at", "bytes", "trace", "payload"];
+    transaction
+        .insert("amorphos_events", &columns, rows.collect())
+        .await?;
+    Ok(log)
+}
+
+/// Deletes an event's payload, and says whether there was one.
+pub(super) async fn erase(
+    transaction: &mut Transaction,
+    feed: &str,
+    topic: &str,
+    number: i64,
+) -> Result<bool, Error> {
+    let erase = sql(
+        "UPDATE amorphos_events SET payload = NULL, trace = NULL, bytes = 0 \
+        WHERE topic_id = (SELECT id FROM amorphos_topics WHERE feed = $1 AND topic = $2) \
+        AND number = $3 AND payload IS NOT NULL",
+    );
+    let erase = erase.bind(feed).bind(topic).bind(number);
+    Ok(transaction.execute(erase).await? > 0)
+}

@@ -1,0 +1,15 @@
+//! The side that publishes. It keeps each event once, and nothing on disk for any follower.
+
+mod feed;
+mod hints;
+mod log;
+mod pages;
+mod publishing;
+mod retention;
+mod serving;
+mod watches;
+
+pub(crate) use feed::Declared;
+pub use feed::Feed;
+pub use publishing::Publishing;
+pub(crate) use serving::Publisher;
