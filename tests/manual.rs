@@ -7,3 +7,7 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/delivery.md")]
 struct Delivery;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/feeds.md")]
+struct Feeds;

@@ -28,6 +28,13 @@
  * }} Details
  * @typedef {{messages: Message[], next: number | null}} Page
  * @typedef {{host: string, reason: string | null, since: string}} Block
+ * @typedef {{feed: string, follows: number, retrying: number, stopped: number, lag: number}} FollowedFeed
+ * @typedef {{feeds: string[], watches: number, followed: FollowedFeed[]}} Feeds
+ * @typedef {{
+ *   id: number, host: string, protocol: string, feed: string, topic: string,
+ *   state: "following" | "retrying" | "stopped", number: number | null, lag: number,
+ *   problem: string | null, "can-skip": boolean,
+ * }} Follow
  * @typedef {{step: string, ok: boolean, detail: string, advice: string | null}} Step
  * @typedef {{
  *   kind: string, "error-code": string, "error-reason": string,
@@ -152,6 +159,21 @@ export class Api {
   /** @param {string} id @returns {Promise<string>} The new id. */
   async retryAsNew(id) {
     return (await this.#post("outbox/retry", { id, "as-new": true })).id;
+  }
+
+  /** @returns {Promise<Feeds>} */
+  feeds() {
+    return this.#get("feeds");
+  }
+
+  /** @param {Record<string, string>} query @returns {Promise<Follow[]>} */
+  async follows(query) {
+    return (await this.#get(`follows?${new URLSearchParams(query)}`)).follows;
+  }
+
+  /** @param {"retry" | "skip"} verb @param {string} id */
+  async mendFollow(verb, id) {
+    await this.#post(`follows/${encodeURIComponent(id)}/${verb}`, {});
   }
 
   /** @param {string} host @returns {Promise<Step[]>} */

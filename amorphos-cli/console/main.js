@@ -6,6 +6,7 @@ import { Blocks } from "./blocks.js";
 import { offerHosts, startCallForm } from "./call.js";
 import { DeadLetters } from "./dead-letters.js";
 import { byId, onCommand, render } from "./dom.js";
+import { Follows } from "./follows.js";
 import { worstFirst } from "./health.js";
 import { History } from "./history.js";
 import { drawMap } from "./map.js";
@@ -24,6 +25,7 @@ function run(api) {
   const blocks = new Blocks(api);
   const peerTable = new PeerTable(draw);
   const deadLetters = new DeadLetters(api);
+  const follows = new Follows(api);
   /** @type {{host: import("./api.js").Host, stats: import("./api.js").Stats, peers: import("./api.js").Peer[]} | undefined} */
   let seen;
   let seenAt = new Date();
@@ -58,6 +60,7 @@ function run(api) {
       draw();
       // This needs the database, which must not hold up the rest when it is slow.
       deadLetters.refresh(peers);
+      follows.refresh();
       blocks.refresh();
     } catch (error) {
       traffic.interrupt();

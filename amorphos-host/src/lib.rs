@@ -28,8 +28,8 @@ mod host;
 
 pub use base::{Error, ErrorKind, Limits, StartError, stats, telemetry};
 pub use delivery::{
-    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, blocks, outbox, trace,
- feeds,
+    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, blocks, feeds,
+    outbox, trace,
 };
 pub use feeds::{Event, Feed};
 pub use handle::{Host, describe, inspect};

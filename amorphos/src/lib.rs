@@ -56,9 +56,9 @@ pub use amorphos_core::{
 };
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
-    Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks, cluster, describe,
-    guard, inspect, move_to_postgres, net, outbox, stats, telemetry, trace,
- Event, Feed, feeds,
+    Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
+    cluster, describe, feeds, guard, inspect, move_to_postgres, net, outbox, stats, telemetry,
+    trace,
 };
 
 pub use amorphos_store as store;

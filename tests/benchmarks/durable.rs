@@ -36,7 +36,7 @@ struct Setting {
 
 /// Messages per second, from the first `send` until the last is answered, which is a little after the
 /// receiver's last row.
-async fn sends(each: usize, setting: Setting) -> f64 {
+pub(crate) async fn sends(each: usize, setting: Setting) -> f64 {
     let (loopback, folder) = (Loopback::new(["a.example"]).unwrap(), hosts::folder());
     let (far, listener): (HostName, _) = (
         "b.example".parse().unwrap(),

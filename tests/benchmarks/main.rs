@@ -1,8 +1,8 @@
 //! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server` 2.10 or later.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
-//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `daemon`, `soak`. With
-//! `--plot FILE`, `calls` also draws its results.
+//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`, `daemon`, `soak`.
+//! With `--plot FILE`, `calls` also draws its results.
 
 mod backlog;
 mod calls;
@@ -10,6 +10,7 @@ mod crowd;
 mod daemon;
 mod down;
 mod durable;
+mod feeds;
 mod hosts;
 mod jetstream;
 mod load;
@@ -31,7 +32,7 @@ fn main() {
         .map(|at| words.drain(at..at + 2).nth(1).unwrap());
     if words.is_empty() {
         words = [
-            "calls", "durable", "silent", "down", "crowd", "backlog", "daemon",
+            "calls", "durable", "silent", "down", "crowd", "backlog", "feeds", "daemon",
         ]
         .map(String::from)
         .into();
@@ -55,6 +56,13 @@ fn main() {
                 ["crowd"] => crowd::compare(),
                 ["crowd-hub", count] => crowd::hub(count.parse().unwrap()).await,
                 ["crowd-peers", count] => crowd::peers(count.parse().unwrap()).await,
+                ["feeds"] => feeds::compare().await,
+                ["feeds-followers", count, events] => {
+                    feeds::followers(count.parse().unwrap(), events.parse().unwrap()).await
+                }
+                ["feeds-publisher", followers, events] => {
+                    feeds::publisher(followers.parse().unwrap(), events.parse().unwrap()).await
+                }
                 ["daemon"] => daemon::idle().await,
                 ["soak"] => daemon::soak().await,
                 ["backlog"] => backlog::compare(),

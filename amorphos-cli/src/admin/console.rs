@@ -34,6 +34,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!(SCRIPT, "dead-letters.js"),
     asset!(SCRIPT, "dom.js"),
     asset!(STYLE, "figures.css"),
+    asset!(SCRIPT, "follows.js"),
     asset!(SCRIPT, "format.js"),
     asset!(SCRIPT, "health.js"),
     asset!(SCRIPT, "history.js"),

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use amorphos::feeds::{FeedStats, FollowedFeed};
 use amorphos::stats::{ActionStats, Histogram, Stats};
 use axum::extract::State;
 use axum::http::header;
@@ -29,6 +30,9 @@ struct Snapshot {
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
     longest_wait: Option<u64>,
+    feeds: FeedStats,
+    /// None while the database is down.
+    followed: Option<Vec<FollowedFeed>>,
     is_ready: bool,
     /// The free and the whole size of the disk that holds `data-dir`.
     disk: Option<(u64, u64)>,
@@ -39,9 +43,10 @@ struct Snapshot {
     responses((status = OK, content_type = "application/openmetrics-text")))]
 pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Problem> {
     let stored = admin.host.outbox();
-    let ((peers, backlog), longest_wait, readiness) = tokio::join!(
+    let ((peers, backlog), longest_wait, followed, readiness) = tokio::join!(
         peers::all_peers(&admin),
         timeout(COUNT_PATIENCE, stored.longest_wait()),
+        timeout(COUNT_PATIENCE, admin.host.feeds().followed()),
         timeout(COUNT_PATIENCE, admin.host.check_ready())
     );
     let disk = rustix::fs::statvfs(&admin.data_dir).ok();
@@ -68,6 +73,8 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
             .ok()
             .and_then(Result::ok)
             .map(|wait| wait.as_secs()),
+        feeds: admin.host.feeds().stats(),
+        followed: followed.ok().and_then(Result::ok),
         is_ready: matches!(readiness, Ok(Ok(()))),
         disk: disk.map(|disk| (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize)),
     }));
@@ -119,9 +126,17 @@ impl Collector for Snapshot {
             ("log_lines_dropped", Counter, crate::stderr::dropped(), "Lines that standard error did not take."),
             ("uptime_seconds", Gauge, self.uptime, "Time since the start."),
             ("ready", Gauge, u64::from(self.is_ready), "1 if /readyz would give 200."),
+            ("events_published", Counter, self.feeds.published, "Events added to this host's feeds."),
+            ("events_handled", Counter, self.feeds.handled, "Events that stored follows have got past."),
+            ("feed_watches", Gauge, self.feeds.watches as u64, "Watches that followers hold now."),
         ];
+        let followed = |count: fn(&FollowedFeed) -> u64| {
+            let counts = self.followed.as_ref()?.iter().map(count);
+            Some(counts.fold(0, u64::saturating_add))
+        };
         #[rustfmt::skip]
         let if_known = [
+            ("follow_lag_events", followed(|feed| feed.lag), "Events that stored follows know of and have yet to get past."),
             ("outbox_longest_wait_seconds", self.longest_wait, "How long the oldest pending message has waited."),
             ("disk_free_bytes", self.disk.map(|(free, _)| free), "Room left on the disk of data-dir."),
             ("disk_size_bytes", self.disk.map(|(_, size)| size), "The size of that disk."),
@@ -159,8 +174,20 @@ impl Collector for Snapshot {
             .calls_failed
             .iter()
             .map(|(kind, n)| (kind.as_str(), *n));
+        let follows = [
+            (
+                "following",
+                followed(|feed| feed.follows - feed.retrying - feed.stopped),
+            ),
+            ("retrying", followed(|feed| feed.retrying)),
+            ("stopped", followed(|feed| feed.stopped)),
+        ];
+        let follows = follows
+            .into_iter()
+            .filter_map(|(state, count)| Some((state, count?)));
         #[rustfmt::skip]
         let labelled = [
+            ("follows", Gauge, "state", follows.collect(), "Stored follows."),
             ("messages_dropped", Counter, "reason", dropped.collect(), "Messages dropped without an answer."),
             ("refusals", Counter, "code", refused.collect(), "What was refused before any handler."),
             ("calls_failed", Counter, "kind", failed.collect(), "Our calls that ended in an error."),

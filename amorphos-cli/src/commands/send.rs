@@ -49,7 +49,8 @@ impl Send {
         let client =
             Client::new(&settings).map_err(|problem| format!("{problem}\nNothing was stored."))?;
         if self.json == "-" {
-            return self.stream(&client, settings.limits).await;
+            let store = async |payloads, offset| self.store(&client, payloads, offset).await;
+            return stream(settings.limits, "ids", store).await;
         }
         let payload = payload::parse(&self.json, &settings.limits)?;
         let ids = self
@@ -92,67 +93,78 @@ impl Send {
         let stored: messages::Stored = client.ask(request).await?;
         Ok(stored.ids)
     }
+}
 
-    /// Stops at the first line that cannot be stored, so that what was stored is always the start
-    /// of the input, and an order key's order holds when the rest is sent later.
-    async fn stream(&self, client: &Client, limits: Limits) -> Outcome {
-        let (lines, mut incoming) = mpsc::channel(BATCH_LINES);
-        std::thread::spawn(move || read_lines(&lines, &limits));
-        let bar = progress("{human_pos} stored");
-        let (mut stored, mut offset) = (0, 0);
-        while let Some(first) = incoming.recv().await {
-            // Whatever has arrived goes now, so that a slow writer's lines do not wait.
-            let (mut batch, mut bytes, mut bad) = (Vec::new(), 0, None);
-            let waiting = std::iter::from_fn(|| incoming.try_recv().ok());
-            for (number, line) in [first].into_iter().chain(waiting).take(BATCH_LINES) {
-                match line {
-                    Ok(payload) => {
-                        bytes += payload.as_str().len();
-                        batch.push((number, payload));
-                    }
-                    Err(problem) => bad = Some((number, problem)),
+/// Stops at the first line that cannot be stored, so that what was stored is always the start
+/// of the input, and an order key's order holds when the rest is sent later.
+///
+/// `store` is given payloads and how many came before them, and gives the `printed`: one for each.
+pub(super) async fn stream(
+    limits: Limits,
+    printed: &str,
+    store: impl AsyncFn(Vec<Payload>, u64) -> Result<Vec<String>, Problem>,
+) -> Outcome {
+    let (lines, mut incoming) = mpsc::channel(BATCH_LINES);
+    std::thread::spawn(move || read_lines(&lines, &limits));
+    let bar = progress("{human_pos} stored");
+    let (mut stored, mut offset) = (0, 0);
+    while let Some(first) = incoming.recv().await {
+        // Whatever has arrived goes now, so that a slow writer's lines do not wait.
+        let (mut batch, mut bytes, mut bad) = (Vec::new(), 0, None);
+        let waiting = std::iter::from_fn(|| incoming.try_recv().ok());
+        for (number, line) in [first].into_iter().chain(waiting).take(BATCH_LINES) {
+            match line {
+                Ok(payload) => {
+                    bytes += payload.as_str().len();
+                    batch.push((number, payload));
                 }
-                if bad.is_some() || bytes >= BATCH_BYTES {
-                    break;
-                }
+                Err(problem) => bad = Some((number, problem)),
             }
-            let mut parts = VecDeque::from([&batch[..]]);
-            while let Some(part @ [(from, _), ..]) = parts.pop_front() {
-                let last = part[part.len() - 1].0;
-                let payloads = part.iter().map(|(_, payload)| payload.clone());
-                let ids = match self.store(client, payloads.collect(), offset).await {
-                    Ok(ids) => ids,
-                    // One at a time finds the line that differs.
-                    Err(problem) if problem.kind == KEY_CONFLICT && part.len() > 1 => {
-                        parts.extend(part.chunks(1));
-                        continue;
-                    }
-                    Err(problem) if problem.kind == KEY_CONFLICT => {
-                        return Err(
-                            format!("line {from}: {problem}\n{}", account(stored, None)).into()
-                        );
-                    }
-                    Err(problem) => {
-                        let doubtful = problem.may_have_been_delivered.then_some((*from, last));
-                        return Err(format!("{problem}\n{}", account(stored, doubtful)).into());
-                    }
-                };
-                (stored, offset) = (last, offset + part.len() as u64);
-                bar.inc(ids.len() as u64);
-                bar.suspend(|| io::stdout().write_all((ids.join("\n") + "\n").as_bytes()))
-                    .map_err(|error| {
-                        format!("cannot print the ids: {error}\n{}", account(stored, None))
-                    })?;
-            }
-            if let Some((number, problem)) = bad {
-                return Err(format!("line {number}: {problem}\n{}", account(stored, None)).into());
+            if bad.is_some() || bytes >= BATCH_BYTES {
+                break;
             }
         }
-        if stored == 0 {
-            bar.suspend(|| note!("warning: standard input held no payload, so nothing was stored"));
+        let mut parts = VecDeque::from([&batch[..]]);
+        while let Some(part @ [(from, _), ..]) = parts.pop_front() {
+            let last = part[part.len() - 1].0;
+            let payloads = part.iter().map(|(_, payload)| payload.clone());
+            let ids = match store(payloads.collect(), offset).await {
+                Ok(ids) => ids,
+                // One at a time finds that line.
+                Err(problem) if blames_a_line(&problem) && part.len() > 1 => {
+                    parts.extend(part.chunks(1));
+                    continue;
+                }
+                Err(problem) if blames_a_line(&problem) => {
+                    return Err(format!("line {from}: {problem}\n{}", account(stored, None)).into());
+                }
+                Err(problem) => {
+                    let doubtful = problem.may_have_been_delivered.then_some((*from, last));
+                    return Err(format!("{problem}\n{}", account(stored, doubtful)).into());
+                }
+            };
+            (stored, offset) = (last, offset + part.len() as u64);
+            bar.inc(ids.len() as u64);
+            bar.suspend(|| io::stdout().write_all((ids.join("\n") + "\n").as_bytes()))
+                .map_err(|error| {
+                    format!(
+                        "cannot print the {printed}: {error}\n{}",
+                        account(stored, None)
+                    )
+                })?;
         }
-        Ok(())
+        if let Some((number, problem)) = bad {
+            return Err(format!("line {number}: {problem}\n{}", account(stored, None)).into());
+        }
     }
+    if stored == 0 {
+        bar.suspend(|| note!("warning: standard input held no payload, so nothing was stored"));
+    }
+    Ok(())
+}
+
+fn blames_a_line(problem: &Problem) -> bool {
+    [KEY_CONFLICT, "too-large"].contains(&problem.kind.as_str())
 }
 
 /// Says which lines were stored, given the last that was and those whose fate is unknown.

@@ -2,6 +2,7 @@
 //! fails leaves nothing running.
 
 mod bridges;
+mod feeds;
 mod forward;
 mod guards;
 pub(crate) mod logging;
@@ -13,6 +14,7 @@ use crate::admin;
 use crate::config::Settings;
 use crate::outcome::Outcome;
 use bridges::{Bridges, Prepared};
+use feeds::FeedLists;
 use forward::Programs;
 use guards::Guards;
 
@@ -22,6 +24,7 @@ pub(crate) struct Daemon {
     pub(crate) bridges: Bridges,
     store: Store,
     guards: Guards,
+    feed_lists: FeedLists,
     programs: Programs,
 }
 
@@ -38,14 +41,18 @@ impl Daemon {
         // First, so that a second process hears that the folder is in use, and not about a port.
         let store = open_store(settings).await?;
         let guards = Guards::new(&settings.services.allow);
-        let mut programs = Programs::default();
+        let (feed_lists, mut programs) = (FeedLists::default(), Programs::default());
         let start = async {
             let listener = admin::Listener::open(settings)?;
             let config = settings.host().store(store.clone());
-            let (builder, prepared) = with_services(config, settings, &guards, &mut programs)?;
+            let (builder, prepared) =
+                with_services(config, settings, &guards, &feed_lists, &mut programs)?;
             let host = adjust(builder).start().await?;
             // The admin listener comes last, so that a host that is ready has all its ports.
-            let launched = prepared.launch(&host).await;
+            let launched = match feeds::store_follows(&host, &settings.feeds.followed).await {
+                Ok(()) => prepared.launch(&host).await,
+                Err(error) => Err(error),
+            };
             match launched.and_then(|bridges| Ok((bridges, listener.serve(&host, settings)?))) {
                 Ok((bridges, admin)) => Ok((host, bridges, admin)),
                 Err(error) => {
@@ -61,6 +68,7 @@ impl Daemon {
                 admin,
                 store,
                 guards,
+                feed_lists,
                 programs,
             }),
             Err(error) => {
@@ -76,6 +84,7 @@ impl Daemon {
         self.host
             .set_lists(federation.allow.clone(), federation.deny.clone());
         self.guards.replace(&settings.services.allow);
+        self.feed_lists.replace(settings);
         self.bridges.set_lists(&settings.services.bridges);
     }
 
@@ -105,6 +114,7 @@ pub(crate) async fn describe(settings: &Settings) -> Outcome<HostInfo> {
         config,
         settings,
         &Guards::default(),
+        &FeedLists::default(),
         &mut Programs::default(),
     )?;
     let host = builder.start().await?;
@@ -117,14 +127,17 @@ fn with_services(
     config: Config,
     settings: &Settings,
     guards: &Guards,
+    feed_lists: &FeedLists,
     programs: &mut Programs,
 ) -> Outcome<(Builder, Prepared)> {
-    let mut builder = amorphos::builder(config).protocol(amorphos_status::protocol());
+    // The protocol that every daemon has also carries the handler for its follows.
+    let status = feeds::with_posting(amorphos_status::protocol(), settings);
+    let mut builder = amorphos::builder(config).protocol(status);
     if settings.services.example {
         builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
     }
-    _ = &settings.feeds;
-    let forwarded = programs.start(settings, guards)?;
-    let builder = forwarded.into_iter().fold(builder, Builder::protocol);
+    let mut configured = programs.start(settings, guards)?;
+    feed_lists.declare(settings, &mut configured);
+    let builder = configured.into_iter().fold(builder, Builder::protocol);
     Ok(bridges::register(builder, &settings.services.bridges))
 }

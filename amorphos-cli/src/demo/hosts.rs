@@ -33,6 +33,11 @@ const CONNECTIONS: [[&str; 2]; 3] = [
 const SERVICES: &str = r#"[example]
 allow = ["*"]
 
+[[feed]]
+protocol = "blog"
+name = "posts"
+allow = ["*"]
+
 [exon]
 listen = "127.0.0.1:0"
 home = "b.example"

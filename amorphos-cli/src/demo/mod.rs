@@ -3,6 +3,7 @@
 mod bridges;
 mod delivery;
 mod federation;
+mod feeds;
 mod hosts;
 mod native;
 mod raw_link;
@@ -44,6 +45,7 @@ async fn show(hosts: &mut Hosts) -> Outcome {
     federation::show(hosts).await?;
     trust::show(hosts).await?;
     delivery::show(hosts).await?;
+    feeds::show(hosts).await?;
     bridges::show(hosts).await?;
     Ok(say!("\nAll {} checks passed.", hosts.checks())?)
 }

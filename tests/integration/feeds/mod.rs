@@ -1,1 +1,23 @@
 //! Feeds.
+
+mod blog;
+mod both;
+mod cluster;
+mod daemon;
+mod killed;
+mod memory;
+mod wire;
+
+#[path = "../../../amorphos/examples/microblog.rs"]
+mod microblog;
+
+#[test]
+fn the_microblog_runs_and_has_under_200_lines() {
+    microblog::main().unwrap();
+    assert!(
+        include_str!("../../../amorphos/examples/microblog.rs")
+            .lines()
+            .count()
+            < 200
+    );
+}

@@ -141,7 +141,10 @@ impl Position {
             diverged_from: self.diverged_from.filter(|_| is_next),
             expired_before: self.expired_before.filter(|_| is_next),
             note: String::new(),
-            traceparent: entry.traceparent.as_ref().and_then(|text| text.parse().ok()),
+            traceparent: entry
+                .traceparent
+                .as_ref()
+                .and_then(|text| text.parse().ok()),
         }
     }
 

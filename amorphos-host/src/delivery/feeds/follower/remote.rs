@@ -16,9 +16,7 @@ use super::position::Position;
 use super::renewals::Renewals;
 use crate::base::{Error, ErrorKind, Tasks};
 use crate::delivery::feeds::FeedAddress;
-use crate::delivery::feeds::wire::{
-    Hint, PROTOCOL, Page, READ, Read, TOPICS, UNKNOWN_CURSOR,
-};
+use crate::delivery::feeds::wire::{Hint, PROTOCOL, Page, READ, Read, TOPICS, UNKNOWN_CURSOR};
 use crate::delivery::{Call, Draft, Requests};
 
 const HINT_TOPIC: &str = "amorphos-feeds-hints";

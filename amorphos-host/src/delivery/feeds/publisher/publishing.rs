@@ -83,7 +83,10 @@ impl Publisher {
             Ok(NewEvents {
                 topic: topic.to_owned(),
                 payloads,
-                traceparent: is_traced.then(telemetry::current).flatten().map(|parent| parent.to_string()),
+                traceparent: is_traced
+                    .then(telemetry::current)
+                    .flatten()
+                    .map(|parent| parent.to_string()),
             })
         };
         Publishing {

@@ -1,0 +1,9 @@
+//! `[[feed]]` and `[[follow]]` on a running host. See `docs/feeds.md`.
+
+mod follows;
+mod posting;
+mod published;
+
+pub(super) use follows::store_follows;
+pub(super) use posting::with_posting;
+pub(super) use published::FeedLists;
