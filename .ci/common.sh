@@ -51,7 +51,7 @@ tool() {
 from_debian_13() (
     apt=$(mktemp -d)
     trap 'rm -rf "$apt"' EXIT
-    cd "$apt"
+    cd "$apt" || exit
     mkdir -p lists/partial
     mirror=$(apt-get update --print-uris | sed -n "/security/d; s|^'\(.*\)/dists/.*|\1|p" | sed -n 1p)
     echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main" >sources.list

@@ -51,3 +51,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Under a tenth of the disk of data-dir is free.
+
+      - alert: AmorphosFollowStopped
+        expr: amorphos_follows{state="stopped"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A follow waits for a retry or a skip. See `amorphos follows list --state stopped`.
+
+      - alert: AmorphosFollowRetrying
+        expr: amorphos_follows{state="retrying"} > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: A publisher or a program has been failing for an hour. See `amorphos follows list`.
+
+      - alert: AmorphosFollowerLags
+        expr: amorphos_follow_lag_events > 1000
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Follows have been over 1,000 events behind for half an hour.

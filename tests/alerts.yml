@@ -20,6 +20,13 @@ tests:
       - {series: 'amorphos_disk_size_bytes{instance="well"}', values: 100x70}
       - {series: 'amorphos_certificate_renewal_failures{instance="ill"}', values: 1x70}
       - {series: 'amorphos_certificate_renewal_failures{instance="well"}', values: 1x10 0x60}
+      - {series: 'amorphos_follows{instance="ill", state="stopped"}', values: 1x70}
+      - {series: 'amorphos_follows{instance="ill", state="retrying"}', values: 1x70}
+      - {series: 'amorphos_follows{instance="well", state="stopped"}', values: 0x70}
+      - {series: 'amorphos_follows{instance="well", state="retrying"}', values: 0x60 1x10}
+      - {series: 'amorphos_follows{instance="well", state="following"}', values: 9x70}
+      - {series: 'amorphos_follow_lag_events{instance="ill"}', values: 5000x70}
+      - {series: 'amorphos_follow_lag_events{instance="well"}', values: 5x60 5000x10}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 70m
@@ -31,3 +38,6 @@ tests:
           - {labels: '{alertname="AmorphosCertificateExpiring", instance="ill"}', value: 1}
           - {labels: '{alertname="AmorphosDiskLow", instance="ill"}', value: 1}
           - {labels: '{alertname="AmorphosCertificateNotRenewed", instance="ill"}', value: 1}
+          - {labels: '{alertname="AmorphosFollowStopped", instance="ill"}', value: 1}
+          - {labels: '{alertname="AmorphosFollowRetrying", instance="ill"}', value: 1}
+          - {labels: '{alertname="AmorphosFollowerLags", instance="ill"}', value: 1}

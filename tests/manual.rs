@@ -11,3 +11,7 @@ struct Delivery;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/feeds.md")]
 struct Feeds;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/describe.md")]
+struct Describe;

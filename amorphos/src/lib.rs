@@ -40,9 +40,12 @@
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
 //!
-//! The cargo feature `telemetry` joins [traces](telemetry) across hosts.
-//! The cargo features `postgres` and `nats` let one host run on several machines. The feature `dev`,
-//! which is on by default, is the module of that name.
+//! | cargo feature | |
+//! | --- | --- |
+//! | `dev`, on by default | The module of that name. |
+//! | `postgres`, `nats` | One host on several machines. |
+//! | `acme` | A certificate that the host orders and renews by itself. |
+//! | `telemetry` | [Traces](telemetry) that cross hosts. |
 //!
 //! What this documentation shows keeps working in every later release.
 

@@ -28,8 +28,8 @@ pub(crate) async fn until_answered(host: &Host, count: usize) {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Setting {
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Setting {
     is_distant: bool,
     is_ordered: bool,
 }

@@ -26,6 +26,7 @@ struct Snapshot {
     stats: Stats,
     uptime: u64,
     certificate_expires: Option<SystemTime>,
+    renewal_failures: Option<u32>,
     peers: [(&'static str, u64); 3],
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
@@ -67,6 +68,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
         stats: admin.host.stats(),
         uptime: admin.started.elapsed().as_secs(),
         certificate_expires: admin.host.tls().expires(),
+        renewal_failures: admin.host.tls().renewal_failures(),
         peers: ["up", "idle", "down"].map(with_health),
         outbox: outbox.collect(),
         longest_wait: longest_wait
@@ -134,10 +136,17 @@ impl Collector for Snapshot {
             let counts = self.followed.as_ref()?.iter().map(count);
             Some(counts.fold(0, u64::saturating_add))
         };
+        let expires = self.certificate_expires.map(|time| {
+            time.duration_since(UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs()
+        });
         #[rustfmt::skip]
         let if_known = [
             ("follow_lag_events", followed(|feed| feed.lag), "Events that stored follows know of and have yet to get past."),
             ("outbox_longest_wait_seconds", self.longest_wait, "How long the oldest pending message has waited."),
+            ("certificate_expiry_timestamp_seconds", expires, "When this host's certificate expires."),
+            ("certificate_renewal_failures", self.renewal_failures.map(u64::from), "Orders by ACME that have failed since the last certificate came."),
             ("disk_free_bytes", self.disk.map(|(free, _)| free), "Room left on the disk of data-dir."),
             ("disk_size_bytes", self.disk.map(|(_, size)| size), "The size of that disk."),
         ];
@@ -149,22 +158,6 @@ impl Collector for Snapshot {
                 encoder.encode_descriptor(name, help, None, kind)?,
                 kind,
                 value,
-            )?;
-        }
-
-        if let Some(expires) = self.certificate_expires {
-            let (name, help) = (
-                "certificate_expiry_timestamp_seconds",
-                "When this host's certificate expires.",
-            );
-            let seconds = expires
-                .duration_since(UNIX_EPOCH)
-                .unwrap_or_default()
-                .as_secs();
-            number(
-                encoder.encode_descriptor(name, help, None, Gauge)?,
-                Gauge,
-                seconds,
             )?;
         }
 

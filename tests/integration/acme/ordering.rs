@@ -48,6 +48,7 @@ async fn a_host_made_by_init_gets_its_certificate_federates_and_keeps_it_through
     ping(&b, A).await;
     let metrics = a.http("GET", "/metrics", "").await.1;
     assert!(metrics.contains("\namorphos_certificate_expiry_timestamp_seconds "));
+    assert!(metrics.contains("\namorphos_certificate_renewal_failures 0\n"));
     let time = &expires[11..19];
     for (at, step) in [(&a, "acme"), (&b, "tls")] {
         let found = inspected(at, step).await;

@@ -7,6 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{EXAMPLE, PING, pair};
+use crate::feeds::daemon::FEED;
 use crate::support::daemon::{Daemon, Port, Site};
 use crate::support::postgres::Postgres;
 use crate::support::wait;
@@ -30,12 +31,25 @@ impl Described<'_> {
 
     async fn ask(&mut self, path: &str, body: Option<Value>, expected: u16) -> Value {
         let method = if body.is_some() { "POST" } else { "GET" };
+        self.ask_by(method, path, body, expected).await
+    }
+
+    async fn ask_by(
+        &mut self,
+        method: &str,
+        path: &str,
+        body: Option<Value>,
+        expected: u16,
+    ) -> Value {
         let sent = body.as_ref().map(Value::to_string).unwrap_or_default();
         let (status, text) = self.daemon.http(method, path, &sent).await;
         assert_eq!(status, expected, "{path}: {text}");
         let route = match path {
             _ if path.starts_with("/v1/messages/") => "/v1/messages/{id}",
             _ if path.starts_with("/v1/call/") => "/v1/call/{host}/{protocol}/{service}/{action}",
+            _ if path.starts_with("/v1/follows/") => &path
+                .replace(char::is_numeric, "")
+                .replace("/v/follows/", "/v1/follows/{id}"),
             _ if path.starts_with("/v1/trace/") => "/v1/trace/{id}",
             _ if path.starts_with("/v1/outbox/") && body.is_none() => "/v1/outbox/{id}",
             _ => path.split('?').next().unwrap(),
@@ -67,7 +81,11 @@ fn to(host: &str, action: &str, mut rest: Value) -> Option<Value> {
 #[tokio::test]
 async fn every_operation_answers_as_the_openapi_document_says() {
     const POST: &str = "example/repository/post-example";
-    let (a, _b) = pair(EXAMPLE).await;
+    let site = Site::new(["a.example", "b.example"]);
+    let (a, _b) = tokio::join!(
+        site.start("a.example", FEED),
+        site.start("b.example", EXAMPLE)
+    );
     let mut api = Described {
         daemon: &a,
         document: a.get("/openapi.json").await,
@@ -249,15 +267,33 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         200,
     )
     .await;
+    let event = json!({"protocol": "blog", "feed": "posts", "payload": {}});
+    assert_eq!(api.ask("/v1/publish", Some(event), 200).await["number"], 1);
+    let first = json!({"protocol": "blog", "feed": "posts", "number": 1});
+    assert_eq!(api.ask("/v1/erase", Some(first), 200).await["erased"], true);
+    let follow = json!({"host": "a.example", "protocol": "blog", "feed": "posts", "url": "http://127.0.0.1:9/"});
+    let id = api.ask("/v1/follows", Some(follow), 200).await["id"].take();
+    assert_eq!(
+        api.ask("/v1/follows", None, 200).await["follows"][0]["id"],
+        id
+    );
+    assert_eq!(
+        api.ask("/v1/feeds", None, 200).await["feeds"],
+        json!(["blog/posts"])
+    );
+    let path = format!("/v1/follows/{id}");
+    api.ask_by("POST", &format!("{path}/retry"), None, 200)
+        .await;
+    api.ask_by("DELETE", &path, None, 200).await;
+    api.ask_by("POST", &format!("{path}/skip"), None, 404).await;
     for path in ["/healthz", "/readyz", "/openapi.json"] {
         api.ask(path, None, 200).await;
     }
     let described = api.document["paths"].as_object().unwrap().keys();
     let not_json: Vec<_> = described.filter(|path| !api.used.contains(*path)).collect();
     assert_eq!(
-        not_json.len(),
-        2,
-        "only metrics and backup are left out: {not_json:?}"
+        BTreeSet::from_iter(not_json.into_iter().map(String::as_str)),
+        ["/metrics", "/v1/backup", "/v1/follow"].into()
     );
 }
 

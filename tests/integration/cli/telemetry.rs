@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
 use super::forwarding::{Program, entry};
+use crate::feeds::daemon::FEED;
 use crate::support::daemon::{Daemon, Port, Site};
 use crate::support::wait;
 
@@ -140,4 +141,35 @@ async fn a_trace_crosses_only_if_both_hosts_list_each_other_and_needs_no_collect
         }
         a.stop().await;
     }
+}
+
+#[tokio::test]
+async fn a_trace_follows_an_event_to_the_followers_program() {
+    let (site, program) = (
+        Site::new(["a.example", "b.example"]),
+        Program::start().await,
+    );
+    let (url, _) = collector().await;
+    let telemetry = format!("[telemetry]\nendpoint = '{url}'\npropagate = '*.example'\n");
+    let a = site.start("a.example", &format!("{telemetry}{FEED}")).await;
+    post_in_trace(
+        &a,
+        "/v1/publish",
+        json!({"protocol": "blog", "feed": "posts"}),
+    )
+    .await;
+    a.run(&["publish", "blog", "posts"]).await.ok();
+    let follow = format!(
+        "{telemetry}[[follow]]\nhost = 'a.example'\nprotocol = 'blog'\nfeed = 'posts'\n\
+         from = 'start'\nurl = '{}'",
+        program.url
+    );
+    let _b = site.start("b.example", &follow).await;
+    wait::until("both are posted", async || program.seen.lock().len() == 2).await;
+    let seen = program.seen.lock();
+    let parents = seen
+        .iter()
+        .map(|(headers, _)| format!("{:?}", headers.get("traceparent")));
+    let traced: Vec<_> = parents.map(|parent| parent.contains(TRACE.1)).collect();
+    assert_eq!(traced, [true, false]);
 }

@@ -13,7 +13,7 @@ use crate::support::wait::{found, until};
 
 pub(super) const A: &str = "a.example";
 pub(super) const B: &str = "b.example";
-pub(super) const FEED: &str = "[[feed]]\nprotocol = 'blog'\nname = 'posts'\nallow = ['*']\n";
+pub(crate) const FEED: &str = "[[feed]]\nprotocol = 'blog'\nname = 'posts'\nallow = ['*']\n";
 
 /// A program that takes events. It answers with the `status` in a payload, until it is `mended`.
 #[derive(Clone, Default)]

@@ -3,7 +3,7 @@
 mod blog;
 mod both;
 mod cluster;
-mod daemon;
+pub(crate) mod daemon;
 mod killed;
 mod memory;
 mod wire;
