@@ -5,13 +5,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos_core::{HostName, Packet};
 use amorphos_host::Error;
-use amorphos_host::connection::{Gateway, Link, Poster, async_trait};
+use amorphos_host::connection::{Gateway, Link, Poster, Reply, async_trait};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::packet_path::Envelope;
+use crate::packet_path::{Envelope, WANTS_ANSWERS};
 
 /// Enough to keep a distant peer busy, and few enough that messages gather into packets. The host
 /// keeps the last for answers.
@@ -91,6 +91,36 @@ impl<L: Login> PostingLink<L> {
         }))
     }
 
+    /// A reply may hold 16 KiB and 128 messages, which this host's limits must let in.
+    fn wants_answers(&self) -> bool {
+        let limits = &self.gateway.host().limits().packet;
+        self.envelope.has_replies()
+            && limits.packet_bytes >= 16 << 10
+            && limits.packet_messages >= 128
+    }
+
+    async fn post(&self, token: &str, body: Bytes) -> Result<Reply, Error> {
+        let headers: &[_] = if self.wants_answers() {
+            &[WANTS_ANSWERS]
+        } else {
+            &[]
+        };
+        self.poster
+            .post_with_headers(&self.path, Some(token), headers, body)
+            .await
+    }
+
+    /// The packet is taken whatever the reply holds, so a fault here only loses answers.
+    async fn take_answers(&self, reply: &Reply) {
+        if self.wants_answers()
+            && let Ok(packet) = str::from_utf8(reply.body())
+            && packet.contains(r#""messages""#)
+            && let Ok(proof) = self.gateway.vouch(self.peer.clone())
+        {
+            _ = self.gateway.receive(&proof, packet).await;
+        }
+    }
+
     /// A token other than `refused`. Posts that are refused together log in once between them.
     async fn token(&self, refused: Option<&Arc<str>>) -> Result<Arc<str>, Error> {
         let mut session = self.session.lock().await;
@@ -113,17 +143,17 @@ impl<L: Login> Link for PostingLink<L> {
     async fn send(&self, packet: Packet) -> Result<(), Error> {
         let body = Bytes::from(self.envelope.wrap(packet));
         let token = self.token(None).await?;
-        let mut reply = self
-            .poster
-            .post(&self.path, Some(&token), body.clone())
-            .await?;
+        let mut reply = self.post(&token, body.clone()).await?;
         if reply.status() == 401 {
             let token = self.token(Some(&token)).await?;
-            reply = self.poster.post(&self.path, Some(&token), body).await?;
+            reply = self.post(&token, body).await?;
         }
         let status = reply.status();
         match reply.accepted(&self.peer) {
-            Ok(_) => Ok(()),
+            Ok(reply) => {
+                self.take_answers(&reply).await;
+                Ok(())
+            }
             Err(error) if status == 401 => Err(error.with_advice(
                 "it refuses a token that it has just granted: have its proxy pass the header Authorization",
             )),

@@ -7,6 +7,7 @@ use amorphos_core::{HostName, Packet, PacketError};
 use amorphos_host::connection::{Gateway, Refusal};
 use axum::body::{Body, BodyDataStream};
 use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, post};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -19,6 +20,9 @@ const ARRIVING_PER_HOST: usize = 16;
 const ARRIVING: usize = 64;
 /// A body this small is always taken, so that slow senders of large ones cannot shut others out.
 const SMALL_BYTES: usize = 16 << 10;
+
+/// The header by which a sender says that it reads answers in the reply.
+pub(crate) const WANTS_ANSWERS: (&str, &str) = ("prefer", "return=representation");
 
 /// How a packet is laid in a request's body.
 #[derive(Clone, Copy)]
@@ -34,6 +38,11 @@ impl Envelope {
             Self::Bare => packet.into_string(),
             Self::Wrapped => [r#"{"packet":"#, packet.as_str(), "}"].concat(),
         }
+    }
+
+    /// Whether answers may come in the reply to a post. `https-token` is not ours to extend.
+    pub(crate) fn has_replies(self) -> bool {
+        matches!(self, Self::Bare)
     }
 
     fn open(self, body: &str) -> Result<&str, Refusal> {
@@ -80,12 +89,23 @@ pub(crate) fn route(gateway: Gateway, envelope: Envelope) -> MethodRouter {
         if outcome.is_err() {
             body::discard(body).await;
         }
-        outcome.map(|()| StatusCode::NO_CONTENT)
+        outcome.map(|answers| match answers {
+            Some(answers) => (
+                [(header::CONTENT_TYPE, "application/json")],
+                answers.into_string(),
+            )
+                .into_response(),
+            None => StatusCode::NO_CONTENT.into_response(),
+        })
     })
 }
 
 impl PacketPath {
-    async fn receive(&self, headers: &HeaderMap, body: &mut BodyDataStream) -> Result<(), Refusal> {
+    async fn receive(
+        &self,
+        headers: &HeaderMap,
+        body: &mut BodyDataStream,
+    ) -> Result<Option<Packet>, Refusal> {
         let token = bearer(headers).ok_or_else(|| {
             Refusal::unauthorized(
                 "the header Authorization: Bearer did not arrive; a proxy may have dropped it",
@@ -99,9 +119,11 @@ impl PacketPath {
         };
         let time = self.gateway.host().limits().write_timeout;
         let text = body::read(body, ("write-timeout", time), |size| arrival.grow(size)).await?;
-        self.gateway
-            .receive(&proof, self.envelope.open(&text)?)
-            .await
+        let (packet, (name, value)) = (self.envelope.open(&text)?, WANTS_ANSWERS);
+        if self.envelope.has_replies() && headers.get(name).is_some_and(|given| given == value) {
+            return self.gateway.receive_with_reply(&proof, packet).await;
+        }
+        self.gateway.receive(&proof, packet).await.map(|()| None)
     }
 }
 

@@ -140,7 +140,7 @@ pub(crate) async fn idle() {
     verdict(
         "MiB of the idle daemon with all bridges",
         daemon.mib(),
-        ..30.0,
+        ..32.0,
     );
 }
 

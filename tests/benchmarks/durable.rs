@@ -11,9 +11,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 
+use self::Setting::{Distant, DistantOrdered, Ordered, Plain, Postgres, Unbatched};
 use crate::hosts::{self, SENDERS, post};
-use crate::jetstream;
 use crate::load::{ROUNDS, median, verdict};
+use crate::{jetstream, postgres};
 
 const ROUND_TRIP: Duration = Duration::from_millis(200);
 
@@ -28,10 +29,15 @@ pub(crate) async fn until_answered(host: &Host, count: usize) {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Setting {
-    is_distant: bool,
-    is_ordered: bool,
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Setting {
+    Plain,
+    Ordered,
+    /// Under one order key, to an action that is not batched.
+    Unbatched,
+    Postgres,
+    Distant,
+    DistantOrdered,
 }
 
 /// Messages per second, from the first `send` until the last is answered, which is a little after the
@@ -43,27 +49,30 @@ pub(crate) async fn sends(each: usize, setting: Setting) -> f64 {
         std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
     );
     let address = listener.local_addr().unwrap();
-    let address = if setting.is_distant {
+    let address = if matches!(setting, Distant | DistantOrdered) {
         delay(address).await
     } else {
         address
     };
     let issued = loopback.authority().issue(&far).unwrap();
-    let a = hosts::start(
-        loopback
-            .config("a.example")
-            .unwrap()
-            .resolve(far.clone(), address)
-            .data_dir(folder.path().join("a")),
-    )
-    .await;
+    // With the server's own defaults, which sync each commit.
+    let server = (setting == Postgres).then(|| postgres::Postgres::with(&[], "--wal-segsize=16"));
+    let stored = |config: Config, name| match &server {
+        Some(server) => config.postgres(server.database(name)),
+        None => config.data_dir(folder.path().join(name)),
+    };
+    let config = loopback.config("a.example").unwrap();
+    let a = hosts::start(stored(config.resolve(far.clone(), address), "a")).await;
     let config = Config::new(far.clone())
         .listener(listener)
         .certificate(Pem::text(issued.certificate), Pem::text(issued.key))
         .trust(Pem::text(loopback.authority().certificate()))
         .address_policy(amorphos::net::AddressPolicy::loopback())
         .resolve(a.name().clone(), loopback.address("a.example").unwrap());
-    let b = hosts::start_repository(config.data_dir(folder.path().join("b"))).await;
+    let b = match setting {
+        Unbatched => hosts::start_unbatched_repository(stored(config, "b")).await,
+        _ => hosts::start_repository(stored(config, "b")).await,
+    };
     let total = async || {
         a.call(LIST_EXAMPLES.at(&far), &Page::new(0, 0))
             .await
@@ -79,7 +88,7 @@ pub(crate) async fn sends(each: usize, setting: Setting) -> f64 {
         tokio::spawn(async move {
             for _ in 0..each {
                 let sending = a.send(POST_EXAMPLE.at(&far), &post());
-                if setting.is_ordered {
+                if matches!(setting, Ordered | Unbatched | DistantOrdered) {
                     sending.order_key("all")
                 } else {
                     sending
@@ -127,45 +136,48 @@ async fn delay(target: SocketAddr) -> SocketAddr {
 }
 
 /// Runs ours alone, for a profiler.
-pub(crate) async fn profile(is_ordered: bool) {
+pub(crate) async fn profile(setting: &str) {
+    let (each, setting) = match setting {
+        "ordered" => (160, Ordered),
+        "postgres" => (40, Postgres),
+        _ => (160, Plain),
+    };
     for _ in 0..ROUNDS {
-        println!(
-            "{:.0}/s",
-            sends(
-                if is_ordered { 20 } else { 200 },
-                Setting {
-                    is_ordered,
-                    is_distant: false
-                }
-            )
-            .await
-        );
+        println!("{:.0}/s", sends(each, setting).await);
     }
 }
 
 pub(crate) async fn compare() {
-    let setting = |is_distant, is_ordered| Setting {
-        is_distant,
-        is_ordered,
-    };
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
         rounds.push([
-            sends(160, setting(false, false)).await,
-            sends(20, setting(false, true)).await,
-            sends(20, setting(true, false)).await,
-            sends(4, setting(true, true)).await,
+            sends(160, Plain).await,
+            sends(80, Ordered).await,
+            sends(10, Unbatched).await,
+            sends(40, Postgres).await,
+            sends(20, Distant).await,
+            sends(4, DistantOrdered).await,
             jetstream::rate(20, true).await,
             jetstream::rate(160, false).await,
         ]);
     }
-    let [near, ordered, far, far_ordered, synced, unsynced] =
-        std::array::from_fn(|place| median(rounds.clone(), |round| round[place])[place]);
+    let [
+        near,
+        ordered,
+        unbatched,
+        postgres,
+        far,
+        far_ordered,
+        synced,
+        unsynced,
+    ] = std::array::from_fn(|place| median(rounds.clone(), |round| round[place])[place]);
     println!(
-        "durable sends: {near:.0}/s, and {ordered:.0}/s under one order key; JetStream: {synced:.0}/s synced, {unsynced:.0}/s unsynced"
+        "durable sends: {near:.0}/s; under one order key {ordered:.0}/s, or {unbatched:.0}/s unbatched; \
+         on PostgreSQL {postgres:.0}/s; JetStream: {synced:.0}/s synced, {unsynced:.0}/s unsynced"
     );
     verdict("durable sends over synced JetStream", near / synced, 6.0..);
     verdict("the same under one order key", ordered / synced, 3.0..);
+    verdict("on PostgreSQL over on SQLite", postgres / near, 0.5..);
     verdict(
         "durable sends per 200 ms round trip",
         far * ROUND_TRIP.as_secs_f64(),

@@ -220,7 +220,7 @@ async fn quiet(followed: u64) -> (f64, f64, usize) {
 pub(crate) async fn compare() {
     let (mut sends, mut events) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
-        sends.push(durable::sends(80, durable::Setting::default()).await);
+        sends.push(durable::sends(80, durable::Setting::Plain).await);
         let folder = hosts::folder();
         let (a, b) = pair(folder.path()).await;
         fill(&b, 100_000).await;

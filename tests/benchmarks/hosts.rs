@@ -1,7 +1,8 @@
 //! Our side of the benchmarks: hosts with their default limits, on real TLS.
 
+use amorphos::store::{Schema, sql};
 use amorphos::{Action, Config, Context, Host, HostName, Protocol, Service};
-use amorphos_example::Post;
+use amorphos_example::{Done, LIST_EXAMPLES, Listing, POST_EXAMPLE, Page, Post};
 use tempfile::TempDir;
 
 use crate::load::{self, Call, Handler, Job};
@@ -28,6 +29,37 @@ pub(crate) async fn start_with(config: Config, handler: Handler) -> Host {
 pub(crate) async fn start_repository(config: Config) -> Host {
     amorphos::builder(config)
         .protocol(amorphos_example::protocol())
+        .start()
+        .await
+        .unwrap()
+}
+
+/// `example` as far as the benchmarks use it, with a durable action that is not batched.
+pub(crate) async fn start_unbatched_repository(config: Config) -> Host {
+    const TABLES: Schema = Schema::new(
+        "texts",
+        &["CREATE TABLE texts (seq BIGSERIAL PRIMARY KEY, text TEXT)"],
+    );
+    let post = async |cx: Context, post: Post| {
+        let insert = sql("INSERT INTO texts (text) VALUES ($1)").bind(post.text);
+        cx.transaction().await?.execute(insert).await?;
+        Ok(Done::default())
+    };
+    let list = async |cx: Context, _: Page| {
+        let count = cx
+            .store()?
+            .fetch_one(sql("SELECT COUNT(*) FROM texts"))
+            .await?;
+        Ok(Listing::new(count.get::<i64>(0)? as u64, Vec::new()))
+    };
+    let repository = Service::new("repository")
+        .durable_action(POST_EXAMPLE, post)
+        .action(LIST_EXAMPLES, list);
+    let protocol = Protocol::new("example", "1.0.0")
+        .schema(TABLES)
+        .service(repository);
+    amorphos::builder(config)
+        .protocol(protocol)
         .start()
         .await
         .unwrap()

@@ -1,4 +1,5 @@
-//! The benchmarks behind `docs/performance.md`. They need Linux and `nats-server` 2.10 or later.
+//! The benchmarks behind `docs/performance.md`. They need Linux, PostgreSQL, and `nats-server` 2.10
+//! or later.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
 //! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`, `daemon`, `soak`.
@@ -15,6 +16,9 @@ mod hosts;
 mod jetstream;
 mod load;
 mod plot;
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../integration/support/postgres.rs"]
+mod postgres;
 mod process;
 mod rivals;
 mod silent;
@@ -49,7 +53,7 @@ fn main() {
                     calls::profile(name, in_flight.parse().unwrap()).await
                 }
                 ["durable"] => durable::compare().await,
-                ["profile-durable", order] => durable::profile(order == "ordered").await,
+                ["profile-durable", setting] => durable::profile(setting).await,
                 ["silent"] => silent::compare().await,
                 ["down"] => down::compare(),
                 ["down-peers", count] => down::measure(count.parse().unwrap()).await,

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use amorphos_core::{ConnectionInfo, HostName};
+use amorphos_core::{ConnectionInfo, HostName, Packet};
 use serde_json::Value;
 
 use super::poster::rooted;
@@ -106,7 +106,28 @@ impl Gateway {
 
     /// Admits a packet that came from the proven host by no [`Link`].
     pub async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
-        self.counted(self.parts.peers.receive(self.rank, from, packet).await)
+        self.counted(
+            self.parts
+                .peers
+                .receive(self.rank, from, packet, false)
+                .await,
+        )
+        .map(drop)
+    }
+
+    /// Like [`receive`](Self::receive), for a sender that reads a reply. Gives the answers that are
+    /// ready at once, up to 128 and 16 KiB, which the caller must pass on. The rest take a link.
+    pub async fn receive_with_reply(
+        &self,
+        from: &Proof,
+        packet: &str,
+    ) -> Result<Option<Packet>, Refusal> {
+        self.counted(
+            self.parts
+                .peers
+                .receive(self.rank, from, packet, true)
+                .await,
+        )
     }
 
     /// Takes on a link that the proven host has opened to us, and runs it until it ends.

@@ -26,7 +26,21 @@ impl Poster {
         bearer: Option<&str>,
         json: impl Into<bytes::Bytes>,
     ) -> Result<Reply, Error> {
-        let reply = self.pool.post(rooted(path)?, bearer, json.into()).await?;
+        self.post_with_headers(path, bearer, &[], json).await
+    }
+
+    /// Like [`post`](Self::post), with more headers.
+    pub async fn post_with_headers(
+        &self,
+        path: &str,
+        bearer: Option<&str>,
+        headers: &[(&str, &str)],
+        json: impl Into<bytes::Bytes>,
+    ) -> Result<Reply, Error> {
+        let reply = self
+            .pool
+            .post(rooted(path)?, bearer, headers, json.into())
+            .await?;
         if reply.is_astray()
             && let Some(known) = self.discovery.cached(&self.peer)
         {

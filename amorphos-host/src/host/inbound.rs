@@ -1,7 +1,7 @@
 //! The way in: sender check → admission limits → router → handler, or the waiting caller. A request
 //! that is taken gets an answer, or is counted as dropped.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,11 +19,14 @@ use crate::base::telemetry::{self, Propagation};
 use crate::base::{Admission, Counters, Phase, Rates, Refusal, Tasks};
 use crate::delivery::{Answers, Arrivals, is_run};
 use crate::handle::{Host, WeakHost};
-use crate::peer::{Kind, LinkId, Outgoing, Peer, Peers, Receiver};
-use crate::service::{Invocation, Registry, describing};
+use crate::peer::{Kind, Outgoing, Peer, Peers, Receiver, WayBack};
+use crate::service::{Invocation, Registry, batch, describing};
 
 /// How long an answer waits for room, and then for a link.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Few enough that the sender stores one batch's answers while the next is handled.
+const MOST_IN_BATCH: usize = 128;
 
 pub(super) struct Inbound {
     pub(super) host: WeakHost,
@@ -44,9 +47,10 @@ impl Receiver for Inbound {
     async fn receive(
         self: Arc<Self>,
         peer: &Arc<Peer>,
-        via: Option<LinkId>,
+        back: WayBack,
         packet: &str,
     ) -> Result<(), Refusal> {
+        let (via, back) = (back.link(), &back);
         let stopped = || Refusal::unavailable("the host has stopped");
         let (host, counters) = (self.host.upgrade().ok_or_else(stopped)?, &self.counters);
         // The link of a host that has just been ruled out takes a moment to close.
@@ -94,8 +98,8 @@ impl Receiver for Inbound {
         }
         for message in messages {
             match message {
-                Received::Request(request) => self.admit(&host, peer, via, request),
-                Received::Refused(request, failure) => self.refuse(peer, via, &request, &failure),
+                Received::Request(request) => self.admit(&host, peer, back, request),
+                Received::Refused(request, failure) => self.refuse(peer, back, &request, &failure),
                 _ => {}
             }
         }
@@ -104,7 +108,7 @@ impl Receiver for Inbound {
 
     fn receive_local(self: Arc<Self>, us: &Arc<Peer>, request: Request) {
         if let Some(host) = self.host.upgrade() {
-            self.admit(&host, us, None, request);
+            self.admit(&host, us, &WayBack::Any, request);
         }
     }
 }
@@ -119,13 +123,20 @@ struct Reply {
     kind: Kind,
 }
 
+/// A request of a run that has been let in.
+struct Step {
+    route: Result<usize, Failure>,
+    request: Request,
+    span: Span,
+}
+
 impl Inbound {
     /// Runs a request, from a peer or from this host, if the limits allow.
     fn admit(
         self: &Arc<Self>,
         host: &Host,
         peer: &Arc<Peer>,
-        via: Option<LinkId>,
+        back: &WayBack,
         mut request: Request,
     ) {
         let room = || -> Result<_, Exhausted> {
@@ -144,7 +155,7 @@ impl Inbound {
         };
         let room = match room {
             Ok(room) => room,
-            Err(failure) => return self.refuse(peer, via, &request, &failure),
+            Err(failure) => return self.refuse(peer, back, &request, &failure),
         };
         let route = self.registry.route(request.to());
         let is_quick = |place: &usize| self.registry.action(*place).is_quick();
@@ -153,19 +164,19 @@ impl Inbound {
             .as_ref()
             .is_ok_and(|place| self.registry.action(*place).durable);
         let span = self.span(peer, &mut request);
-        let (inbound, peer) = (Arc::clone(self), Arc::clone(peer));
+        let (inbound, peer, back) = (Arc::clone(self), Arc::clone(peer), back.clone());
         let invocation = Invocation::new(host.clone(), request);
         let run = async move {
-            let _room = room;
+            let (_room, back) = (room, &back);
             let payload = match route {
                 Err(_) if is_run(&invocation.request) => {
-                    Box::pin(inbound.run_in_order(&peer, via, &invocation)).await
+                    Box::pin(inbound.run_in_order(&peer, back, &invocation)).await
                 }
                 route => inbound.handle(route, &invocation).await,
             };
-            inbound.note(&peer, via, &invocation.request, &payload, is_durable);
+            inbound.note(&peer, back, &invocation.request, &payload, is_durable);
             inbound
-                .answer(&peer, via, &invocation.request, payload)
+                .answer(&peer, back, &invocation.request, payload)
                 .await;
         };
         let mut run = Box::pin(run.instrument(span));
@@ -201,14 +212,14 @@ impl Inbound {
     fn note(
         &self,
         peer: &Peer,
-        via: Option<LinkId>,
+        back: &WayBack,
         request: &Request,
         answer: &Payload,
         is_durable: bool,
     ) {
         if is_durable || (ids::is_stored(request.id()) && !is_run(request)) {
             self.arrivals
-                .note(request, self.peers.link_from(peer, via), answer);
+                .note(request, self.peers.link_from(peer, back.link()), answer);
         }
     }
 
@@ -231,12 +242,7 @@ impl Inbound {
     }
 
     /// Handles and answers the requests of a run one after another, up to the first that fails.
-    async fn run_in_order(
-        &self,
-        peer: &Arc<Peer>,
-        via: Option<LinkId>,
-        run: &Invocation,
-    ) -> Payload {
+    async fn run_in_order(&self, peer: &Arc<Peer>, back: &WayBack, run: &Invocation) -> Payload {
         let host = &run.host;
         let messages = match Packet::read(
             run.request.payload().as_str(),
@@ -255,25 +261,28 @@ impl Inbound {
                 "a run holds only requests from its sender to this host",
             ));
         }
-        for message in messages {
-            let (route, mut request) = match message {
-                Received::Request(request) if self.tasks.has_reached(Phase::Draining) => {
-                    (Err(stopping()), request)
-                }
-                Received::Request(request) => (
-                    self.count(peer)
-                        .and_then(|()| self.registry.route(request.to())),
-                    request,
-                ),
-                Received::Refused(request, failure) => (Err(failure), request),
-                _ => break,
-            };
-            let span = self.span(peer, &mut request);
-            let invocation = Invocation::new(host.clone(), request);
-            let payload = self.handle(route, &invocation).instrument(span).await;
-            self.note(peer, via, &invocation.request, &payload, false);
-            let has_failed = payload.failure().is_some();
-            self.answer(peer, via, &invocation.request, payload).await;
+        let (mut messages, mut steps) = (messages.into_iter(), VecDeque::<Step>::new());
+        loop {
+            // Only requests that may share a commit are let in ahead of their turn.
+            while steps.len() < MOST_IN_BATCH
+                && steps.back().is_none_or(|last| self.member(last).is_some())
+                && let Some(step) = messages.next().and_then(|message| self.step(peer, message))
+            {
+                steps.push_back(step);
+            }
+            let Some(first) = steps.front() else { break };
+            let members: Vec<_> = steps.iter().map_while(|step| self.member(step)).collect();
+            let mut answers = batch::commit_some(host, &members).await;
+            if answers.is_empty() {
+                let invocation = Invocation::new(host.clone(), first.request.clone());
+                let alone = self.handle(first.route.clone(), &invocation);
+                answers.push(alone.instrument(first.span.clone()).await);
+            }
+            let has_failed = answers[0].failure().is_some();
+            for (step, payload) in steps.drain(..answers.len()).zip(answers) {
+                self.note(peer, back, &step.request, &payload, false);
+                self.answer(peer, back, &step.request, payload).await;
+            }
             if has_failed {
                 break;
             }
@@ -282,14 +291,51 @@ impl Inbound {
         Payload::default()
     }
 
-    /// Writes the answer, or hands it straight over if the request was local.
-    fn reply(&self, peer: &Arc<Peer>, request: &Request, payload: Payload) -> Option<Reply> {
+    /// Counts and routes a request of a run.
+    fn step(&self, peer: &Peer, message: Received) -> Option<Step> {
+        let (route, mut request) = match message {
+            Received::Request(request) if self.tasks.has_reached(Phase::Draining) => {
+                (Err(stopping()), request)
+            }
+            Received::Request(request) => (
+                self.count(peer)
+                    .and_then(|()| self.registry.route(request.to())),
+                request,
+            ),
+            Received::Refused(request, failure) => (Err(failure), request),
+            _ => return None,
+        };
+        let span = self.span(peer, &mut request);
+        Some(Step {
+            route,
+            request,
+            span,
+        })
+    }
+
+    fn member<'a>(&'a self, step: &'a Step) -> Option<batch::Member<'a>> {
+        let action = self.registry.action(*step.route.as_ref().ok()?);
+        action.batched.then_some(batch::Member {
+            action,
+            request: &step.request,
+            span: &step.span,
+        })
+    }
+
+    /// Writes the answer for the queue, unless the request was local or its post's reply takes it.
+    fn reply(
+        &self,
+        peer: &Arc<Peer>,
+        back: &WayBack,
+        request: &Request,
+        payload: Payload,
+    ) -> Option<Reply> {
         if peer.is_local {
             self.answers.take(peer, request.id(), &payload);
             return None;
         }
         Some(Reply {
-            json: request.answer(&self.ids.next(Purpose::Answer).1, &payload),
+            json: back.offer(request.answer(&self.ids.next(Purpose::Answer).1, &payload))?,
             kind: Kind::Answer {
                 payload_bytes: payload.as_str().len(),
             },
@@ -300,37 +346,31 @@ impl Inbound {
         &self,
         Reply { json, kind }: Reply,
         peer: &Peer,
-        via: Option<LinkId>,
+        back: &WayBack,
         room: Option<Charge>,
     ) {
         match room {
             Some(room) => peer.enqueue(
                 Outgoing::new(json, kind, Instant::now() + ANSWER_PATIENCE, room),
-                via,
+                back.link(),
             ),
             None => self.counters.dropped(&peer.name, DropReason::Undeliverable),
         }
     }
 
-    fn refuse(&self, peer: &Arc<Peer>, via: Option<LinkId>, request: &Request, failure: &Failure) {
+    fn refuse(&self, peer: &Arc<Peer>, back: &WayBack, request: &Request, failure: &Failure) {
         let payload = self.refusal(failure);
-        self.note(peer, via, request, &payload, false);
-        if let Some(reply) = self.reply(peer, request, payload) {
+        self.note(peer, back, request, &payload, false);
+        if let Some(reply) = self.reply(peer, back, request, payload) {
             let room = peer.queued.take(reply.json.len()).ok();
-            self.queue(reply, peer, via, room);
+            self.queue(reply, peer, back, room);
         }
     }
 
     /// Queues a handler's answer. Its request counts as running until then, so a peer that takes no
     /// answers soon gets no more run.
-    async fn answer(
-        &self,
-        peer: &Arc<Peer>,
-        via: Option<LinkId>,
-        request: &Request,
-        payload: Payload,
-    ) {
-        let Some(reply) = self.reply(peer, request, payload) else {
+    async fn answer(&self, peer: &Arc<Peer>, back: &WayBack, request: &Request, payload: Payload) {
+        let Some(reply) = self.reply(peer, back, request, payload) else {
             return;
         };
         let bytes = reply.json.len();
@@ -344,6 +384,6 @@ impl Inbound {
             );
             room = Box::pin(wait).await.ok();
         }
-        self.queue(reply, peer, via, room);
+        self.queue(reply, peer, back, room);
     }
 }

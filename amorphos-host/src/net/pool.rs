@@ -109,9 +109,13 @@ impl Pool {
         &self,
         path: &str,
         bearer: Option<&str>,
+        headers: &[(&str, &str)],
         json: Bytes,
     ) -> Result<Reply, Error> {
         let mut request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
+        for (name, value) in headers {
+            request = request.header(*name, *value);
+        }
         if let Some(token) = bearer {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }

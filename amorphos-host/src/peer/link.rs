@@ -9,7 +9,7 @@ use amorphos_core::{HostName, Packet, Request};
 use async_trait::async_trait;
 use tokio::sync::watch;
 
-use super::{LinkId, Peer};
+use super::{LinkId, Peer, WayBack};
 use crate::base::{Error, Refusal, opaque_debug};
 
 /// How long a full queue keeps a link from being read. Without an end to it, two hosts that each
@@ -83,7 +83,7 @@ pub(crate) trait Receiver: Send + Sync {
     async fn receive(
         self: Arc<Self>,
         peer: &Arc<Peer>,
-        via: Option<LinkId>,
+        back: WayBack,
         packet: &str,
     ) -> Result<(), Refusal>;
 
@@ -136,7 +136,7 @@ impl Inlet {
             _ = tokio::time::timeout(LONGEST_PAUSE, room).await;
         }
         let outcome = Arc::clone(&self.receiver)
-            .receive(&self.peer, Some(self.link), packet)
+            .receive(&self.peer, WayBack::Link(self.link), packet)
             .await;
         self.peer.make_way(self.link).await;
         outcome.inspect_err(|refusal| self.peer.counters.refused(refusal.code()))

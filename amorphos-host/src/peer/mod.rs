@@ -17,6 +17,7 @@ pub(crate) mod queue;
 mod state;
 mod table;
 mod under_way;
+mod way_back;
 
 pub(crate) use link::Receiver;
 pub use link::{Closing, Inlet, Link, Proof};
@@ -27,3 +28,4 @@ pub(crate) use protocols::{Connectors, Protocols};
 pub(crate) use queue::Outcome;
 pub(crate) use state::{Peer, Watcher};
 pub(crate) use table::Peers;
+pub(crate) use way_back::WayBack;

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use amorphos_core::{HostName, Request};
+use amorphos_core::{HostName, Packet, Request};
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
+use super::way_back::{OpenReply, WayBack};
 use super::{Kind, Link, LinkId, Linker, Outgoing, Peer, Proof, dialler, driver};
 use crate::base::meter::{Meter, Total};
 use crate::base::stats::PeerStatus;
@@ -218,18 +219,30 @@ impl Peers {
         Ok(())
     }
 
-    /// Takes in a packet that came by no link.
+    /// Takes in a packet that came by no link, and gives the answers for its reply if it has one.
     pub(crate) async fn receive(
         &self,
         rank: usize,
         from: &Proof,
         packet: &str,
-    ) -> Result<(), Refusal> {
+        has_reply: bool,
+    ) -> Result<Option<Packet>, Refusal> {
         let stopped = || Refusal::unavailable(Error::stopped().to_string());
         let receiver = self.linker.receiver().ok_or_else(stopped)?;
         let peer = self.proven(from)?;
         peer.state.lock().posted_by = Some(rank);
-        receiver.receive(&peer, None, packet).await
+        let reply = has_reply.then(OpenReply::new);
+        let back = reply.clone().map_or(WayBack::Any, WayBack::Reply);
+        receiver.receive(&peer, back, packet).await?;
+        let answers = reply.map(|reply| reply.close()).unwrap_or_default();
+        if answers.is_empty() {
+            return Ok(None);
+        }
+        peer.counters.packet_sent(answers.len());
+        peer.state.lock().sent += answers.len() as u64;
+        Ok(Some(Packet::from_messages(
+            answers.iter().map(String::as_str),
+        )))
     }
 
     /// Takes on a link that the peer opened.

@@ -26,10 +26,18 @@ pub(super) struct Actions {
     pub(super) entries: Vec<Entry>,
 }
 
+/// How an action's effects are committed.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Commit {
+    Plain,
+    Durable,
+    Batched,
+}
+
 pub(super) struct Entry {
     pub(super) name: String,
     pub(super) declared_in: Option<(&'static str, &'static str)>,
-    pub(super) durable: bool,
+    pub(super) commit: Commit,
     pub(super) about: About,
     pub(super) handler: Handler,
 }
@@ -81,7 +89,7 @@ impl<S: Send + Sync + 'static> Service<S> {
         A: Serialize + 'static,
         F: Future<Output = Result<A, Failure>> + Send + 'static,
     {
-        self.add(name, handler, false)
+        self.add(name, handler, Commit::Plain)
     }
 
     /// Adds an action that runs once per sending host and message id.
@@ -116,7 +124,28 @@ impl<S: Send + Sync + 'static> Service<S> {
         A: Serialize + 'static,
         F: Future<Output = Result<A, Failure>> + Send + 'static,
     {
-        self.add(name, handler, true)
+        self.add(name, handler, Commit::Durable)
+    }
+
+    /// Adds a [durable action](Self::durable_action) whose sends under one order key share commits,
+    /// where each would otherwise wait for the disk.
+    ///
+    /// It is for a handler that does nothing but use [`Context::transaction`], [`Context::send`],
+    /// [`Context::publish`] and [`Context::after_commit`]. Those effects happen exactly once and in
+    /// order. But the handler may be run again if a later request fails, or for a duplicate. It may
+    /// start with the write lock held, so it must not call or wait for anything else, and only its
+    /// transaction is sure to show the requests before it.
+    pub fn batched_action<Q, A, F>(
+        self,
+        name: impl ActionName<Q, A>,
+        handler: impl Fn(Context<S>, Q) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        Q: DeserializeOwned + 'static,
+        A: Serialize + 'static,
+        F: Future<Output = Result<A, Failure>> + Send + 'static,
+    {
+        self.add(name, handler, Commit::Batched)
     }
 
     /// Puts a check before this service's actions, after those of its protocol.
@@ -147,7 +176,7 @@ impl<S: Send + Sync + 'static> Service<S> {
         mut self,
         name: impl ActionName<Q, A>,
         handler: impl Fn(Context<S>, Q) -> F + Send + Sync + 'static,
-        durable: bool,
+        commit: Commit,
     ) -> Self
     where
         F: Future<Output = Result<A, Failure>> + Send + 'static,
@@ -172,7 +201,7 @@ impl<S: Send + Sync + 'static> Service<S> {
             about: within_bounds(&named.name, named.about),
             name: named.name,
             declared_in: named.declared_in,
-            durable,
+            commit,
             handler,
         });
         self

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::Duration;
 
 use amorphos_core::{Address, Failure, Request, Sender};
 use amorphos_store::Transaction;
@@ -20,14 +19,12 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
+use super::batch::LONGEST_BATCH;
 use super::{Context, Invocation};
 use crate::base::telemetry;
 use crate::delivery::CURRENT;
 use crate::delivery::feeds::{Batch, Event, EventHandlers, FeedAddress};
 use crate::handle::{Host, WeakHost};
-
-/// How long events may go on joining one commit.
-const LONGEST_BATCH: Duration = Duration::from_millis(50);
 
 type Run = dyn Fn(Context, Event) -> BoxFuture<'static, Result<(), Failure>> + Send + Sync;
 

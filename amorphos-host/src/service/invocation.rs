@@ -107,6 +107,12 @@ impl Invocation {
         *self.transaction.lock().await = transaction.map(Box::new);
     }
 
+    /// Like [`lend`](Self::lend), with the handler held to the rules of one that has asked for it.
+    pub(super) async fn lend_in_use(&self, transaction: Transaction) {
+        self.in_transaction.store(true, Ordering::Relaxed);
+        self.lend(Some(transaction)).await;
+    }
+
     pub(super) fn has_asked_for_transaction(&self) -> bool {
         self.is_in_transaction() || self.transaction.try_lock().is_err()
     }

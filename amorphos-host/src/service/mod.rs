@@ -2,6 +2,7 @@
 //! connection protocols.
 
 mod actions;
+pub(crate) mod batch;
 mod context;
 pub(crate) mod describing;
 mod durable;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use amorphos_core::{Address, Failure, HostName, Identifier, ProtocolInfo, Router, Version};
 use amorphos_store::Schema;
 
-use super::actions::Actions;
+use super::actions::{Actions, Commit};
 use super::events::EventHandler;
 use super::{Protocol, Registered};
 use crate::base::StartError;
@@ -90,6 +90,7 @@ impl Registry {
             service: name(feeds::FOLLOWER)?,
             action: name(feeds::HINT)?,
             durable: false,
+            batched: false,
             about: Default::default(),
             record: Default::default(),
             guards: Vec::new(),
@@ -227,7 +228,8 @@ impl Registry {
                 protocol: protocol.clone(),
                 service: service.clone(),
                 action: action.clone(),
-                durable: entry.durable,
+                durable: entry.commit != Commit::Plain,
+                batched: entry.commit == Commit::Batched,
                 about: entry.about,
                 record: Default::default(),
                 guards: [outer_guards, &actions.guards].concat(),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use amorphos_core::{Failure, Identifier, Payload};
 use futures_util::FutureExt;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::invocation::Handler;
 use super::{Invocation, durable};
@@ -26,6 +26,8 @@ pub(crate) struct Registered {
     pub(super) service: Identifier,
     pub(super) action: Identifier,
     pub(crate) durable: bool,
+    /// It is durable, and its requests may share a commit.
+    pub(crate) batched: bool,
     pub(super) about: About,
     pub(super) guards: Vec<Guard>,
     pub(super) handler: Handler,
@@ -47,7 +49,7 @@ impl Registered {
         self.record.quick_runs.load(Relaxed) >= QUICK_RUNS
     }
 
-    fn record(&self, time: Duration) {
+    pub(super) fn record(&self, time: Duration) {
         self.record.timings.record(time);
         if time > QUICK {
             self.record.quick_runs.store(0, Relaxed);
@@ -103,10 +105,28 @@ impl Registered {
         failure.to_payload()
     }
 
-    async fn run(&self, invocation: &Arc<Invocation>) -> Result<Payload, Failure> {
+    /// The answer, if the guards and the handler succeed. Nothing is committed, counted or logged.
+    pub(super) async fn try_handler(&self, invocation: &Arc<Invocation>) -> Option<Payload> {
+        let run = async {
+            self.check_guards(invocation)?;
+            invocation.call_handler(&self.handler).await
+        };
+        let limit = invocation.host.limits().handler_timeout;
+        timeout(limit, AssertUnwindSafe(run).catch_unwind())
+            .await
+            .ok()?
+            .ok()?
+            .ok()
+    }
+
+    fn check_guards(&self, invocation: &Invocation) -> Result<(), Failure> {
         self.guards
             .iter()
-            .try_for_each(|guard| guard(&invocation.request))?;
+            .try_for_each(|guard| guard(&invocation.request))
+    }
+
+    async fn run(&self, invocation: &Arc<Invocation>) -> Result<Payload, Failure> {
+        self.check_guards(invocation)?;
         if self.durable {
             // Boxed, so that a plain action's task is not as large as a durable one's.
             return Box::pin(durable::run_once(invocation, &self.handler)).await;

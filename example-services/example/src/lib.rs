@@ -135,7 +135,7 @@ pub fn protocol() -> Protocol {
         .schema(SCHEMA)
         .service(
             Service::new("repository")
-                .durable_action(POST_EXAMPLE, post)
+                .batched_action(POST_EXAMPLE, post)
                 .action(LIST_EXAMPLES, list),
         )
         .service(

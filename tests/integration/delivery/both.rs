@@ -51,6 +51,7 @@ on_both!(
     a_renamed_host_sends_only_what_it_had_not_tried,
     a_block_outlives_a_restart_and_sends_wait_for_its_end,
     both_ends_trace_a_message_after_a_restart,
+    a_batch_commits_what_succeeds_once_and_in_order,
     only_the_latest_arrivals_are_kept,
 );
 
@@ -777,4 +778,32 @@ async fn only_the_latest_arrivals_are_kept(world: World) {
     for (id, known) in [(receipt.id(), 2), ("old51", 0), ("old52", 1)] {
         assert_eq!(a.trace(id).await.unwrap().len(), known, "{id}");
     }
+}
+
+async fn a_batch_commits_what_succeeds_once_and_in_order(world: World) {
+    let a = world.start("a.example").await;
+    let b = world.start_with("b.example", world.diary.batched()).await;
+    world
+        .diary
+        .fail(&[("40", "no-thanks"), ("150", "unavailable")]);
+    let sends = (0..300).map(|n| {
+        let copy_to = Some(a.name().clone());
+        a.send(WRITE.at(b.name()), &Line { copy_to, ..line(n) })
+            .order_key("k")
+    });
+    a.outbox().send_all(sends).await.unwrap();
+    let expected: Vec<_> = (0..300)
+        .filter(|n| *n != 40)
+        .map(|n| n.to_string())
+        .collect();
+    until("it is held up", async || a.stats().sends_answered == 149).await;
+    assert_eq!(texts(&b).await, expected[..149]);
+
+    world.diary.fail(&[]);
+    until("all are copied", async || b.stats().sends_answered == 299).await;
+    assert_eq!(
+        (texts(&a).await, texts(&b).await),
+        (expected.clone(), expected)
+    );
+    assert_eq!(a.stats().sends_dead, 1);
 }

@@ -66,6 +66,10 @@ impl Diary {
         self.with(Service::with_state("pages", self.clone()).durable_action(WRITE, write))
     }
 
+    pub(super) fn batched(&self) -> Protocol {
+        self.with(Service::with_state("pages", self.clone()).batched_action(WRITE, write))
+    }
+
     pub(super) fn without_duplicate_check(&self) -> Protocol {
         self.with(Service::with_state("pages", self.clone()).action(WRITE, write))
     }

@@ -1,5 +1,6 @@
 //! Durable sends and durable actions.
 
+mod batches;
 mod both;
 mod chaos;
 mod clocks;

@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use amorphos::outbox::Filter;
 use amorphos::{ErrorKind, Limits};
 use axum::Json;
@@ -221,4 +223,55 @@ async fn a_peer_that_takes_no_answers_gets_429_with_retry_after() {
         }
     }
     panic!("never refused");
+}
+
+#[tokio::test]
+async fn an_answer_that_is_ready_rides_in_the_reply_only_for_a_sender_that_asks() {
+    let (_hosts, mock, b, _) = mock_and_host().await;
+    // A refusal is always ready at once.
+    let unwelcome = |id: &str| mock.request(&b, id, "echo", json!("no object"));
+    mock.deliver(&b, &[unwelcome("posted")]).await;
+    mock.answer_to("posted").await;
+
+    let request = axum::http::Request::post("/connect")
+        .header("host", b.name().as_str())
+        .header("prefer", "return=representation")
+        .header("authorization", format!("Bearer {}", mock.log_in(&b).await));
+    let messages: Vec<_> = (0..200).map(|n| unwelcome(&n.to_string())).collect();
+    let reply = mock
+        .exchange(&b, request, json!({"messages": messages}).to_string())
+        .await;
+    let mut answers = reply.json()["messages"].as_array().unwrap().clone();
+    assert!(reply.status == 200 && (15 << 10..=16 << 10).contains(&reply.body.len()));
+    until("the rest are posted", async || {
+        mock.messages().len() + answers.len() == 201
+    })
+    .await;
+    answers.extend(mock.messages());
+    let ids: BTreeSet<_> = answers
+        .iter()
+        .map(|answer| answer["reply-to"].as_str())
+        .collect();
+    assert_eq!(ids.len(), 201);
+}
+
+#[tokio::test]
+async fn a_caller_takes_its_answer_from_the_reply_but_no_forged_one() {
+    let (_hosts, mock, b, _) = mock_and_host().await;
+    mock.script(|seen| {
+        let id =
+            (seen.path == "/their/packets").then(|| seen.json()["messages"][0]["id"].take())?;
+        assert_eq!(seen.headers["prefer"], "return=representation");
+        let from = |host: &str| {
+            json!({
+                "sender": {"host": host, "protocol": "lab", "service": "bench"},
+                "id": host, "reply-to": id, "host": "b.example", "payload": {"from": host},
+            })
+        };
+        Some(Json(
+            json!({"messages": [from("c.example"), from("m.example")]}),
+        ))
+    });
+    let answer: Value = b.call("m.example/lab/bench/echo", &()).await.unwrap();
+    assert_eq!(answer, json!({"from": "m.example"}));
 }

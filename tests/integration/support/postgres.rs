@@ -18,12 +18,19 @@ pub(crate) struct Postgres {
     port: u16,
     /// The user and group to run as, since PostgreSQL refuses to run as root.
     account: Option<(u32, u32)>,
+    /// Given to the server at each start.
+    settings: &'static [&'static str],
     server: Option<Child>,
 }
 
 impl Postgres {
     /// Creates an empty cluster and starts it.
     pub(crate) fn new() -> Self {
+        Self::with(&["--fsync=off", "--shared_buffers=16MB"], "--wal-segsize=1")
+    }
+
+    /// With `settings` for the server, and `option` for `initdb`.
+    pub(crate) fn with(settings: &'static [&'static str], option: &str) -> Self {
         let dir = TempDir::with_prefix("amorphos-postgres-").unwrap();
         let is_root = dir.path().metadata().unwrap().uid() == 0;
         let account = is_root.then(|| (postgres_id("-u"), postgres_id("-g")));
@@ -34,11 +41,12 @@ impl Postgres {
             dir,
             port: 0,
             account,
+            settings,
             server: None,
         };
         let mut initdb = postgres.command("initdb");
         initdb.args(["--no-sync", "--auth=trust", "--username=postgres"]);
-        run(initdb.args(["--encoding=UTF8", "--locale=C", "--wal-segsize=1"]));
+        run(initdb.args(["--encoding=UTF8", "--locale=C", option]));
         // PostgreSQL cannot bind port 0, and somebody may take a free port before it does.
         postgres.launch_on(|| {
             TcpListener::bind("127.0.0.1:0")
@@ -169,7 +177,7 @@ impl Postgres {
                 let mut server = self.command("postgres");
                 server.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k"]);
                 server.arg(self.socket_folder());
-                server.args(["--fsync=off", "--shared_buffers=16MB"]);
+                server.args(self.settings);
                 self.server = Some(server.stderr(File::create(&log).unwrap()).spawn().unwrap());
             }
             sleep(Duration::from_millis(20));
