@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos_core::{HostName, Packet};
 use amorphos_host::Error;
-use amorphos_host::connection::{Gateway, Link, Poster, Reply, async_trait};
+use amorphos_host::connection::{Gateway, Link, Poster, async_trait};
+use amorphos_host::net::Reply;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;

@@ -152,7 +152,7 @@ impl Store {
     ///
     /// SQLite must answer and [have room](Self::check_room). PostgreSQL must answer, allow writes,
     /// and have the synchronous standby that its commits wait for, if they do.
-    pub async fn ready(&self) -> Result<(), Error> {
+    pub async fn check_ready(&self) -> Result<(), Error> {
         match &self.0 {
             Database::Sqlite(_) => self.check_room(0).and(self.ping().await),
             #[cfg(feature = "postgres")]

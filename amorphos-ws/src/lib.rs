@@ -3,7 +3,11 @@
 
 mod channel;
 mod client;
+#[cfg(feature = "unstable-codec")]
 pub mod frame;
+#[cfg(not(feature = "unstable-codec"))]
+#[allow(unreachable_pub)]
+mod frame;
 mod server;
 mod socket;
 mod topic;

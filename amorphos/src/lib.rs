@@ -47,7 +47,8 @@
 //! | `acme` | A certificate that the host orders and renews by itself. |
 //! | `telemetry` | [Traces](telemetry) that cross hosts. |
 //!
-//! What this documentation shows keeps working in every later release.
+//! What this documentation shows keeps working in every later release. Only the cargo features named
+//! `unstable-…`, here and in the other crates, may change.
 
 #[cfg(feature = "dev")]
 pub mod dev;
@@ -65,12 +66,14 @@ pub use amorphos_host::{
 };
 
 pub use amorphos_store as store;
+/// Version 1. To derive through this path, add `#[schemars(crate = "amorphos::schemars")]`.
 pub use schemars;
 
 /// The parts of host information and packets that most applications never name.
 pub mod wire {
     pub use amorphos_core::{
-        ConnectionInfo, DropReason, HostInfoError, Packet, PacketLimits, ProtocolInfo, compatible,
+        Answer, ConnectionInfo, DropReason, HostInfoError, Packet, PacketError, PacketLimits,
+        ProtocolInfo, Received, compatible,
     };
 }
 

@@ -45,7 +45,7 @@ pub struct Limits {
     /// Requests that one peer may make in a second, or at once after a quiet second. There is no
     /// such limit by default.
     pub requests_per_second: Option<u32>,
-    /// What stands in its place for certain peers. The narrowest pattern counts.
+    /// What stands in its place for certain peers, or `None` for no limit. The narrowest pattern counts.
     pub requests_per_second_for: Vec<(HostPattern, Option<u32>)>,
     /// Whether the names under one registered domain share their requests per second: no.
     pub requests_by_domain: bool,

@@ -2,11 +2,14 @@
 //!
 //! A `traceparent` crosses only to and from the hosts given to
 //! [`Config::propagate_traces`](crate::Config::propagate_traces). Without the cargo feature
-//! `telemetry`, and a layer of `tracing-opentelemetry` 0.34 in the subscriber, there is none.
+//! `telemetry`, and a layer from this module's `tracing_opentelemetry` in the subscriber, there is
+//! none. That crate and `opentelemetry` are re-exported since their versions may rise in any release.
 
 pub use amorphos_core::TraceParent;
 use amorphos_core::{Address, HostList, HostName};
 use tracing::Span;
+#[cfg(feature = "telemetry")]
+pub use {opentelemetry, tracing_opentelemetry};
 
 /// The current span, to pass on to another program.
 pub fn current() -> Option<TraceParent> {

@@ -13,6 +13,9 @@ tokio::task_local! {
 pub(crate) trait RunningHandler: Send + Sync {
     fn is_in_transaction(&self) -> bool;
 
+    /// If it handles an event of the follow `id`, has that end with its commit, and says so.
+    fn end_follow(&self, id: u64) -> bool;
+
     /// Has a message stored in one commit with the handler's answer, and gives its id.
     fn send_with_answer(&self, message: NewMessage) -> Result<String, Error>;
 }

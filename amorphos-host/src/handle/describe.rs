@@ -14,4 +14,4 @@ pub use crate::delivery::action::{Derived, Given};
 pub use description::{
     ActionDescription, Description, ProtocolDescription, ServiceDescription, check_schema,
 };
-pub use json::check_json;
+pub use json::{Unusable, check_json};

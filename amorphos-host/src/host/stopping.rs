@@ -42,7 +42,7 @@ impl Stopping {
             return Err(Error::new(ErrorKind::Unavailable, "this host is stopping"));
         }
         if let Some(store) = self.storage.opened() {
-            store.ready().await?;
+            store.check_ready().await?;
         }
         self.replicas.check()
     }

@@ -45,6 +45,8 @@ pub(crate) use race::staggered;
 pub use reply::Reply;
 pub(crate) use stream::Reached;
 pub use stream::TlsStream;
+pub use tls::Tls;
 #[cfg(feature = "nats")]
 pub(crate) use tls::client_config;
-pub use tls::{Tls, tls_client};
+#[cfg(feature = "unstable-rustls")]
+pub use tls::tls_client;

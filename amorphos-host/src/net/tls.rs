@@ -45,7 +45,7 @@ impl Tls {
         trusted: &[Pem],
         timeout: Duration,
     ) -> Result<Self, StartError> {
-        let client = tls_client(trusted)?;
+        let client = client_config(trusted, None).map_err(StartError::Certificate)?;
         if SYSTEM_ROOTS.is_empty() {
             tracing::warn!(
                 "this machine's trust store is empty, so no public host's certificate can be \
@@ -200,6 +200,7 @@ impl Tls {
 
 /// Settings for a rustls 0.23 client of one's own that trusts what a host would, if it were told to
 /// [`trust`](crate::Config::trust) these.
+#[cfg(feature = "unstable-rustls")]
 pub fn tls_client(trusted: &[Pem]) -> Result<ClientConfig, StartError> {
     client_config(trusted, None).map_err(StartError::Certificate)
 }

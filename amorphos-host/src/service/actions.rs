@@ -212,7 +212,11 @@ impl<S: Send + Sync + 'static> Service<S> {
 fn within_bounds(action: &str, mut about: About) -> About {
     for schema in [&mut about.request, &mut about.answer] {
         if let Some(Err(problem)) = schema.as_ref().map(check_schema) {
-            tracing::warn!(action, problem, "a schema is left out of descriptions");
+            tracing::warn!(
+                action,
+                problem = problem.0,
+                "a schema is left out of descriptions"
+            );
             *schema = None;
         }
     }

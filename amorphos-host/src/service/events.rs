@@ -20,6 +20,7 @@ use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
 use super::batch::LONGEST_BATCH;
+use super::invocation::Effects;
 use super::{Context, Invocation};
 use crate::base::telemetry;
 use crate::delivery::CURRENT;
@@ -89,6 +90,10 @@ impl EventHandler {
         loop {
             let event = batch.event(count);
             let invocation = Invocation::new(host.clone(), request(host, &event));
+            *invocation.effects.lock() = Some(Effects {
+                follow: Some(batch.follow()),
+                ..Effects::default()
+            });
             invocation.lend(shared.take()).await;
             // Unconstrained, so that it is pending only if it really waits.
             let mut run = pin!(self.call(&invocation, event));
@@ -96,7 +101,10 @@ impl EventHandler {
             let waits = first.is_pending() && !invocation.has_asked_for_transaction();
             if waits && count > 0 && !invocation.has_read_store() {
                 let earlier = invocation.take_transaction().await?;
-                batch.commit(earlier, std::mem::take(&mut count)).await?;
+                if let Some(fewer) = commit(batch, earlier, std::mem::take(&mut count)).await? {
+                    invocation.abandon();
+                    return Ok(Some(fewer));
+                }
             }
             let is_spoilt = |count| count > 0 && invocation.has_read_store();
             let outcome = match first {
@@ -108,14 +116,21 @@ impl EventHandler {
                 .fetch_or(invocation.has_read_store(), Relaxed);
             if outcome.is_err() && count > 0 && !invocation.has_asked_for_transaction() {
                 let earlier = invocation.take_transaction().await?;
-                batch.commit(earlier, std::mem::take(&mut count)).await?;
+                if let Some(fewer) = commit(batch, earlier, std::mem::take(&mut count)).await? {
+                    invocation.abandon();
+                    return Ok(Some(fewer));
+                }
             }
+            let ends = matches!(
+                *invocation.effects.lock(),
+                Some(Effects { follow: None, .. })
+            );
             let staged = match outcome {
                 Ok(()) if is_spoilt(count) => Err(Failure::internal()),
                 Ok(()) => invocation.stage().await,
                 Err(failure) => Err(failure),
             };
-            let transaction = match staged {
+            let mut transaction = match staged {
                 Ok(transaction) => transaction,
                 Err(failure) => {
                     invocation.abandon();
@@ -128,11 +143,31 @@ impl EventHandler {
             };
             count += 1;
             let is_over = count == most || started.elapsed() >= LONGEST_BATCH;
-            if waits || is_over || self.reads_store.load(Relaxed) {
-                return batch.commit(transaction, count).await.map(|()| None);
+            if ends {
+                host.feeds()
+                    .followers
+                    .mark_changed(&mut transaction, batch.follow())
+                    .await?;
+            }
+            batch.ends_follow = ends;
+            if ends || waits || is_over || self.reads_store.load(Relaxed) {
+                return commit(batch, transaction, count).await;
             }
             shared = Some(transaction);
         }
+    }
+}
+
+/// If several events fail to commit together, gives how many to try instead, so that the blame
+/// comes to rest on one.
+async fn commit(
+    batch: &mut Batch<'_>,
+    transaction: Transaction,
+    count: usize,
+) -> Result<Option<usize>, Failure> {
+    match batch.commit(transaction, count).await {
+        Err(_) if count > 1 && !batch.is_stale => Ok(Some(count / 2)),
+        outcome => outcome.map(|()| None),
     }
 }
 

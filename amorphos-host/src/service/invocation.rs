@@ -32,6 +32,8 @@ type AfterCommit = Vec<Box<dyn FnOnce() + Send>>;
 #[derive(Default)]
 pub(super) struct Effects {
     pub(super) messages: Vec<NewMessage>,
+    /// The follow whose event is handled, until the handler ends it.
+    pub(super) follow: Option<u64>,
     pub(super) after_commit: AfterCommit,
 }
 
@@ -135,6 +137,7 @@ impl Invocation {
         let Effects {
             messages,
             after_commit,
+            ..
         } = self.take_effects();
         if !messages.is_empty() {
             let promised: Vec<_> = messages
@@ -162,6 +165,14 @@ impl Invocation {
 impl RunningHandler for Invocation {
     fn is_in_transaction(&self) -> bool {
         self.in_transaction.load(Ordering::Relaxed)
+    }
+
+    fn end_follow(&self, id: u64) -> bool {
+        let mut effects = self.effects.lock();
+        effects
+            .as_mut()
+            .and_then(|effects| effects.follow.take_if(|own| *own == id))
+            .is_some()
     }
 
     fn send_with_answer(&self, message: NewMessage) -> Result<String, Error> {

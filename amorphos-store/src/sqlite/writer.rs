@@ -7,12 +7,13 @@
 //! Beginning, committing and rolling back only make a note. The SQL they call for goes in front of
 //! the next statement, which saves any trip to the connection's thread.
 
-use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as FairMutex, OwnedMutexGuard, oneshot};
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::connection::Connection;
@@ -111,7 +112,10 @@ impl Writer {
         if state.group.strong_count() == 0 {
             let group = Arc::default();
             state.group = Arc::downgrade(&group);
-            tokio::spawn(Arc::clone(self).commit_in_turn(group));
+            // In line from now on, so that a commit never waits for one who comes later.
+            let mut turn = Box::pin(unconstrained(Arc::clone(&self.state).lock_owned()));
+            _ = (&mut turn).now_or_never();
+            tokio::spawn(Arc::clone(self).commit_in_turn(group, turn));
         }
         state.turns += 1;
         let turn = Turn {
@@ -131,8 +135,11 @@ impl Writer {
         }
     }
 
-    async fn commit_in_turn(self: Arc<Self>, group: Arc<Group>) {
-        let mut turn = pin!(Arc::clone(&self.state).lock_owned());
+    async fn commit_in_turn(
+        self: Arc<Self>,
+        group: Arc<Group>,
+        mut turn: impl Future<Output = Guard> + Unpin,
+    ) {
         let mut guard = loop {
             if let Ok(guard) = timeout_at(self.revoke_if_idle(), &mut turn).await {
                 break guard;

@@ -13,7 +13,7 @@ const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Limits {
-    /// PushQueues that have logged in or made a request. Newcomers past it are refused. 1,024.
+    /// Clients that have logged in or made a request. Newcomers past it are refused. 1,024.
     pub connections: usize,
     /// Connections that have not yet. A newcomer past it evicts the quietest. 512.
     pub lobby: usize,

@@ -125,3 +125,23 @@ async fn a_schema_that_refers_to_itself_does_not_end_the_host() {
     order(&a, "{}").await.fails(&["invalid-payload", "item"]);
     order(&a, r#"{"item": 1}"#).await.ok();
 }
+
+#[tokio::test]
+async fn a_deep_payload_is_judged_although_its_schema_branches_at_each_level() {
+    let branch = |op: &str| json!({"required": ["arg"], "properties": {"op": {"const": op}, "arg": {"$ref": "#"}}});
+    let request = json!({"anyOf": [branch("and"), branch("or"), {"required": ["leaf"]}]});
+    let schemas = json!({"order": {"request": request}}).to_string();
+    let (a, _b) = pair(&shop(KEYS), &[("schemas.json", &schemas)]).await;
+    let nested = |levels, leaf| {
+        (0..levels)
+            .fold(leaf, |arg, _| json!({"op": "or", "arg": arg}))
+            .to_string()
+    };
+    order(&a, &nested(50, json!({"leaf": 1}))).await.ok();
+    order(&a, &nested(50, json!({})))
+        .await
+        .fails(&["invalid-payload", "too deep"]);
+    order(&a, &nested(1, json!({})))
+        .await
+        .fails(&["invalid-payload", "`arg`"]);
+}

@@ -20,7 +20,7 @@ use crate::support::wait::until;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-async fn pair(network: &Network, follower: Protocol, feed: Feed) -> (Host, Host) {
+pub(super) async fn pair(network: &Network, follower: Protocol, feed: Feed) -> (Host, Host) {
     let a = network.start("a.example", [follower]).await.unwrap();
     (
         a,

@@ -4,6 +4,7 @@ mod blog;
 mod both;
 mod cluster;
 pub(crate) mod daemon;
+mod edges;
 mod killed;
 mod memory;
 mod wire;

@@ -1,4 +1,4 @@
-//! PushQueues that are not connected where their events are stored.
+//! Clients that are not connected where their events are stored.
 
 use std::time::Duration;
 

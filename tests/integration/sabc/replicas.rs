@@ -1,4 +1,4 @@
-//! PushQueues on different replicas of one host.
+//! Clients on different replicas of one host.
 
 use amorphos::Host;
 use amorphos::cluster::Nats;

@@ -62,7 +62,7 @@ async fn urls_are_read_as_libpq_reads_them() {
         format!("postgres://postgres@{},{address}/postgres", down.address()),
     ] {
         let store = Store::postgres(&url).await.expect(&url);
-        store.ready().await.expect(&url);
+        store.check_ready().await.expect(&url);
     }
     for (parameter, words) in [
         ("connect_timeout=soon", "connect_timeout"),

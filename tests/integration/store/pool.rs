@@ -36,7 +36,7 @@ async fn set(server: &Postgres, setting: &str, value: &str) {
 
 async fn until_unready(store: &Store, cause: &str) {
     until(cause, async || {
-        let outcome = store.ready().await;
+        let outcome = store.check_ready().await;
         outcome.is_err_and(|error| error.to_string().contains(cause))
     })
     .await;
@@ -49,7 +49,7 @@ async fn work_waits_for_one_of_the_connections_that_a_role_may_have() {
     server.psql("CREATE ROLE app LOGIN CONNECTION LIMIT 5");
     let store = Store::postgres(&server.url_as("app")).await.unwrap();
     slow_transactions(&store, 60).await;
-    store.ready().await.unwrap();
+    store.check_ready().await.unwrap();
     // Another replica, or a command, gets a connection once these are idle.
     until("there is a connection to spare", async || {
         Store::postgres(&server.url_as("app")).await.is_ok()
@@ -65,7 +65,7 @@ async fn the_pool_keeps_to_its_size() {
         let store = Store::postgres_with_connections(&server.url(), size)
             .await
             .unwrap();
-        let ((), ready) = tokio::join!(slow_transactions(&store, 8), store.ready());
+        let ((), ready) = tokio::join!(slow_transactions(&store, 8), store.check_ready());
         ready.unwrap();
         assert!(server.psql(SESSIONS).parse::<u32>().unwrap() <= size);
         store.close().await;
@@ -108,7 +108,7 @@ async fn a_read_only_database_is_not_ready_and_is_dialled_afresh() {
         "SET default_transaction_read_only = off;
         ALTER ROLE postgres SET default_transaction_read_only = off",
     );
-    until("it is ready", async || store.ready().await.is_ok()).await;
+    until("it is ready", async || store.check_ready().await.is_ok()).await;
     store.execute(note("stored")).await.unwrap();
 }
 
@@ -184,7 +184,7 @@ async fn commits_that_wait_for_a_standby_keep_their_places() {
     until_unready(&store, "synchronous standby").await;
 
     set(&server, "synchronous_standby_names", "").await;
-    until("it is ready", async || store.ready().await.is_ok()).await;
+    until("it is ready", async || store.check_ready().await.is_ok()).await;
     write(6).await.unwrap();
 }
 

@@ -151,16 +151,16 @@ async fn new_work_is_refused_while_there_is_still_room_to_drain() {
     for megabytes in [4, 16, 80] {
         let disk = SmallDisk::new(megabytes);
         let store = disk.store().await;
-        store.ready().await.unwrap();
+        store.check_ready().await.unwrap();
         let refusal = add_until_refused(&store).await;
         assert!(matches!(refusal, Error::Full { .. }), "{refusal}");
         // Whatever is refused for want of room makes the store unready, however small.
-        assert!(matches!(store.ready().await, Err(Error::Full { .. })));
+        assert!(matches!(store.check_ready().await, Err(Error::Full { .. })));
         let stored = number(&store, COUNT).await * 2000;
         assert!(stored > i64::from(megabytes << 20) / 3, "{stored} bytes");
 
         assert_eq!(drain(&store).await, 0, "{megabytes} MiB");
-        until("it is ready", async || store.ready().await.is_ok()).await;
+        until("it is ready", async || store.check_ready().await.is_ok()).await;
     }
 }
 
@@ -178,9 +178,9 @@ async fn a_backlog_drains_on_a_disk_that_another_program_has_filled() {
         if restart {
             store = disk.store().await;
         }
-        assert!(matches!(store.ready().await, Err(Error::Full { .. })));
+        assert!(matches!(store.check_ready().await, Err(Error::Full { .. })));
         assert!(drain(&store).await <= 1);
-        until("it is ready", async || store.ready().await.is_ok()).await;
+        until("it is ready", async || store.check_ready().await.is_ok()).await;
     }
 }
 

@@ -249,7 +249,7 @@ pub(super) async fn add(State(admin): Shared, Body(new): Body<NewFollow>) -> Rep
         new.expired == OnExpiry::Skip,
     );
     let following = following.topic(new.topic).name(new.name);
-    if let Some(id) = following.stored().await? {
+    if let Some(id) = following.stored_id().await? {
         refuse_if_configured(&admin, id).await?;
     }
     let target = Target {

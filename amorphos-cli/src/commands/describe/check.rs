@@ -28,7 +28,7 @@ pub(super) fn read(file: &Path, protocol: Option<&str>) -> Result<Description, S
     let text = text::read(BufReader::new(opened), FILE_BYTES)
         .map_err(|(line, problem)| format!("{shown}, line {line}: {problem}"))?;
     let mut old = Description::parse(&text).map_err(|problem| {
-        let problem = printable(&problem);
+        let problem = printable(&problem.to_string());
         format!("{shown} is not what `amorphos describe HOST --json` prints: {problem}")
     })?;
     old.protocols

@@ -1,7 +1,7 @@
 //! A `[[service]]`'s file of schemas. A request that does not fit goes no further, and no `$ref` is
 //! ever fetched.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::BufReader;
 
@@ -16,14 +16,22 @@ use crate::output::printable;
 use crate::text;
 
 const FILE_BYTES: usize = 8 << 20;
+const EXPLAINED_DEPTH: usize = 4;
+const EXPLAINED_CHARS: usize = 1000;
 const KEYS: [&str; 3] = ["request", "answer", "summary"];
 const SHAPE: &str = r#"{"ACTION": {"request": SCHEMA, "answer": SCHEMA}}"#;
 
 /// What one action's payloads are held against.
 #[derive(Default)]
 pub(super) struct Checks {
-    request: Option<Validator>,
-    answer: Option<Validator>,
+    request: Option<Compiled>,
+    answer: Option<Compiled>,
+}
+
+struct Compiled {
+    validator: Validator,
+    /// The causes of a misfit may multiply with each level of the payload.
+    may_branch: bool,
 }
 
 impl Checks {
@@ -45,18 +53,70 @@ impl Checks {
 }
 
 fn parse(json: &str) -> Result<Value, String> {
-    check_json(json)?;
+    check_json(json).map_err(|error| error.to_string())?;
     serde_json::from_str(json).map_err(|error| error.to_string())
 }
 
 /// Names the field, and does not quote its value, which may be a password.
-fn misfit(schema: &Option<Validator>, payload: &Payload) -> Option<String> {
+fn misfit(schema: &Option<Compiled>, payload: &Payload) -> Option<String> {
     let schema = schema.as_ref()?;
     let payload = match parse(payload.as_str()) {
         Ok(payload) => payload,
         Err(error) => return Some(error),
     };
-    schema.validate(&payload).err().map(|error| explain(&error))
+    if schema.validator.is_valid(&payload) {
+        return None;
+    }
+    if schema.may_branch && depth(&payload) > EXPLAINED_DEPTH {
+        return Some("the payload does not fit the schema, and is too deep to say where".into());
+    }
+    let error = schema.validator.validate(&payload).err()?;
+    Some(explain(&error).chars().take(EXPLAINED_CHARS).collect())
+}
+
+fn children(value: &Value) -> impl Iterator<Item = &Value> {
+    let members = value
+        .as_object()
+        .into_iter()
+        .flat_map(|members| members.values());
+    members.chain(value.as_array().into_iter().flatten())
+}
+
+fn depth(value: &Value) -> usize {
+    children(value)
+        .map(|child| depth(child) + 1)
+        .max()
+        .unwrap_or(0)
+}
+
+/// Every value that has one of `keys`, at any depth.
+fn under<'a>(schema: &'a Value, keys: &[&str]) -> Vec<&'a Value> {
+    let own = keys.iter().filter_map(|key| schema.get(key));
+    own.chain(children(schema).flat_map(|child| under(child, keys)))
+        .collect()
+}
+
+/// Whether it has alternatives, and a reference that may lead back to itself.
+fn may_branch(schema: &Value) -> bool {
+    let references = |part| {
+        let found = under(part, &["$ref", "$dynamicRef", "$recursiveRef"]);
+        found
+            .into_iter()
+            .filter_map(Value::as_str)
+            .collect::<HashSet<_>>()
+    };
+    let target = |name: &str| schema.pointer(name.strip_prefix('#')?);
+    let mut open: HashMap<_, _> = (references(schema).into_iter())
+        .map(|name| (name, references(target(name).unwrap_or(schema))))
+        .collect();
+    // Strikes out each that leads only to those already struck out.
+    while let Some(&name) = open
+        .keys()
+        .find(|name| open[*name].iter().all(|next| !open.contains_key(next)))
+    {
+        open.remove(name);
+    }
+    !open.is_empty() && !under(schema, &["anyOf", "oneOf"]).is_empty()
 }
 
 /// With why each alternative was no good, since often only that names the field.
@@ -134,18 +194,22 @@ fn action(name: &str, about: &Value) -> Result<(Given, Checks), String> {
     }
 }
 
-fn compile(schema: &Value) -> Result<Validator, String> {
-    check_schema(schema)?;
+fn compile(schema: &Value) -> Result<Compiled, String> {
+    check_schema(schema).map_err(|error| error.to_string())?;
     if schema["type"].as_str().is_some_and(|kind| kind != "object") {
         return Err(format!(
             "a payload is always an object, so its `type` must be \"object\", not {}",
             schema["type"]
         ));
     }
-    jsonschema::options().offline().build(schema).map_err(|error| match error.kind() {
+    let validator = jsonschema::options().offline().build(schema).map_err(|error| match error.kind() {
         Kind::Referencing(_) => {
             format!("{error}; a `$ref` can lead only to a place in the same schema, like #/$defs/NAME")
         }
         _ => format!("it is not a JSON Schema: at #{}: {error}", error.instance_path()),
+    })?;
+    Ok(Compiled {
+        validator,
+        may_branch: may_branch(schema),
     })
 }

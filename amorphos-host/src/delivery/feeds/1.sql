@@ -51,10 +51,16 @@ CREATE TABLE amorphos_follows (
 );
 CREATE INDEX amorphos_follows_changed ON amorphos_follows (changed);
 
--- One row: the count of changes to follows, and the replica that runs them, until when.
+-- One row: the count of changes to follows.
 CREATE TABLE amorphos_following (
     only_row BIGINT PRIMARY KEY,
-    changes BIGINT NOT NULL,
+    changes BIGINT NOT NULL
+);
+
+-- One row: the replica that runs the follows, and until when. It stands apart, so that renewing it
+-- waits for no transaction of the application's.
+CREATE TABLE amorphos_following_lease (
+    only_row BIGINT PRIMARY KEY,
     replica TEXT NOT NULL,
     lease_ends BIGINT NOT NULL
 );

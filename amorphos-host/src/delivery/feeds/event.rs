@@ -23,7 +23,7 @@ pub struct Event<T = Payload> {
     /// be gone: forget them. Those that it still has come again.
     pub diverged_from: Option<u64>,
     /// The publisher's retention removed events that you never got. This is the first number that
-    /// was still there.
+    /// was still there. What was removed may hide a restore, or where it began.
     pub expired_before: Option<u64>,
     /// What was given to [`Following::note`](super::Following::note).
     pub note: String,

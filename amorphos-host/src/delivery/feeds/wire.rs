@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use amorphos_core::{Address, Failure, Payload};
-use serde::{Deserialize, Serialize};
+use amorphos_core::{Address, Failure, PacketLimits, Payload};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub(crate) const PROTOCOL: &str = "amorphos-feeds";
 pub(crate) const VERSION: &str = "1.0.0";
@@ -49,11 +49,18 @@ pub(super) fn check_topic(topic: &str) -> Result<(), Failure> {
     }
 }
 
+/// Takes `null` for a member that is left out.
+fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    from: D,
+) -> Result<T, D::Error> {
+    Ok(Option::deserialize(from)?.unwrap_or_default())
+}
+
 /// The place after one event. The default is the place before the first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Cursor {
     pub(super) number: u64,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub(super) tag: String,
 }
 
@@ -68,16 +75,17 @@ impl Cursor {
 pub(crate) struct Read {
     pub(super) protocol: String,
     pub(super) feed: String,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub(super) topic: String,
     /// Newest first.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub(super) cursors: Vec<Cursor>,
     /// In place of cursors: begin with what was published this lately.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) within_ms: Option<u64>,
     pub(super) limit: Option<u64>,
     pub(super) bytes: Option<u64>,
+    pub(super) depth: Option<u64>,
 }
 
 /// The answer to a [`Read`].
@@ -86,7 +94,11 @@ pub(crate) struct Page {
     /// The place that the events follow.
     pub(super) after: Cursor,
     /// Places before `after`, for a reader that gave none.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(
+        default,
+        deserialize_with = "or_default",
+        skip_serializing_if = "Vec::is_empty"
+    )]
     pub(super) earlier: Vec<Cursor>,
     /// The first number still there, if the reader needed an earlier one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -97,6 +109,23 @@ pub(crate) struct Page {
     pub(super) head: u64,
 }
 
+impl Page {
+    /// Names as too large each event that would make this nest over `depth` levels deep.
+    pub(super) fn withhold_deeper_than(&mut self, depth: usize) {
+        let mut limits = PacketLimits::default();
+        (limits.payload_bytes, limits.payload_depth) =
+            (usize::MAX, depth.saturating_sub(PAGE_DEPTH));
+        for entry in &mut self.events {
+            if let Some(deep) = entry
+                .payload
+                .take_if(|payload| limits.check_payload(payload).is_err())
+            {
+                entry.too_large = Some(deep.as_str().len() as u64);
+            }
+        }
+    }
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct Entry {
@@ -104,7 +133,11 @@ pub(super) struct Entry {
     pub(super) tag: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) payload: Option<Payload>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(
+        default,
+        deserialize_with = "or_default",
+        skip_serializing_if = "std::ops::Not::not"
+    )]
     pub(super) erased: bool,
     /// The size of a payload that the reader has no room for.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -36,7 +36,7 @@ impl Host {
     ) -> Result<Description, Error> {
         let protocol = protocol.map(str::to_ascii_lowercase);
         let mut description = match text(self, peer, &protocol).await {
-            Ok(text) => Description::parse(&text).map_err(|problem| unusable(peer, &problem))?,
+            Ok(text) => Description::parse(&text).map_err(|problem| unusable(peer, &problem.0))?,
             Err(error) if error.code().is_some_and(is_unknown) => {
                 Description::of_names(peer.clone(), &self.discover(peer).await?)
             }

@@ -6,7 +6,7 @@ use amorphos_core::{HostInfo, HostName, Identifier, Version};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::json::check_json;
+use super::json::{Unusable, check_json};
 
 const SCHEMA_BYTES: usize = 256 << 10;
 const SCHEMA_DEPTH: usize = 64;
@@ -14,7 +14,7 @@ const MOST_VERSIONS: usize = 256;
 const NAME_BYTES: usize = 1024;
 
 /// The actions that a host lets the asker call. All its text is that host's: escape it before you
-/// show it, and fetch no `$ref`.
+/// show it, and fetch no `$ref`. [`parse`](Self::parse) checks its bounds, and `Deserialize` does not.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -74,10 +74,11 @@ pub struct ActionDescription {
 impl Description {
     /// Reads one from JSON, and says what is wrong if it is not within the bounds of
     /// `spec/describe.md`.
-    pub fn parse(json: &str) -> Result<Self, String> {
+    pub fn parse(json: &str) -> Result<Self, Unusable> {
         check_json(json)?;
-        let description: Self = serde_json::from_str(json).map_err(|error| error.to_string())?;
-        description.check().map(|()| description)
+        let description: Self =
+            serde_json::from_str(json).map_err(|error| Unusable(error.to_string()))?;
+        description.check().map(|()| description).map_err(Unusable)
     }
 
     /// Every action, with its protocol and service.
@@ -158,8 +159,8 @@ impl Description {
 
 /// Says why `schema` cannot be in a description: it must be an object or a boolean, of at most
 /// 256 KiB and 64 levels. Its keywords are not looked at.
-pub fn check_schema(schema: &Value) -> Result<(), String> {
-    if !schema.is_object() && !schema.is_boolean() {
+pub fn check_schema(schema: &Value) -> Result<(), Unusable> {
+    let outcome = if !schema.is_object() && !schema.is_boolean() {
         Err("a schema is an object, such as {\"type\": \"object\"}".into())
     } else if is_deeper(schema, SCHEMA_DEPTH) {
         Err(format!("it nests deeper than {SCHEMA_DEPTH} levels"))
@@ -167,7 +168,8 @@ pub fn check_schema(schema: &Value) -> Result<(), String> {
         Err(format!("it is over {} KiB", SCHEMA_BYTES >> 10))
     } else {
         Ok(())
-    }
+    };
+    outcome.map_err(Unusable)
 }
 
 fn is_deeper(value: &Value, levels: usize) -> bool {

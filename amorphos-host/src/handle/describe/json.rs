@@ -9,11 +9,16 @@ use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 /// A `serde_json::Value` takes the string under such a key for more JSON, at any depth.
 const RESERVED: &str = "$serde_json::private";
 
+/// Why a description, a schema or some JSON cannot be used. Its text may quote the input.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unusable(pub(crate) String);
+
 /// Says why `json` is not JSON that every reader takes in the same way, as when an object has a key
 /// twice. Use it before you hold another host's payload against a schema.
-pub fn check_json(json: &str) -> Result<(), String> {
+pub fn check_json(json: &str) -> Result<(), Unusable> {
     let read = serde_json::from_str::<UniqueKeys>(json);
-    read.map(drop).map_err(|error| error.to_string())
+    read.map(drop).map_err(|error| Unusable(error.to_string()))
 }
 
 struct UniqueKeys;

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos_core::HostName;
 use amorphos_store::{Error, Store};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::client::Client;
@@ -168,17 +169,22 @@ impl Renewer {
             "ordering a certificate"
         );
         let old = record.issued.take();
-        let mut order = std::pin::pin!(self.authority.order(old.as_ref()));
-        let ordered = loop {
-            match timeout(Duration::from_secs(LEASE.unsigned_abs() / 4), &mut order).await {
-                Ok(ordered) => break ordered,
-                Err(_) => {
-                    record.schedule.go_on_ordering(clock::seconds());
-                    // An order is worth finishing even if another replica has begun one too.
-                    _ = records.advance(&mut record).await;
+        let (done, mut ended) = oneshot::channel();
+        let order = async { _ = done.send(self.authority.order(old.as_ref()).await) };
+        let keep_lease = async {
+            loop {
+                match timeout(Duration::from_secs(LEASE.unsigned_abs() / 4), &mut ended).await {
+                    Ok(ordered) => break ordered.expect("the order is not cancelled alone"),
+                    Err(_) => {
+                        record.schedule.go_on_ordering(clock::seconds());
+                        // An order is worth finishing even if another replica has begun one too.
+                        _ = records.advance(&mut record).await;
+                    }
                 }
             }
         };
+        // Both write, so neither may stand still while the other waits for the database.
+        let ((), ordered) = tokio::join!(order, keep_lease);
         let checked = ordered.and_then(|issued| match self.load(&issued) {
             Ok(loaded) => Ok((issued, loaded)),
             Err(cause) => Err(Failure {

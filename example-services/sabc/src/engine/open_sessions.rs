@@ -48,7 +48,7 @@ impl OpenSessions {
         }
     }
 
-    /// PushQueues of other hosts' listeners stay connected while this one restarts.
+    /// Clients of other hosts' listeners stay connected while this one restarts.
     async fn resume_watch(&self, host: &Host) -> Result<(), Failure> {
         for session in self.stored.all(&host.store().await?).await? {
             self.watch.add(session.id(), session.clone());

@@ -4,7 +4,7 @@ use amorphos_core::Failure;
 use amorphos_store::Transaction;
 use async_trait::async_trait;
 
-use super::table::{FOLLOWING, Stored};
+use super::table::{FOLLOWING, REMOVED, Stored};
 use crate::delivery::feeds::wire::Entry;
 use crate::delivery::feeds::{Event, FeedAddress};
 
@@ -25,12 +25,18 @@ pub(crate) struct Batch<'a> {
     /// As it was last committed.
     pub(super) stored: Stored,
     /// The row is no longer ours to write.
-    pub(super) is_stale: bool,
+    pub(crate) is_stale: bool,
+    /// The next commit removes the follow.
+    pub(crate) ends_follow: bool,
 }
 
 impl Batch<'_> {
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub(crate) fn follow(&self) -> u64 {
+        self.stored.id.cast_unsigned()
     }
 
     pub(crate) fn event(&self, index: usize) -> Event {
@@ -48,13 +54,14 @@ impl Batch<'_> {
     ) -> Result<(), Failure> {
         let (mut next, (handled, rest)) = (self.stored.clone(), self.entries.split_at(count));
         next.position.advance(handled);
-        next.set_state(FOLLOWING, None);
+        let ends = std::mem::take(&mut self.ends_follow);
+        next.set_state(if ends { REMOVED } else { FOLLOWING }, None);
         if !next.write(&mut transaction).await? {
             self.is_stale = true;
             return Err(Failure::unavailable("the follow was changed meanwhile"));
         }
         transaction.commit().await?;
-        (self.stored, self.entries) = (next, rest);
+        (self.stored, self.entries, self.is_stale) = (next, rest, ends);
         Ok(())
     }
 }

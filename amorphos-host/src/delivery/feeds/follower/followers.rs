@@ -13,7 +13,7 @@ use super::turn::Parts;
 use super::{EventHandlers, Remote, running};
 use crate::base::{Error, ErrorKind};
 use crate::delivery::feeds::SCHEMA;
-use crate::delivery::handler::refuse_inside_transaction;
+use crate::delivery::handler::{CURRENT, refuse_inside_transaction};
 use crate::storage::Storage;
 
 /// Tells the other replicas that there are follows, or that one has changed.
@@ -125,6 +125,20 @@ impl Followers {
         Ok(table::count_change(transaction).await?)
     }
 
+    /// Locks the follow `id`, and has it taken up afresh after the commit.
+    pub(crate) async fn mark_changed(
+        &self,
+        transaction: &mut Transaction,
+        id: u64,
+    ) -> Result<(), Error> {
+        let count = self.count_change(transaction).await?;
+        let mark = sql("UPDATE amorphos_follows SET changed = $2 WHERE id = $1");
+        transaction
+            .execute(mark.bind(id.cast_signed()).bind(count))
+            .await?;
+        Ok(())
+    }
+
     /// Changes the follow `id`, and says whether there is one.
     async fn change(
         &self,
@@ -132,14 +146,15 @@ impl Followers {
         change: impl FnOnce(&mut Stored) -> Result<(), Error>,
     ) -> Result<bool, Error> {
         refuse_inside_transaction("change a follow", "do that first")?;
-        let (Some(store), id) = (self.existing().await?, id.cast_signed()) else {
+        let Some(store) = self.existing().await? else {
             return Ok(false);
         };
         let mut transaction = store.begin().await?;
-        let count = self.count_change(&mut transaction).await?;
-        let lock = sql("UPDATE amorphos_follows SET changed = $2 WHERE id = $1");
-        transaction.execute(lock.bind(id).bind(count)).await?;
-        let Some(row) = transaction.fetch_optional(Stored::query(id)).await? else {
+        self.mark_changed(&mut transaction, id).await?;
+        let Some(row) = transaction
+            .fetch_optional(Stored::query(id.cast_signed()))
+            .await?
+        else {
             return Ok(false);
         };
         let mut stored = Stored::read(row)?;
@@ -150,6 +165,9 @@ impl Followers {
     }
 
     pub(in crate::delivery::feeds) async fn remove(&self, id: u64) -> Result<bool, Error> {
+        if CURRENT.try_with(|handler| handler.end_follow(id)) == Ok(true) {
+            return Ok(true);
+        }
         let remove = |stored: &mut Stored| {
             stored.set_state(REMOVED, None);
             Ok(())

@@ -117,7 +117,7 @@ impl Following {
     }
 
     /// The id of the stored follow of this topic and name, if there is one.
-    pub async fn stored(&self) -> Result<Option<u64>, Error> {
+    pub async fn stored_id(&self) -> Result<Option<u64>, Error> {
         let key = self.key()?;
         let Some(store) = self.followers.existing().await? else {
             return Ok(None);
@@ -141,9 +141,9 @@ impl Following {
     }
 
     /// Ends the stored follow of this topic and name, and says whether there was one. Its place is
-    /// forgotten.
+    /// forgotten. In the handler of one of its events, it ends when that commits.
     pub async fn unfollow(self) -> Result<bool, Error> {
-        match self.stored().await? {
+        match self.stored_id().await? {
             Some(id) => self.followers.remove(id).await,
             None => Ok(false),
         }
@@ -196,7 +196,7 @@ impl IntoFuture for Following {
             let store = parts.storage.store().await?;
             self.followers.set_up(store).await?;
             let now = parts.storage.now().steady;
-            if self.position.newest().is_none() && self.stored().await?.is_none() {
+            if self.position.newest().is_none() && self.stored_id().await?.is_none() {
                 let wanted = Wanted {
                     feed: &key.feed,
                     topic: &self.topic,

@@ -48,7 +48,8 @@ pub struct Follow {
     pub skips_expired: bool,
     /// How it is doing.
     pub state: FollowState,
-    /// The last event that it is past. One from now has none until the publisher has answered.
+    /// The last event that it is past. `None` for a follow begun without `from_start`, until the
+    /// publisher has answered.
     pub number: Option<u64>,
     /// How many more events the publisher had when it last said.
     pub lag: u64,

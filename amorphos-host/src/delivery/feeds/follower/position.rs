@@ -72,7 +72,7 @@ impl Position {
             (None, Some(_)) => offered.contains(after),
             (Some(first), oldest) => {
                 first.checked_sub(1) == Some(after.number)
-                    && oldest.is_some_and(|oldest| oldest.number < after.number)
+                    && oldest.map_or(0, |oldest| oldest.number) < after.number
             }
         };
         if events.len() as u64 > EVENTS_PER_READ || page.earlier.len() >= CURSORS_PER_READ {
@@ -94,7 +94,10 @@ impl Position {
     /// that may differ, if the publisher has diverged.
     pub(super) fn turn_to(&mut self, page: &Page, was_newest_refused: bool) -> Option<u64> {
         let Some(newest) = self.newest().cloned() else {
-            self.cursors = [std::slice::from_ref(&page.after), &page.earlier].concat();
+            self.obstacle = page.expired.map(|_| Obstacle::Expired(page.after.clone()));
+            if self.obstacle.is_none() {
+                self.cursors = [std::slice::from_ref(&page.after), &page.earlier].concat();
+            }
             return None;
         };
         let mut diverged_from = None;

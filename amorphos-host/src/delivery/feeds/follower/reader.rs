@@ -42,9 +42,19 @@ pub(super) fn expired(feed: &FeedAddress, first: u64) -> Failure {
 
 pub(super) fn too_large(entry: &Entry) -> Option<Failure> {
     Some(Failure::too_large(format!(
-        "event {} has {} bytes, more than the limit payload-bytes of either host leaves room for",
+        "event {} has {} bytes, and is over what the limit payload-bytes or payload-depth of either host leaves room for",
         entry.number, entry.too_large?
     )))
+}
+
+fn is_final(error: &Error) -> bool {
+    match error.failure() {
+        Some(failure) => !failure.is_retryable(),
+        None => matches!(
+            error.kind(),
+            ErrorKind::InvalidAnswer | ErrorKind::NotAllowed
+        ),
+    }
 }
 
 impl Reader {
@@ -133,9 +143,14 @@ impl Reader {
             self.turn = (self.turn.take()).or_else(|| self.schedule.next(Instant::now()));
             let Some(Turn { limit, .. }) = self.turn else {
                 tokio::select! {
-                    news = self.watcher.get_mut().next() => for (topic, head) in news {
-                        self.schedule.news(&topic, head.as_ref());
-                    },
+                    news = self.watcher.get_mut().next() => {
+                        for (topic, head) in news {
+                            self.schedule.news(&topic, head.as_ref());
+                        }
+                        if let Some(error) = self.watcher.get_mut().trouble().filter(|error| is_final(error)) {
+                            return Err(error.clone());
+                        }
+                    }
                     () = reach(self.schedule.deadline()) => {}
                 }
                 continue;
@@ -146,13 +161,6 @@ impl Reader {
             };
             self.turn = None;
             self.schedule.ended(&self.topic, outcome, Instant::now());
-            let is_final = |error: &Error| match error.failure() {
-                Some(failure) => !failure.is_retryable(),
-                None => matches!(
-                    error.kind(),
-                    ErrorKind::InvalidAnswer | ErrorKind::NotAllowed
-                ),
-            };
             if let Some(error) = error.filter(is_final) {
                 return Err(error);
             }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::position::Position;
 use super::renewals::Renewals;
@@ -103,8 +104,12 @@ impl Remote {
             within_ms: (position.newest().is_none()).then_some(wanted.ago.as_millis() as u64),
             limit: Some(wanted.limit),
             bytes: Some(self.requests.limits.payload_bytes as u64),
+            depth: Some(self.requests.limits.payload_depth as u64),
         };
-        let mut page = self.call(feed, READ, &read).await;
+        let mut page = match read.within_ms {
+            Some(1..) => self.read_since(feed, &mut read, wanted.ago).await,
+            _ => self.call(feed, READ, &read).await,
+        };
         let is_refused = matches!(&page, Err(error) if error.code() == Some(UNKNOWN_CURSOR))
             && position.newest().is_some();
         if is_refused {
@@ -127,6 +132,26 @@ impl Remote {
             );
         }
         Ok(page)
+    }
+
+    /// The publisher counts back from the request's arrival. So this asks again until it has allowed
+    /// for the request's delay, and errs towards an earlier event.
+    async fn read_since(
+        &self,
+        feed: &FeedAddress,
+        read: &mut Read,
+        ago: Duration,
+    ) -> Result<Page, Error> {
+        let (started, mut allowed) = (Instant::now(), 0);
+        loop {
+            let asked = Instant::now();
+            read.within_ms = Some((ago + (asked - started)).as_millis() as u64 + allowed);
+            let page = self.call(feed, READ, read).await?;
+            match asked.elapsed().as_millis() as u64 {
+                took if took <= allowed => return Ok(page),
+                took => allowed = took + took / 2,
+            }
+        }
     }
 
     /// Hands a hint to its watcher, at this replica or another.

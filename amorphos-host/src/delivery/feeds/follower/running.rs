@@ -92,7 +92,9 @@ pub(super) async fn run(parts: Arc<Parts>, changed: Arc<Notify>) {
 async fn renew(parts: &Parts, store: &Store, time: Duration) -> Option<bool> {
     let now = parts.storage.now().steady;
     let update = sql(
-        "UPDATE amorphos_following SET replica = $1, lease_ends = $3 WHERE replica = $1 OR lease_ends <= $2",
+        "INSERT INTO amorphos_following_lease VALUES (1, $1, $3) ON CONFLICT (only_row) \
+        DO UPDATE SET replica = $1, lease_ends = $3 \
+        WHERE amorphos_following_lease.replica = $1 OR amorphos_following_lease.lease_ends <= $2",
     );
     let update = update.bind(parts.remote.requests.replicas.id()).bind(now);
     let changed = store

@@ -48,7 +48,7 @@ pub(super) fn bind_position(query: Query, position: &Position) -> Query {
 /// Counts a change by the application. Its lock puts the commits of changes in the order of their counts.
 pub(super) async fn count_change(transaction: &mut Transaction) -> Result<i64, Error> {
     let count = sql(
-        "INSERT INTO amorphos_following VALUES (1, 1, '', 0) ON CONFLICT (only_row) \
+        "INSERT INTO amorphos_following VALUES (1, 1) ON CONFLICT (only_row) \
         DO UPDATE SET changes = amorphos_following.changes + 1 RETURNING changes",
     );
     transaction.fetch_one(count).await?.get(0)
@@ -57,7 +57,7 @@ pub(super) async fn count_change(transaction: &mut Transaction) -> Result<i64, E
 /// What a turn reads and writes of a follow.
 #[derive(Clone, PartialEq)]
 pub(super) struct Stored {
-    id: i64,
+    pub(super) id: i64,
     version: i64,
     pub(super) state: String,
     pub(super) position: Position,

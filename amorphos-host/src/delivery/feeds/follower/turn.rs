@@ -120,6 +120,7 @@ impl Parts {
             entries: fitting,
             stored,
             is_stale: false,
+            ends_follow: false,
         };
         let failure = self.hand_over(&mut batch).await.err();
         let has_moved = batch.len() < fitting.len();
@@ -155,7 +156,8 @@ impl Parts {
     /// Runs the handler until it fails, the batch is empty or the host stops.
     async fn hand_over(&self, batch: &mut Batch<'_>) -> Result<(), Failure> {
         let handlers = self.handlers.get().ok_or_else(Failure::internal)?;
-        while batch.len() > 0 && !self.remote.tasks.has_reached(Phase::Draining) {
+        while batch.len() > 0 && !batch.is_stale && !self.remote.tasks.has_reached(Phase::Draining)
+        {
             let before = batch.len();
             let outcome = handlers.handle(batch).await;
             self.handled

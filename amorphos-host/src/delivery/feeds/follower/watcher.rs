@@ -152,8 +152,8 @@ impl Watcher {
         }
         match (code, renewals.failed(group, now)) {
             // Reads may work where a watch does not, and each topic learns its own refusal.
-            (Some("overloaded"), (topics, _)) | (Some("forbidden"), (topics, 1)) => return topics,
-            (Some("forbidden"), _) | (_, (_, 0)) => {}
+            (Some("overloaded" | "forbidden"), (topics, _)) => return topics,
+            (_, (_, 0)) => {}
             _ => _ = self.troubles.insert(group, error),
         }
         Vec::new()

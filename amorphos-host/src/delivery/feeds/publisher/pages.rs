@@ -148,6 +148,14 @@ impl<'a> Topic<'a> {
         ))
     }
 
+    async fn is_since(&self, number: i64, since: i64) -> Result<bool, Error> {
+        let query = sql(
+            "SELECT 1 FROM amorphos_events WHERE topic_id = $1 AND number = $2 AND stored_at >= $3",
+        );
+        let query = query.bind(self.log.id).bind(number).bind(since);
+        Ok(self.store.fetch_optional(query).await?.is_some())
+    }
+
     /// An empty page before the events of the last `within` milliseconds.
     async fn lately(&self, within: u64, now: i64) -> Result<Page, Error> {
         let since = now.saturating_sub_unsigned(within);
@@ -157,15 +165,14 @@ impl<'a> Topic<'a> {
         }
         while old < last {
             let middle = old + (last - old + 1) / 2;
-            let query = sql(
-                "SELECT 1 FROM amorphos_events WHERE topic_id = $1 AND number = $2 AND stored_at >= $3",
-            );
-            let query = query.bind(self.log.id).bind(middle).bind(since);
-            match self.store.fetch_optional(query).await? {
-                Some(_) => last = middle - 1,
-                None => old = middle,
+            match self.is_since(middle, since).await? {
+                true => last = middle - 1,
+                false => old = middle,
             }
         }
+        // The row of the last removed event keeps its time.
+        let has_expired =
+            within > 0 && old > 0 && old == self.log.removed && self.is_since(old, since).await?;
         let steps = (0..53).map(|power| old - (1 << power));
         let numbers = [old].into_iter().chain(steps).filter(|number| *number > 0);
         let mut earlier = self.cursors(numbers.collect()).await?;
@@ -179,6 +186,7 @@ impl<'a> Topic<'a> {
         Ok(Page {
             after,
             earlier,
+            expired: has_expired.then_some(old.cast_unsigned() + 1),
             ..Page::default()
         })
     }

@@ -164,6 +164,9 @@ impl Publisher {
         let place = self.join_line(reader.host())?;
         let (_turn, store) = place.turn().await?;
         let mut page = pages::page(store, &feed.path, &read, Room { events, bytes }, now).await?;
+        if let Some(depth) = read.depth {
+            page.withhold_deeper_than(size(depth));
+        }
         if !self.hints.requests.propagation.crosses(reader.host()) {
             (page.events.iter_mut()).for_each(|event| event.traceparent = None);
         }
