@@ -34,7 +34,7 @@ async fn a_request_that_does_not_fit_is_refused_by_its_field_and_never_reaches_t
             "\"item\" is there twice",
         ),
         (
-            r#"{"item": {"$serde_json::private::RawValue": "\"tea\""}}"#,
+            r#"{"item": {"$serde_json::private::Number": "\"tea\""}}"#,
             "reserved",
         ),
     ] {

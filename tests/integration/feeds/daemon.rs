@@ -78,7 +78,9 @@ async fn publish(at: &Daemon, lines: &str) -> String {
 
 async fn follow_with(at: &Daemon, state: &str, words: &str) -> Value {
     found(&format!("a follow is {state} with {words}"), async || {
-        let follow = at.get(&format!("/v1/follows?state={state}")).await["follows"][0].take();
+        let follow = at.get(&format!("/v1/follows?state={state}")).await["follows"]
+            .get(0)?
+            .clone();
         Some(follow).filter(|follow| {
             follow["problem"]
                 .as_str()
@@ -98,16 +100,13 @@ async fn publish_prints_numbers_and_follow_prints_events() {
         site.start(B, &format!("{FEED}{service}")).await,
     );
     let exact = r#"{"n":123456789012345678901234567890}"#;
-    assert_eq!(
-        b.run(&["publish", "blog", "posts", exact]).await.ok(),
-        "1\n"
-    );
-    assert_eq!(publish(&b, "{\"n\":2}\r\n\n{\"n\":3}").await, "2\n3\n");
+    assert_eq!(b.run(&["publish", "blog", "posts", exact]).await.ok(), "1");
+    assert_eq!(publish(&b, "{\"n\":2}\r\n\n{\"n\":3}").await, "2\n3");
     assert_eq!(
         b.run(&["publish", "blog", "posts", "--topic", "é &=#"])
             .await
             .ok(),
-        "1\n"
+        "1"
     );
     let partly = b
         .feed(&["publish", "blog", "posts", "-"], "{}\nnonsense\n{}\n")
@@ -274,7 +273,7 @@ async fn a_follow_from_the_admin_api_outlasts_a_restart_and_hears_of_a_restore()
     b.stop().await;
     b.run(&["restore", "backup.db"]).await.ok();
     b.start().await;
-    assert_eq!(publish(&b, "{\"anew\":true}").await, "3\n");
+    assert_eq!(publish(&b, "{\"anew\":true}").await, "3");
     a.start().await;
     assert_eq!(program.numbers(4).await, [1, 2, 3, 3]);
     assert_eq!(program.taken.lock()[3]["diverged"], json!({"from": 3}));

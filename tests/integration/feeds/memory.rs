@@ -96,13 +96,21 @@ async fn a_link_that_returns_has_the_follower_read_before_its_next_renewal() {
     let (a, b) = pair(&network, follower(), Feed::new("posts")).await;
     a.follow(POSTS).await.unwrap();
     sleep(Duration::from_secs(3)).await;
+    let started = Instant::now();
+    network.cut("a.example", "b.example");
+    publish(&b, "", "p", 1..=1).await;
     b.abort().await;
-    let b = network
+    let ping = || {
+        a.call::<_, Value>("b.example/no/such/thing", &())
+            .timeout(Duration::from_secs(1))
+    };
+    assert_ne!(ping().await.unwrap_err().kind(), ErrorKind::Failed);
+    network.mend("a.example", "b.example");
+    network
         .start("b.example", [publisher(Feed::new("posts"))])
         .await
         .unwrap();
-    let started = Instant::now();
-    publish(&b, "", "p", 1..=1).await;
+    assert_eq!(ping().await.unwrap_err().kind(), ErrorKind::Failed);
     seen(&a, "", 1).await;
     assert!(started.elapsed() < Duration::from_secs(10));
 }
