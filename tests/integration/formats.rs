@@ -13,17 +13,19 @@ use crate::support::federation::name;
 use crate::support::postgres::Postgres;
 use crate::support::wait::until;
 
-const SERVICES: &str = "[example]\n[exon]\n[yamtp]\n[mira]\n[sabc]";
+const SERVICES: &str =
+    "[example]\n[exon]\n[yamtp]\n[mira]\n[sabc]\n[[feed]]\nprotocol = 'blog'\nname = 'posts'";
+const FORMATS: [u32; 2] = [1, 2];
 
-fn sample(file: &str) -> PathBuf {
+fn sample(format: u32, file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("formats/1")
+        .join(format!("formats/{format}"))
         .join(file)
 }
 
 /// What the samples held when they were made.
-fn expected() -> Value {
-    serde_json::from_slice(&std::fs::read(sample("expected.json")).unwrap()).unwrap()
+fn expected(format: u32) -> Value {
+    serde_json::from_slice(&std::fs::read(sample(format, "expected.json")).unwrap()).unwrap()
 }
 
 async fn call(daemon: &Daemon, action: &str, payload: Value) -> Value {
@@ -36,8 +38,8 @@ async fn call(daemon: &Daemon, action: &str, payload: Value) -> Value {
     serde_json::from_str(daemon.run(&words).await.ok()).unwrap()
 }
 
-async fn assert_whole(mut daemon: Daemon, open: impl AsyncFnOnce(&Daemon) -> Store) {
-    let expected = expected();
+async fn assert_whole(format: u32, mut daemon: Daemon, open: impl AsyncFnOnce(&Daemon) -> Store) {
+    let expected = expected(format);
     daemon.start().await;
     daemon.stop().await;
     let store = open(&daemon).await;
@@ -81,44 +83,83 @@ async fn assert_whole(mut daemon: Daemon, open: impl AsyncFnOnce(&Daemon) -> Sto
         .run(&["outbox", "answer", expected["answered"].as_str().unwrap()])
         .await;
     assert_eq!(answer.ok(), r#"{"status":"ok"}"#);
+    for case in expected["commands"].as_array().into_iter().flatten() {
+        let texts = |key: &str| {
+            Vec::from_iter(case[key].as_array().unwrap().iter().flat_map(Value::as_str))
+        };
+        let output = daemon.run(&texts("words")).await;
+        assert!(
+            texts("prints")
+                .iter()
+                .all(|text| output.ok().contains(text)),
+            "{case}: {output:?}"
+        );
+    }
 }
 
 fn site() -> Site {
-    Site::new(["a.example", "b.example", "c.example"])
+    Site::new([
+        "a.example",
+        "b.example",
+        "c.example",
+        "gone.invalid",
+        "acme.example",
+    ])
 }
 
-#[tokio::test]
-async fn a_sqlite_host_of_format_1_opens_whole() {
+fn on_sqlite(format: u32) -> Daemon {
     let daemon = site().daemon("b.example", SERVICES);
     std::fs::create_dir(daemon.path("data")).unwrap();
     for file in ["amorphos.db", "identity.json"] {
-        std::fs::copy(sample(file), daemon.path("data").join(file)).unwrap();
+        std::fs::copy(sample(format, file), daemon.path("data").join(file)).unwrap();
     }
-    assert_whole(daemon, async |daemon| {
-        Store::sqlite(&daemon.path("data")).await.unwrap()
-    })
-    .await;
+    daemon
+}
+
+#[tokio::test]
+async fn a_sqlite_host_of_each_format_opens_whole() {
+    for format in FORMATS {
+        assert_whole(format, on_sqlite(format), async |daemon| {
+            Store::sqlite(&daemon.path("data")).await.unwrap()
+        })
+        .await;
+    }
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_postgres_host_of_format_1_opens_whole() {
-    let postgres = Postgres::new();
-    postgres.restore(&sample("postgres.sql"));
-    let daemon = site().daemon(
-        "b.example",
-        &format!("{SERVICES}\n[store]\nurl = '{}'", postgres.url()),
+async fn a_postgres_host_of_each_format_opens_whole() {
+    for format in FORMATS {
+        let postgres = Postgres::new();
+        postgres.restore(&sample(format, "postgres.sql"));
+        let store = format!("{SERVICES}\n[store]\nurl = '{}'", postgres.url());
+        assert_whole(format, site().daemon("b.example", &store), async |_| {
+            Store::postgres(&postgres.url()).await.unwrap()
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn the_certificate_of_format_2_is_served_without_its_authority() {
+    let mut daemon = on_sqlite(2);
+    let acme = "acme = { contact = 'admin@b.example', agree-to-terms = true, directory = 'https://acme.example/dir' }";
+    let files = "cert = 'cert.pem'\nkey = 'key.pem'";
+    daemon.write(
+        "amorphos.toml",
+        daemon.read("amorphos.toml").replace(files, acme),
     );
-    assert_whole(daemon, async |_| {
-        Store::postgres(&postgres.url()).await.unwrap()
-    })
-    .await;
+    daemon.start().await;
+    assert_eq!(
+        daemon.get("/v1/host").await["certificate-expires"],
+        "2099-11-11T23:43:28Z"
+    );
 }
 
 #[tokio::test]
 async fn sends_of_format_1_go_on_in_order_after_four_days_off() {
     let (network, folder) = (Network::new(), tempfile::TempDir::new().unwrap());
-    std::fs::copy(sample("amorphos.db"), folder.path().join("amorphos.db")).unwrap();
+    std::fs::copy(sample(1, "amorphos.db"), folder.path().join("amorphos.db")).unwrap();
     let store = Store::sqlite(folder.path()).await.unwrap();
     let stored = (crate::support::mock::now() - 4 * 86_400) * 1000;
     let age = sql("UPDATE amorphos_outbox SET due_at = $1, expires_at = $1 + 3 * 86400000");
