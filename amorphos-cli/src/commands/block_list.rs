@@ -20,25 +20,39 @@ fn heading(field: &str) -> String {
         .trim_matches('"')
         .trim_start_matches('#')
         .to_lowercase()
+        .replace(' ', "_")
+}
+
+/// The separator, if `line` is a CSV's heading. A spreadsheet may have saved it with another.
+fn separator_of_heading(line: &str) -> Option<u8> {
+    let separator = [',', ';', '\t']
+        .into_iter()
+        .find(|c| line.contains(*c))
+        .unwrap_or(',');
+    let has_domain = line
+        .split(separator)
+        .any(|field| heading(field) == "domain");
+    has_domain.then_some(separator as u8)
 }
 
 impl BlockList {
     pub(super) fn read(text: &str) -> Result<Self, String> {
-        let (mut list, first) = (
-            Self::default(),
-            text.trim_start().lines().next().unwrap_or_default(),
-        );
-        // A spreadsheet may have saved it with another separator.
-        let separator = [',', ';', '\t']
-            .into_iter()
-            .find(|c| first.contains(*c))
-            .unwrap_or(',');
-        match first
-            .split(separator)
-            .any(|field| heading(field) == "domain")
-        {
-            true => list.read_csv(text, separator as u8)?,
-            false => list.read_lines(text)?,
+        let mut list = Self::default();
+        // A title or comments may come before the heading, but no host may.
+        let is_host = |line: &str| {
+            let first = line.split([',', ';', '\t', '#']).next().unwrap_or_default();
+            first.contains('.') && first.trim().parse::<HostPattern>().is_ok()
+        };
+        let mut top = text.lines().take_while(|line| !is_host(line)).enumerate();
+        match top.find_map(|(place, line)| Some((place, separator_of_heading(line)?))) {
+            Some((place, separator)) => {
+                let lines = text.split_inclusive('\n').enumerate();
+                let table: String = lines
+                    .map(|(at, line)| if at < place { "\n" } else { line })
+                    .collect();
+                list.read_csv(&table, separator)?
+            }
+            None => list.read_lines(text)?,
         }
         Ok(list)
     }
@@ -136,6 +150,10 @@ mod tests {
             hosts("# ours\n\n B.example. \n*.c.example # floods\n"),
             ["b.example=", "*.c.example=floods"]
         );
+        assert_eq!(
+            hosts("b.example\n#domain\nc.example"),
+            ["b.example=", "c.example="]
+        );
         assert!(hosts("").is_empty());
     }
 
@@ -152,6 +170,7 @@ mod tests {
         for other in [
             "\n\"Severity\";\"Domain\"\nsuspend;b.example\n",
             "#domain\nb.example",
+            "sep=;\n# Exported: today\nOur list\n#domain;#severity\nb.example;suspend",
         ] {
             assert_eq!(hosts(other), ["b.example=", "*.b.example="]);
         }

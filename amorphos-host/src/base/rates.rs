@@ -12,6 +12,8 @@ use super::Limits;
 
 const SECOND: Duration = Duration::from_secs(1);
 
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
 pub(crate) struct Rates {
     usual: Option<u32>,
     /// Narrowest first.
@@ -21,6 +23,7 @@ pub(crate) struct Rates {
     whole_at: HashMap<(Option<usize>, CompactString), Instant>,
     /// How many of those there may be before the whole ones are forgotten.
     most: usize,
+    warned_at: Option<Instant>,
 }
 
 impl Rates {
@@ -36,6 +39,7 @@ impl Rates {
             by_domain: limits.requests_by_domain,
             whole_at: HashMap::new(),
             most: 0,
+            warned_at: None,
         })
     }
 
@@ -60,6 +64,10 @@ impl Rates {
         let whole_at = self.whole_at.entry((rule, owner.into())).or_insert(now);
         let next = now.max(*whole_at) + SECOND / rate;
         if next > now + SECOND {
+            if self.warned_at.is_none_or(|at| now - at >= WARN_EVERY) {
+                self.warned_at = Some(now);
+                tracing::warn!(%peer, rate, "a peer is over the limit requests-per-second");
+            }
             return Err(Failure::overloaded(format!(
                 "the limit requests-per-second of {rate} is reached for {owner}"
             )));

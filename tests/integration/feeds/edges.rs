@@ -102,10 +102,13 @@ async fn a_follow_from_now_is_told_of_what_expired_before_it_could_begin() {
     network.mend("a.example", "b.example");
     sleep(Duration::from_secs(70)).await;
     becomes(&a, Stopped, "the first left is 8").await;
+    // A skip also passes what has expired since it stopped.
+    publish(&b, "", "p", 11..=12).await;
+    sleep(Duration::from_secs(120)).await;
     a.feeds().skip(id).await.unwrap();
     assert_eq!(
         seen(&a, "", 3).await,
-        ["8 p8, expired before 8", "9 p9", "10 p10"]
+        ["10 p10, expired before 10", "11 p11", "12 p12"]
     );
 }
 

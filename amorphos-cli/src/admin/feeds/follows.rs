@@ -57,7 +57,7 @@ pub(crate) struct Follow {
     pub(crate) protocol: String,
     pub(crate) feed: String,
     pub(crate) topic: String,
-    name: String,
+    pub(crate) name: String,
     url: String,
     /// Whether it is a `[[follow]]` of the configuration.
     configured: bool,

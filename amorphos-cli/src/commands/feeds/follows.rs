@@ -60,7 +60,9 @@ async fn list(config: &ConfigFile, state: Option<Progress>, json: bool) -> Outco
     let (client, mut after) = (config.client()?, Some(0));
     let mut listing = Listing::new(
         json,
-        ["ID", "FEED", "TOPIC", "STATE", "AT", "LAG", "PROBLEM"],
+        [
+            "ID", "FEED", "TOPIC", "NAME", "STATE", "AT", "LAG", "PROBLEM",
+        ],
     );
     while after.is_some() {
         let query = Listed {
@@ -76,6 +78,7 @@ async fn list(config: &ConfigFile, state: Option<Progress>, json: bool) -> Outco
                 follow.id.to_string(),
                 format!("{}/{}/{}", follow.host, follow.protocol, follow.feed),
                 format!("{:?}", follow.topic),
+                or_dash(Some(&follow.name).filter(|name| !name.is_empty())),
                 follow.state.clone(),
                 or_dash(follow.number),
                 follow.lag.to_string(),

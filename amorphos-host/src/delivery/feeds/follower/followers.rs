@@ -197,6 +197,8 @@ impl Followers {
                 through = last.number,
                 "skipping events, as asked"
             );
+            // More may have expired since it stopped.
+            stored.position.is_new = matches!(stored.position.obstacle, Some(Obstacle::Expired(_)));
             stored.position.skip();
             stored.set_state(FOLLOWING, None);
             Ok(())

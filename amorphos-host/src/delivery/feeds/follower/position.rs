@@ -15,7 +15,7 @@ const LATEST: usize = 8;
 pub(super) struct Position {
     /// Newest first, and ever farther apart. There are none until a follow from now has begun.
     cursors: Vec<Cursor>,
-    /// It is to begin at the start, wherever retention has put that by its first read.
+    /// It begins, or goes on after a skip, wherever retention has put the start by its next read.
     pub(super) is_new: bool,
     diverged_from: Option<u64>,
     expired_before: Option<u64>,
