@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use futures_util::Stream;
 use parking_lot::Mutex;
 use rusqlite::OpenFlags;
+use rusqlite::config::DbConfig;
 use tokio::sync::mpsc;
 
 use super::dialect::translate;
@@ -152,6 +153,9 @@ impl Connection {
                 access | OpenFlags::SQLITE_OPEN_NO_MUTEX,
             )?);
             raw.set_prepared_statement_cache_capacity(256);
+            // A plan that has looked at a bound value is made anew for each run, with the write lock held.
+            let writes = access.contains(OpenFlags::SQLITE_OPEN_READ_WRITE);
+            raw.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, writes)?;
             raw.busy_timeout(Duration::from_secs(5))
         });
         opened.await?.map_err(|error| source.classify(error))?;

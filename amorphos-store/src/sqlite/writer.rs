@@ -110,9 +110,11 @@ impl Writer {
             state.abandon_group(&Error::Closed).await;
         }
         if state.group.strong_count() == 0 {
+            // Those who are ready get in line first. The committer is in line before anyone has a
+            // transaction, so that a commit never waits for one who comes later.
+            tokio::task::yield_now().await;
             let group = Arc::default();
             state.group = Arc::downgrade(&group);
-            // In line from now on, so that a commit never waits for one who comes later.
             let mut turn = Box::pin(unconstrained(Arc::clone(&self.state).lock_owned()));
             _ = (&mut turn).now_or_never();
             tokio::spawn(Arc::clone(self).commit_in_turn(group, turn));
