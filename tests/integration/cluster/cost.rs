@@ -3,15 +3,14 @@
 
 use std::fs;
 
-use amorphos::Host;
 use amorphos::store::Store;
+use amorphos::{Context, Host, Protocol, Service};
 use amorphos_example::{Done, POST_EXAMPLE, Post};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
 use super::{Cluster, number};
 use crate::support::federation::Over;
-use crate::support::lab::Lab;
 use crate::support::postgres::Postgres;
 use crate::support::wait::until;
 
@@ -124,10 +123,13 @@ async fn a_relayed_answer_costs_nats_one_message_at_most() {
     let cluster = Cluster::new(Over::HttpsJwt).await;
     let [caller, other] = cluster.start(|builder| builder).await;
     cluster.balancer.serve(other.local_addr());
-    cluster
-        .hosts
-        .start("b.example", [Lab::new().protocol()])
-        .await;
+    // The answer of a handler that does not wait may ride in the reply, and need no relay.
+    let bench = Service::new("bench").action("echo", async |_: Context, payload: Value| {
+        tokio::task::yield_now().await;
+        Ok(payload)
+    });
+    let lab = Protocol::new("lab", "1.0.0").service(bench);
+    cluster.hosts.start("b.example", [lab]).await;
     let payload = json!({"text": "x".repeat(TEXT_BYTES)});
     for at_once in [1, 100] {
         let tap = cluster.nats.tap().await;
