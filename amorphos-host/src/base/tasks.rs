@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
+use tokio_util::future::FutureExt;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -43,7 +44,8 @@ impl Tasks {
 
     /// Runs `task` until it ends or the host stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> AbortHandle {
-        let task = self.0.stopped.clone().run_until_cancelled_owned(task);
+        // `run_until_cancelled_owned` would take three times the room of `task`.
+        let task = task.with_cancellation_token_owned(self.0.stopped.clone());
         self.0
             .tracker
             .spawn_on(task, &self.0.runtime)
