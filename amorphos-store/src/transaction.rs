@@ -5,7 +5,7 @@ use std::mem;
 
 use parking_lot::Mutex;
 
-use crate::completion::to_completion;
+use crate::completion::{Completing, to_completion};
 #[cfg(feature = "postgres")]
 use crate::postgres::Connection;
 use crate::query::Text;
@@ -28,8 +28,10 @@ pub(crate) const CHUNK_ROWS: usize = 64;
 pub struct Transaction {
     state: State,
     /// The lock is only there to keep the type `Sync`.
-    after_commit: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
+    after_commit: Mutex<AfterCommit>,
 }
+
+type AfterCommit = Vec<Box<dyn FnOnce() + Send>>;
 
 enum State {
     Open(Open),
@@ -42,6 +44,33 @@ pub(crate) enum Open {
     Sqlite(Turn),
     #[cfg(feature = "postgres")]
     Postgres(Box<Connection>),
+}
+
+impl Open {
+    fn run(mut self, query: Query) -> Completing<Result<(Self, Output), Error>> {
+        to_completion(async move {
+            let output = match &mut self {
+                Self::Sqlite(turn) => turn.run(query).await?,
+                #[cfg(feature = "postgres")]
+                Self::Postgres(connection) => connection.run(query).await?,
+            };
+            Ok((self, output))
+        })
+    }
+
+    fn commit(self, after_commit: AfterCommit) -> Completing<Result<(), Error>> {
+        to_completion(async move {
+            match self {
+                Self::Sqlite(turn) => turn.commit().await?,
+                #[cfg(feature = "postgres")]
+                Self::Postgres(connection) => {
+                    _ = connection.commit(Query::script("COMMIT")).await?
+                }
+            }
+            after_commit.into_iter().for_each(|then| then());
+            Ok(())
+        })
+    }
 }
 
 impl State {
@@ -173,19 +202,8 @@ impl Transaction {
     ///
     /// A commit that is cancelled after it has started still goes ahead.
     pub async fn commit(self) -> Result<(), Error> {
-        let (open, after_commit) = (self.state.into_open()?, self.after_commit.into_inner());
-        to_completion(async move {
-            match open {
-                Open::Sqlite(turn) => turn.commit().await?,
-                #[cfg(feature = "postgres")]
-                Open::Postgres(connection) => {
-                    _ = connection.commit(Query::script("COMMIT")).await?
-                }
-            }
-            after_commit.into_iter().for_each(|then| then());
-            Ok(())
-        })
-        .await
+        let open = self.state.into_open()?;
+        open.commit(self.after_commit.into_inner()).await
     }
 
     /// Relaxes PostgreSQL's time limits, for work that grows with the size of a table.
@@ -214,16 +232,8 @@ impl Transaction {
 
     async fn run(&mut self, query: Query) -> Result<Output, Error> {
         let open = mem::replace(&mut self.state, State::Running).into_open();
-        let outcome = to_completion(async move {
-            let mut open = open?;
-            let output = match &mut open {
-                Open::Sqlite(turn) => turn.run(query).await?,
-                #[cfg(feature = "postgres")]
-                Open::Postgres(connection) => connection.run(query).await?,
-            };
-            Ok((open, output))
-        });
-        let (open, output) = outcome.await.map_err(|error| self.fail(error))?;
+        let running = open.map_err(|error| self.fail(error))?.run(query);
+        let (open, output) = running.await.map_err(|error| self.fail(error))?;
         self.state = State::Open(open);
         Ok(output)
     }

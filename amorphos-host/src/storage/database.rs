@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_store::{Schema, Store};
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
@@ -77,34 +78,37 @@ impl Storage {
         self.opened().is_some_and(Store::is_shared)
     }
 
-    pub(crate) async fn open(&self) -> Result<&Store, StartError> {
-        let open = || async {
-            let store = match (&self.database, &self.data_dir) {
-                (Database::Given(store), _) => store.clone(),
-                (Database::Postgres { url, connections }, _) => {
-                    Store::postgres_with_connections(url, *connections).await?
+    /// Boxed, as every task that may use the store would otherwise be as large as opening it.
+    pub(crate) fn open(&self) -> BoxFuture<'_, Result<&Store, StartError>> {
+        Box::pin(async move {
+            let open = || async {
+                let store = match (&self.database, &self.data_dir) {
+                    (Database::Given(store), _) => store.clone(),
+                    (Database::Postgres { url, connections }, _) => {
+                        Store::postgres_with_connections(url, *connections).await?
+                    }
+                    (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
+                    (Database::InDataDir, None) => {
+                        let message =
+                            "durable messages and actions need a database: set `Config::data_dir`";
+                        return Err(StartError::Config(message.into()));
+                    }
+                };
+                let claim = async {
+                    store.migrate(&SCHEMA).await?;
+                    self.owner.claim(&store).await
+                };
+                match claim.await {
+                    Ok(time) => *self.timeline.lock() = Timeline::new(time, Instant::now()),
+                    Err(error) => {
+                        self.release(&store).await;
+                        return Err(error);
+                    }
                 }
-                (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
-                (Database::InDataDir, None) => {
-                    let message =
-                        "durable messages and actions need a database: set `Config::data_dir`";
-                    return Err(StartError::Config(message.into()));
-                }
+                Ok(store)
             };
-            let claim = async {
-                store.migrate(&SCHEMA).await?;
-                self.owner.claim(&store).await
-            };
-            match claim.await {
-                Ok(time) => *self.timeline.lock() = Timeline::new(time, Instant::now()),
-                Err(error) => {
-                    self.release(&store).await;
-                    return Err(error);
-                }
-            }
-            Ok(store)
-        };
-        self.store.get_or_try_init(open).await
+            self.store.get_or_try_init(open).await
+        })
     }
 
     /// The database, for work that comes after the start.
@@ -112,10 +116,10 @@ impl Storage {
         if self.tasks.has_reached(Phase::Stopped) {
             return Err(Error::stopped());
         }
-        // Boxed, as every task that may use the store would otherwise be as large as opening it.
         match self.opened() {
             Some(store) => Ok(store),
-            None => Box::pin(self.open())
+            None => self
+                .open()
                 .await
                 .map_err(|error| Error::new(ErrorKind::Unavailable, error)),
         }

@@ -14,6 +14,7 @@ mod warnings;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
 pub(crate) use self::connection::Connection;
@@ -31,48 +32,56 @@ const MOST_CONNECTIONS: u32 = 262_143;
 pub(crate) struct Postgres(Arc<Pool>);
 
 impl Postgres {
-    pub(crate) async fn connect(url: &str, connections: u32) -> Result<Self, Error> {
-        if !(1..=MOST_CONNECTIONS).contains(&connections) {
-            return Err(Error::Other(format!(
-                "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
-            )));
-        }
-        let url = url::parse(url)?;
-        let mut place = describe(&url)?;
-        let dialer = Dialer::new(url);
-        let session = dialer.dial(CONNECT_LIMIT).await;
-        let mut session = session.map_err(|error| place.classify_first(error))?;
-        if let Err(error) = inspect(&mut session, &mut place).await {
-            session.close().await;
-            return Err(error);
-        }
-        Ok(Self(Pool::new(dialer, place, connections, session)))
+    pub(crate) fn connect(url: &str, connections: u32) -> BoxFuture<'_, Result<Self, Error>> {
+        Box::pin(async move {
+            if !(1..=MOST_CONNECTIONS).contains(&connections) {
+                return Err(Error::Other(format!(
+                    "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
+                )));
+            }
+            let url = url::parse(url)?;
+            let mut place = describe(&url)?;
+            let dialer = Dialer::new(url);
+            let session = dialer.dial(CONNECT_LIMIT).await;
+            let mut session = session.map_err(|error| place.classify_first(error))?;
+            if let Err(error) = inspect(&mut session, &mut place).await {
+                session.close().await;
+                return Err(error);
+            }
+            Ok(Self(Pool::new(dialer, place, connections, session)))
+        })
     }
 
     pub(crate) fn place(&self) -> &str {
         &self.0.place.name
     }
 
-    pub(crate) async fn read(&self, query: Query) -> Result<Output, Error> {
-        let mut connection = Connection::take(&self.0).await?;
-        to_completion(async move { connection.run(query).await }).await
+    pub(crate) fn read(&self, query: Query) -> BoxFuture<'_, Result<Output, Error>> {
+        Box::pin(async move {
+            let mut connection = Connection::take(&self.0).await?;
+            to_completion(async move { connection.run(query).await }).await
+        })
     }
 
-    pub(crate) async fn write(&self, query: Query) -> Result<Output, Error> {
-        to_completion(Connection::take(&self.0).await?.commit(query)).await
+    pub(crate) fn write(&self, query: Query) -> BoxFuture<'_, Result<Output, Error>> {
+        Box::pin(async move { to_completion(Connection::take(&self.0).await?.commit(query)).await })
     }
 
-    pub(crate) async fn begin(&self) -> Result<Connection, Error> {
-        let mut connection = Connection::take(&self.0).await?;
-        to_completion(async move { connection.begin().await.map(|()| connection) }).await
+    pub(crate) fn begin(&self) -> BoxFuture<'_, Result<Connection, Error>> {
+        Box::pin(async move {
+            let mut connection = Connection::take(&self.0).await?;
+            to_completion(async move { connection.begin().await.map(|()| connection) }).await
+        })
     }
 
-    pub(crate) async fn ready(&self) -> Result<(), Error> {
-        checks::ready(&self.0).await
+    pub(crate) fn ready(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move { checks::ready(&self.0).await })
     }
 
-    pub(crate) async fn close(&self) {
-        self.0.close().await;
+    pub(crate) fn close(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            self.0.close().await;
+        })
     }
 }
 

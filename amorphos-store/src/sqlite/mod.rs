@@ -17,6 +17,8 @@ mod writer;
 use std::path::Path;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 pub(crate) use self::connection::Connection;
 use self::connection::Source;
 use self::folder::Folder;
@@ -45,18 +47,20 @@ impl Sqlite {
         Self::start(Folder::temporary()?).await
     }
 
-    async fn start(folder: Folder) -> Result<Self, Error> {
-        let source = Arc::new(Source::new(folder.database(), folder.is_temporary()));
-        let room = Arc::new(Room::new(&folder)?);
-        let connection = recovery::open(&folder, &source).await?;
-        let writer = Writer::start(connection, folder, Arc::clone(&room)).await?;
-        // This takes the reserve. A store without room opens all the same, to drain.
-        _ = room.check(0);
-        Ok(Self {
-            readers: Readers::new(Arc::clone(&source)),
-            writer,
-            room,
-            source,
+    fn start(folder: Folder) -> BoxFuture<'static, Result<Self, Error>> {
+        Box::pin(async move {
+            let source = Arc::new(Source::new(folder.database(), folder.is_temporary()));
+            let room = Arc::new(Room::new(&folder)?);
+            let connection = recovery::open(&folder, &source).await?;
+            let writer = Writer::start(connection, folder, Arc::clone(&room)).await?;
+            // This takes the reserve. A store without room opens all the same, to drain.
+            _ = room.check(0);
+            Ok(Self {
+                readers: Readers::new(Arc::clone(&source)),
+                writer,
+                room,
+                source,
+            })
         })
     }
 
@@ -75,12 +79,12 @@ impl Sqlite {
         self.source.place()
     }
 
-    pub(crate) async fn read(&self, query: Query) -> Result<Vec<Row>, Error> {
-        self.readers.read(query).await
+    pub(crate) fn read(&self, query: Query) -> BoxFuture<'_, Result<Vec<Row>, Error>> {
+        Box::pin(async move { self.readers.read(query).await })
     }
 
-    pub(crate) async fn begin(&self) -> Result<Turn, Error> {
-        self.writer.begin().await
+    pub(crate) fn begin(&self) -> BoxFuture<'_, Result<Turn, Error>> {
+        Box::pin(async move { self.writer.begin().await })
     }
 
     /// A read-only connection of the caller's own, so that long work does not tie up a reader.
