@@ -80,35 +80,34 @@ impl Storage {
 
     /// Boxed, as every task that may use the store would otherwise be as large as opening it.
     pub(crate) fn open(&self) -> BoxFuture<'_, Result<&Store, StartError>> {
-        Box::pin(async move {
-            let open = || async {
-                let store = match (&self.database, &self.data_dir) {
-                    (Database::Given(store), _) => store.clone(),
-                    (Database::Postgres { url, connections }, _) => {
-                        Store::postgres_with_connections(url, *connections).await?
-                    }
-                    (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
-                    (Database::InDataDir, None) => {
-                        let message =
-                            "durable messages and actions need a database: set `Config::data_dir`";
-                        return Err(StartError::Config(message.into()));
-                    }
-                };
-                let claim = async {
-                    store.migrate(&SCHEMA).await?;
-                    self.owner.claim(&store).await
-                };
-                match claim.await {
-                    Ok(time) => *self.timeline.lock() = Timeline::new(time, Instant::now()),
-                    Err(error) => {
-                        self.release(&store).await;
-                        return Err(error);
-                    }
-                }
-                Ok(store)
-            };
-            self.store.get_or_try_init(open).await
-        })
+        Box::pin(self.store.get_or_try_init(|| self.open_and_claim()))
+    }
+
+    async fn open_and_claim(&self) -> Result<Store, StartError> {
+        let store = match (&self.database, &self.data_dir) {
+            (Database::Given(store), _) => store.clone(),
+            (Database::Postgres { url, connections }, _) => {
+                Store::postgres_with_connections(url, *connections).await?
+            }
+            (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
+            (Database::InDataDir, None) => {
+                let message =
+                    "durable messages and actions need a database: set `Config::data_dir`";
+                return Err(StartError::Config(message.into()));
+            }
+        };
+        let claim = async {
+            store.migrate(&SCHEMA).await?;
+            self.owner.claim(&store).await
+        };
+        match claim.await {
+            Ok(time) => *self.timeline.lock() = Timeline::new(time, Instant::now()),
+            Err(error) => {
+                self.release(&store).await;
+                return Err(error);
+            }
+        }
+        Ok(store)
     }
 
     /// The database, for work that comes after the start.

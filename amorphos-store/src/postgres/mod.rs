@@ -75,13 +75,11 @@ impl Postgres {
     }
 
     pub(crate) fn ready(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async move { checks::ready(&self.0).await })
+        Box::pin(checks::ready(&self.0))
     }
 
     pub(crate) fn close(&self) -> BoxFuture<'_, ()> {
-        Box::pin(async move {
-            self.0.close().await;
-        })
+        Box::pin(self.0.close())
     }
 }
 

@@ -80,11 +80,11 @@ impl Sqlite {
     }
 
     pub(crate) fn read(&self, query: Query) -> BoxFuture<'_, Result<Vec<Row>, Error>> {
-        Box::pin(async move { self.readers.read(query).await })
+        Box::pin(self.readers.read(query))
     }
 
     pub(crate) fn begin(&self) -> BoxFuture<'_, Result<Turn, Error>> {
-        Box::pin(async move { self.writer.begin().await })
+        Box::pin(self.writer.begin())
     }
 
     /// A read-only connection of the caller's own, so that long work does not tie up a reader.
