@@ -1,0 +1,1 @@
+//! Runs a command or an HTTP server as a service of the amorphos daemon.

@@ -1,0 +1,1 @@
+//! Checks, shows, exports and compares JSON Schemas for the amorphos daemon.
