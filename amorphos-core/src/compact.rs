@@ -61,6 +61,7 @@ impl<'a> Rest<'a> {
             action: Some(self.text(r#","action":""#)?),
             payload: Some(self.payload()?),
             traceparent: None,
+            timeout_ms: self.timeout_and_end()?,
         })
     }
 
@@ -68,7 +69,20 @@ impl<'a> Rest<'a> {
         self.skip(r#","payload":"#)?;
         let mut values = serde_json::Deserializer::from_str(self.0).into_iter();
         let payload = self.0.starts_with('{').then(|| values.next()?.ok())??;
-        self.0 = self.0[values.byte_offset()..].strip_prefix('}')?;
+        self.0 = &self.0[values.byte_offset()..];
         Some(payload)
+    }
+
+    /// Reads to the end of the message, and gives its `timeout-ms` if it has one.
+    fn timeout_and_end(&mut self) -> Option<Option<u32>> {
+        let mut timeout = None;
+        if self.skip(r#","timeout-ms":"#).is_some() {
+            let digits = self.0.bytes().take_while(u8::is_ascii_digit).count();
+            let (number, rest) = self.0.split_at(digits);
+            // JSON has no leading zeros.
+            (!number.starts_with('0')).then_some(())?;
+            (timeout, self.0) = (Some(number.parse().ok()?), rest);
+        }
+        self.skip("}").map(|()| timeout)
     }
 }

@@ -1,6 +1,8 @@
 //! Requests and answers, and their one written form.
 
-use compact_str::CompactString;
+use std::time::Duration;
+
+use compact_str::{CompactString, ToCompactString};
 use serde::Serialize;
 
 use crate::{Address, HostName, Payload, TraceParent};
@@ -53,6 +55,7 @@ pub struct Request {
     pub(crate) payload: Payload,
     /// Boxed, since few have one.
     pub(crate) traceparent: Option<Box<TraceParent>>,
+    pub(crate) timeout_ms: Option<u32>,
 }
 
 impl Request {
@@ -64,6 +67,7 @@ impl Request {
             to,
             payload,
             traceparent: None,
+            timeout_ms: None,
         }
     }
 
@@ -97,6 +101,18 @@ impl Request {
         self.traceparent = parent.map(Box::new);
     }
 
+    /// How long its sender was still going to wait for the answer when it left, if it says so.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.timeout_ms.map(|ms| Duration::from_millis(ms.into()))
+    }
+
+    /// Sets or removes how long its sender will wait. That is rounded up to a millisecond, and left
+    /// out if it is over 49 days.
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
+        let round_up = |timeout: Duration| timeout.saturating_add(Duration::from_nanos(999_999));
+        self.timeout_ms = timeout.and_then(|time| round_up(time).as_millis().try_into().ok());
+    }
+
     /// The answer to this request as it stands in a packet, with an `id` of the answering host's.
     pub fn answer(&self, id: &str, payload: &Payload) -> String {
         let (from, back) = (self.to.parts(), self.sender.parts());
@@ -117,6 +133,10 @@ impl Request {
         if let Some(parent) = &self.traceparent {
             json.pop();
             json += &format!(r#","traceparent":"{parent}"}}"#);
+        }
+        if let Some(ms) = self.timeout_ms {
+            json.pop();
+            json.extend([r#","timeout-ms":"#, &ms.to_compact_string(), "}"]);
         }
         json
     }

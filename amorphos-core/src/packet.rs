@@ -336,6 +336,7 @@ impl<S: AsRef<str> + Into<CompactString> + Default> WireMessage<'_, S> {
             to,
             payload,
             traceparent: traceparent.map(Box::new),
+            timeout_ms: self.timeout_ms,
         };
         match fault.or_else(|| limits.check_request(&request).err()) {
             Some(failure) => Received::Refused(request, failure),

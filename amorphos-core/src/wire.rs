@@ -1,6 +1,6 @@
 //! A message as it is read, before anything in it is checked. Both readers of packets give this.
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 pub(crate) const OPEN: &str = r#"{"messages":["#;
@@ -31,4 +31,11 @@ pub(crate) struct WireMessage<'a, S> {
     /// Raw, so that one of the wrong type does not spoil its message.
     #[serde(borrow)]
     pub(crate) traceparent: Option<&'a RawValue>,
+    #[serde(rename = "timeout-ms", default, deserialize_with = "u32_or_none")]
+    pub(crate) timeout_ms: Option<u32>,
+}
+
+/// A value of the wrong type or size does not spoil its message.
+fn u32_or_none<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
+    Ok(<&RawValue>::deserialize(from)?.get().parse().ok())
 }

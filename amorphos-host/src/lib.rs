@@ -8,30 +8,28 @@
 mod base;
 
 pub mod net;
-mod storage;
 
-pub mod cluster;
-
+mod config;
 mod discovery;
 mod identity;
 
 mod peer;
 
-mod delivery;
-
-mod handle;
+mod rpc;
 
 pub mod connection;
-mod service;
+mod storage;
+
+mod features;
 
 mod host;
 
 pub use base::{Error, ErrorKind, Limits, StartError, stats, telemetry};
-pub use delivery::{
-    Action, ActionName, Addressed, Call, Destination, Retransmission, Target, blocks, feeds,
-    outbox, trace,
+pub use config::Config;
+pub use features::*;
+pub use host::Builder;
+pub use rpc::{
+    Action, ActionName, Addressed, Call, Context, Destination, Host, Protocol, Service, Target,
+    guard, middleware,
 };
-pub use feeds::{Event, Feed};
-pub use handle::{Host, describe, inspect};
-pub use host::{Builder, Config, move_to_postgres};
-pub use service::{Context, Protocol, Service, guard};
+pub use storage::move_to_postgres;

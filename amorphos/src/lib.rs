@@ -61,8 +61,8 @@ pub use amorphos_core::{
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
-    cluster, describe, feeds, guard, inspect, move_to_postgres, net, outbox, stats, telemetry,
-    trace,
+    cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox, stats,
+    telemetry, trace,
 };
 
 pub use amorphos_store as store;

@@ -1,8 +1,6 @@
 //! Errors. Each says what failed, and whether the request may have arrived all the same.
 
 use std::fmt::{self, Write};
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -66,8 +64,10 @@ impl ErrorKind {
 
 /// Why a call, a send or a link failed, and whether the request may have arrived all the same.
 ///
-/// In a handler, `?` turns it into a [`Failure`]: the other host's failure as it is, and otherwise
-/// one that leaves out what happened on the network.
+/// In a handler, `?` turns it into a [`Failure`]. A failure with an application's own code, such as
+/// `out-of-stock`, is passed on as it is. Anything else that went wrong with another host becomes
+/// `unavailable`, without the details: that a third host forbids our request does not mean that we
+/// forbid our caller's. To pass such a failure on all the same, return [`Error::failure`].
 #[derive(Clone, Debug)]
 pub struct Error(Arc<Details>);
 
@@ -79,6 +79,8 @@ struct Details {
     failure: Option<Failure>,
     retry_after: Option<Duration>,
     delivered: bool,
+    /// The failure is another host's answer.
+    is_foreign: bool,
     code: Option<String>,
 }
 
@@ -100,6 +102,7 @@ impl Error {
             failure: None,
             retry_after: None,
             delivered: false,
+            is_foreign: false,
             code: None,
         }))
     }
@@ -144,6 +147,10 @@ impl Error {
     pub(crate) fn failed(failure: Failure) -> Self {
         let error = Self::new(ErrorKind::Failed, &failure).possibly_delivered();
         error.edit(|details| details.failure = Some(failure))
+    }
+
+    pub(crate) fn of_another_host(self) -> Self {
+        self.edit(|details| details.is_foreign = true)
     }
 
     /// A request of ours that our own checks refuse.
@@ -214,72 +221,39 @@ impl From<NameError> for Error {
     }
 }
 
-impl From<amorphos_store::Error> for Error {
-    fn from(error: amorphos_store::Error) -> Self {
-        Self::new(ErrorKind::Unavailable, error)
-    }
-}
+/// The codes of `spec/core.md`. Each says something about the host that answers with it.
+const STANDARD_CODES: [&str; 9] = [
+    "forbidden",
+    "internal",
+    "invalid-payload",
+    "overloaded",
+    "too-large",
+    "unavailable",
+    "unknown-action",
+    "unknown-protocol",
+    "unknown-service",
+];
 
+/// A failure speaks for the host that sends it.
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        if let Some(failure) = error.failure() {
-            return failure.clone();
-        }
-        match error.kind() {
-            ErrorKind::Invalid => Self::invalid_payload(error.to_string()),
-            ErrorKind::TooLarge => Self::too_large(error.to_string()),
-            kind => {
+        match (error.failure(), error.kind(), error.code()) {
+            (Some(failure), ..)
+                if !(error.0.is_foreign && STANDARD_CODES.contains(&failure.code())) =>
+            {
+                failure.clone()
+            }
+            (None, ErrorKind::Invalid, _) => Self::invalid_payload(error.to_string()),
+            // With a code, the limit is another host's.
+            (None, ErrorKind::TooLarge, None) => Self::too_large(error.to_string()),
+            (_, kind, _) => {
                 // The details would let a caller map our network.
                 tracing::warn!(%error, "a handler's own request failed");
-                let reason = format!("a request that the handler made failed: {}", kind.as_str());
-                match kind {
-                    ErrorKind::NotAllowed => Self::forbidden(reason),
-                    _ => Self::unavailable(reason),
-                }
+                Self::unavailable(format!(
+                    "a request that the handler made failed: {}",
+                    kind.as_str()
+                ))
             }
         }
-    }
-}
-
-/// Why a host did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// The configuration is incomplete or contradicts itself.
-    #[error("{0}")]
-    Config(String),
-    /// A protocol, service or action has a bad name or version, or is there twice.
-    #[error("{0}")]
-    Registration(String),
-    /// A certificate or key cannot be used.
-    #[error("{0}")]
-    Certificate(String),
-    /// The host's keys cannot be read or stored.
-    #[error("{0}")]
-    Identity(String),
-    /// The address cannot be listened on.
-    #[error("cannot listen on {address}: {error}; {}", listen_advice(error))]
-    #[non_exhaustive]
-    Listen {
-        /// The address asked for.
-        address: SocketAddr,
-        /// What the system said.
-        error: io::Error,
-    },
-    /// The database cannot be opened or migrated.
-    #[error(transparent)]
-    Store(#[from] amorphos_store::Error),
-    /// NATS cannot be reached.
-    #[error("{0}")]
-    Cluster(String),
-}
-
-fn listen_advice(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::AddrInUse => "stop the program that uses the port, or choose another",
-        io::ErrorKind::PermissionDenied => {
-            "a port below 1024 needs CAP_NET_BIND_SERVICE, or a proxy in front"
-        }
-        _ => "give an address that this machine has",
     }
 }

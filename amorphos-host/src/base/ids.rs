@@ -56,6 +56,11 @@ impl Ids {
 
     pub(crate) fn next(&self, purpose: Purpose) -> (u64, CompactString) {
         let number = self.counter.fetch_add(1, Ordering::Relaxed);
+        (number, self.of(purpose, number))
+    }
+
+    /// The id that [`next`](Self::next) gave with `number`.
+    pub(crate) fn of(&self, purpose: Purpose, number: u64) -> CompactString {
         // The padding keeps a run's ids in order as text, which keeps their indexes compact.
         let digits = (16 - number.leading_zeros() as usize / 4).max(7);
         let mut id = [purpose.mark(); LONGEST];
@@ -65,7 +70,7 @@ impl Ids {
             *digit = b"0123456789abcdef"[(number >> (4 * place)) as usize % 16];
         }
         let id = CompactString::from_utf8(&id[..1 + REPLICA_DIGITS + digits]);
-        (number, id.expect("digits are ASCII"))
+        id.expect("digits are ASCII")
     }
 }
 

@@ -1,4 +1,5 @@
-//! Errors, limits, ids, back-off, clocks, counters and tasks. Nothing here knows that there is a host.
+//! Small parts that every other folder uses: errors, limits, ids, back-off, clocks, counters, tasks,
+//! and notes between replicas. Nothing here knows that there is a host.
 
 mod admission;
 mod backoff;
@@ -9,19 +10,25 @@ pub(crate) mod ids;
 mod limits;
 pub(crate) mod meter;
 mod opaque;
-mod rates;
 mod refusal;
+mod replicas;
+mod start_error;
 pub mod stats;
 mod tasks;
 pub mod telemetry;
+mod topics;
 
 pub(crate) use admission::Admission;
 pub(crate) use backoff::Backoff;
 pub(crate) use counters::{Counters, Timings};
-pub use error::{Error, ErrorKind, StartError};
+pub use error::{Error, ErrorKind};
 pub use limits::Limits;
 pub(crate) use limits::MOST_KEYS;
 pub(crate) use opaque::opaque_debug;
-pub(crate) use rates::Rates;
 pub use refusal::Refusal;
+#[cfg(feature = "nats")]
+pub(crate) use replicas::Bus;
+pub use replicas::Replicas;
+pub use start_error::StartError;
 pub(crate) use tasks::{Phase, Tasks};
+pub use topics::Subscription;

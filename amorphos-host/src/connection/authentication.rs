@@ -6,12 +6,12 @@ use std::sync::Arc;
 use amorphos_core::HostName;
 use serde_json::Value;
 
-use crate::base::{Admission, Error, ErrorKind, Refusal, clock, opaque_debug};
-use crate::discovery::{Discovery, Known};
+use crate::base::{Error, ErrorKind, Refusal, clock, opaque_debug};
+use crate::discovery::Known;
 use crate::identity::assertion::{self, Unverified};
-use crate::identity::{Identity, Replay, token};
+use crate::identity::token;
 use crate::peer::Proof;
-use crate::storage::Storage;
+use crate::rpc::Engine;
 
 /// A bearer token that stands for a [`Proof`], at any replica, for an hour.
 #[non_exhaustive]
@@ -24,22 +24,13 @@ pub struct Token {
 
 opaque_debug!(Token);
 
-pub(crate) struct Authenticator {
-    pub(crate) us: HostName,
-    pub(crate) identity: Arc<Identity>,
-    pub(crate) discovery: Arc<Discovery>,
-    pub(crate) admission: Arc<Admission>,
-    pub(crate) storage: Arc<Storage>,
-    pub(crate) replay: Replay,
-}
-
-impl Authenticator {
+impl Engine {
     pub(super) fn keys(&self) -> Value {
         self.identity.keyring().published(clock::seconds())
     }
 
     pub(super) fn assertion(&self, peer: &HostName) -> String {
-        assertion::sign(&self.identity.keyring(), &self.us, peer, clock::seconds())
+        assertion::sign(&self.identity.keyring(), &self.name, peer, clock::seconds())
     }
 
     pub(super) fn allowed(&self, host: HostName) -> Result<Proof, Refusal> {
@@ -59,7 +50,7 @@ impl Authenticator {
 
     pub(super) async fn verify_assertion(&self, jwt: &str) -> Result<Proof, Refusal> {
         let claimed =
-            Unverified::read(jwt, &self.us, clock::seconds()).map_err(Refusal::unauthorized)?;
+            Unverified::read(jwt, &self.name, clock::seconds()).map_err(Refusal::unauthorized)?;
         let mut proof = self.allowed(claimed.issuer.clone())?;
         let Unverified { issuer, kid, .. } = &claimed;
         let signer = |known: &Known| {
@@ -79,10 +70,7 @@ impl Authenticator {
                 }
             })?,
         );
-        let store = self.storage.opened();
-        self.replay
-            .spend(&claimed.issuer, &claimed.jti, clock::seconds(), store)
-            .await?;
+        self.identity.spend(&claimed.issuer, &claimed.jti).await?;
         Ok(proof)
     }
 
@@ -136,7 +124,7 @@ impl Authenticator {
         let stands = |known: &Known| known.key(fingerprint).is_some();
         let known = match self.discovery.lately_checked(peer).await {
             // Only another replica can have seen a key that we have not.
-            Some(known) if stands(&known) || !self.storage.is_shared() => known,
+            Some(known) if stands(&known) || !self.identity.is_shared() => known,
             _ => self.keys_of(peer, stands).await?,
         };
         match stands(&known) {

@@ -7,27 +7,17 @@ use amorphos_core::{ConnectionInfo, HostName, Packet};
 use serde_json::Value;
 
 use super::poster::rooted;
-use super::{Authenticator, Poster, Token};
-use crate::base::{Counters, Error, ErrorKind, Refusal};
+use super::{Poster, Token};
+use crate::base::{Error, ErrorKind, Refusal};
 use crate::discovery::Known;
-use crate::handle::Host;
-use crate::net::{Https, Pool, Reply, TlsStream};
-use crate::peer::{Link, Peers, Proof, Protocols};
-
-/// What the gateways of a host share.
-pub(crate) struct GatewayParts {
-    pub(crate) authenticator: Authenticator,
-    pub(crate) https: Arc<Https>,
-    pub(crate) peers: Arc<Peers>,
-    pub(crate) protocols: Arc<Protocols>,
-    pub(crate) counters: Arc<Counters>,
-}
+use crate::net::{Pool, Reply, TlsStream};
+use crate::peer::{Link, Proof};
+use crate::rpc::{Engine, Host};
 
 /// A host as one of its connection protocols sees it. Cloning is cheap.
 #[derive(Clone)]
 pub struct Gateway {
     host: Host,
-    parts: Arc<GatewayParts>,
     /// The protocol's place in the host's order of preference.
     rank: usize,
 }
@@ -42,8 +32,12 @@ impl fmt::Debug for Gateway {
 }
 
 impl Gateway {
-    pub(super) fn new(host: Host, parts: Arc<GatewayParts>, rank: usize) -> Self {
-        Self { host, parts, rank }
+    pub(super) fn new(host: Host, rank: usize) -> Self {
+        Self { host, rank }
+    }
+
+    fn engine(&self) -> &Engine {
+        self.host.engine()
     }
 
     /// The host, for its name, limits, tasks and replicas.
@@ -52,24 +46,24 @@ impl Gateway {
     }
 
     fn protocol(&self) -> &str {
-        &self.parts.protocols.names[self.rank]
+        &self.engine().protocols.names[self.rank]
     }
 
     /// The host's public keys, as the `keys` parameter has them.
     pub fn keys(&self) -> Value {
-        self.parts.authenticator.keys()
+        self.engine().keys()
     }
 
     /// A fresh assertion that proves our name to `peer`, once.
     pub fn assertion(&self, peer: &HostName) -> String {
-        self.parts.authenticator.assertion(peer)
+        self.engine().assertion(peer)
     }
 
     /// Checks another host's assertion against the keys that it publishes, and uses it up. This may
     /// wait 5 s for a turn to fetch them, and then for the fetch.
     pub async fn verify_assertion(&self, jwt: &str) -> Result<Proof, Refusal> {
-        let proof = self.counted(self.parts.authenticator.verify_assertion(jwt).await)?;
-        if let Some(peer) = self.parts.peers.get(proof.host()) {
+        let proof = self.counted(self.engine().verify_assertion(jwt).await)?;
+        if let Some(peer) = self.engine().peers.get(proof.host()) {
             peer.heard_from(None, 0);
         }
         Ok(proof)
@@ -78,36 +72,31 @@ impl Gateway {
     /// Takes the protocol's word that a connection is from `host`, which it has authenticated by
     /// means of its own, and applies the allow and deny lists.
     pub fn vouch(&self, host: HostName) -> Result<Proof, Refusal> {
-        self.counted(self.parts.authenticator.allowed(host))
+        self.counted(self.engine().allowed(host))
     }
 
     fn counted<T>(&self, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
         outcome.inspect_err(|refusal| {
             tracing::debug!(protocol = self.protocol(), %refusal, "refused");
-            self.parts.counters.refused(refusal.code());
+            self.engine().counters.refused(refusal.code());
         })
     }
 
     /// A token that [`verify_token`](Self::verify_token) turns back into `proof`, for this
     /// connection protocol only.
     pub fn issue_token(&self, proof: &Proof) -> Token {
-        self.parts.authenticator.issue_token(proof, self.protocol())
+        self.engine().issue_token(proof, self.protocol())
     }
 
     /// Checks a token, that its holder is still allowed, and that its key is not withdrawn.
     pub async fn verify_token(&self, token: &str) -> Result<Proof, Refusal> {
-        self.counted(
-            self.parts
-                .authenticator
-                .verify_token(token, self.protocol())
-                .await,
-        )
+        self.counted(self.engine().verify_token(token, self.protocol()).await)
     }
 
     /// Admits a packet that came from the proven host by no [`Link`].
     pub async fn receive(&self, from: &Proof, packet: &str) -> Result<(), Refusal> {
         self.counted(
-            self.parts
+            self.engine()
                 .peers
                 .receive(self.rank, from, packet, false)
                 .await,
@@ -123,7 +112,7 @@ impl Gateway {
         packet: &str,
     ) -> Result<Option<Packet>, Refusal> {
         self.counted(
-            self.parts
+            self.engine()
                 .peers
                 .receive(self.rank, from, packet, true)
                 .await,
@@ -132,20 +121,19 @@ impl Gateway {
 
     /// Takes on a link that the proven host has opened to us, and runs it until it ends.
     pub fn attach(&self, from: Proof, link: Box<dyn Link>) -> Result<(), Refusal> {
-        self.counted(self.parts.peers.accept_link(self.rank, from, link))
+        self.counted(self.engine().peers.accept_link(self.rank, from, link))
     }
 
     /// `peer`'s entry for this protocol, for when a stranger makes us contact it. Such fetches are
     /// bounded in number and spaced out.
     pub async fn offer_of(&self, peer: &HostName) -> Result<ConnectionInfo, Error> {
         let offer = |known: &Known| {
-            self.parts
+            self.engine()
                 .protocols
                 .best_offer(self.rank, &known.info().ok()?)
         };
         let known = self
-            .parts
-            .authenticator
+            .engine()
             .look_up(peer, |known| offer(known).is_some())
             .await?;
         offer(&known).ok_or_else(|| {
@@ -182,13 +170,18 @@ impl Gateway {
     }
 
     fn endpoint(&self, peer: &HostName) -> HostName {
-        self.parts.authenticator.discovery.endpoint(peer)
+        self.engine().discovery.endpoint(peer)
     }
 
     /// Opens a TLS connection to `peer` under the address policy. Like every request from here, it
     /// goes to the peer's `endpoint` if it publishes one.
     pub async fn dial(&self, peer: &HostName) -> Result<TlsStream, Error> {
-        self.parts.https.dialer.dial(&self.endpoint(peer)).await
+        self.engine()
+            .web
+            .https
+            .dialer
+            .dial(&self.endpoint(peer))
+            .await
     }
 
     /// Posts JSON to a [`path`](Self::path) on `peer` under the address policy, following no
@@ -200,20 +193,23 @@ impl Gateway {
         bearer: Option<&str>,
         json: impl Into<bytes::Bytes>,
     ) -> Result<Reply, Error> {
-        let poster = self.poster_on(peer, self.parts.https.shared_pool(&self.endpoint(peer)));
+        let poster = self.poster_on(
+            peer,
+            self.engine().web.https.shared_pool(&self.endpoint(peer)),
+        );
         poster.post(path, bearer, json).await
     }
 
     /// A way to post to `peer` that shares no connection with any other.
     pub fn poster(&self, peer: &HostName) -> Poster {
-        self.poster_on(peer, self.parts.https.new_pool(&self.endpoint(peer)))
+        self.poster_on(peer, self.engine().web.https.new_pool(&self.endpoint(peer)))
     }
 
     fn poster_on(&self, peer: &HostName, pool: Arc<Pool>) -> Poster {
         Poster {
             peer: peer.clone(),
             pool,
-            discovery: Arc::clone(&self.parts.authenticator.discovery),
+            discovery: Arc::clone(&self.engine().discovery),
         }
     }
 
@@ -225,7 +221,7 @@ impl Gateway {
         path: &str,
         headers: &[(&str, &str)],
     ) -> Result<(Reply, Option<TlsStream>), Error> {
-        let pool = self.parts.https.shared_pool(&self.endpoint(peer));
+        let pool = self.engine().web.https.shared_pool(&self.endpoint(peer));
         pool.upgrade(rooted(path)?, headers).await
     }
 }

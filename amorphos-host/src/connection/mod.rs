@@ -13,13 +13,11 @@ pub use async_trait::async_trait;
 /// The version of axum, 0.8, that routes are written for.
 pub use axum;
 
-pub(crate) use authentication::Authenticator;
 pub use authentication::Token;
 pub use gateway::Gateway;
-pub(crate) use gateway::GatewayParts;
 pub use poster::Poster;
 pub use protocol::ConnectionProtocol;
-pub(crate) use protocol::Plugged;
+pub(crate) use protocol::{Connections, Plugged};
 
 pub use crate::base::Refusal;
 pub use crate::discovery::Directory;

@@ -1,29 +1,27 @@
-//! Starts a host. Everything that can fail is checked or opened before any task runs.
+//! Starts a host: the engine, then the database and each feature, and last the port.
 
 use std::sync::Arc;
 
-use amorphos_core::Identifier;
+use amorphos_core::{Failure, Payload};
 use tokio::net::TcpListener;
 
-use super::Config;
-use super::config::Listen;
-use super::wiring::{self, Opened};
+use super::stopping::{self, Lifecycles};
+use super::{engine, features};
 use crate::base::{StartError, Tasks, opaque_debug};
-use crate::connection::{ConnectionProtocol, Directory};
-use crate::delivery::outbox;
-use crate::handle::Host;
-use crate::identity::{Identity, KeyStore};
-use crate::net::{self, Tls};
-use crate::service::{Protocol, Registry};
-use crate::storage::{Owner, Storage};
-
-type Connections = Vec<Arc<dyn ConnectionProtocol>>;
+use crate::config::{Config, Listen};
+use crate::connection::{ConnectionProtocol, Connections, Directory, Plugged};
+use crate::identity::Identity;
+use crate::net::{self, Server, Tls};
+use crate::rpc::middleware::Next;
+use crate::rpc::{Context, Host, Layer, Offered, Protocol, Registry, Setup};
+use crate::storage::{self, Storage, StoredKeys};
 
 /// Puts a [`Host`] together.
 #[must_use]
 pub struct Builder {
     config: Config,
     protocols: Vec<Protocol>,
+    layers: Vec<Layer>,
     connections: Connections,
     directory: Option<Arc<dyn Directory>>,
 }
@@ -36,6 +34,7 @@ impl Builder {
         Self {
             config,
             protocols: Vec::new(),
+            layers: Vec::new(),
             connections: Vec::new(),
             directory: None,
         }
@@ -67,173 +66,105 @@ impl Builder {
         self
     }
 
+    /// Runs [`middleware`](crate::middleware) around the handlers of every protocol. That includes
+    /// the built-in ones by which other hosts read feeds and descriptions.
+    pub fn middleware<F>(
+        mut self,
+        middleware: impl Fn(Context, Next) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Payload, Failure>> + Send + 'static,
+    {
+        self.layers.push(Layer::around(Arc::new(()), middleware));
+        self
+    }
+
     /// Checks everything, opens what is needed, and starts serving.
     pub async fn start(self) -> Result<Host, StartError> {
-        let Self {
-            config,
-            protocols,
-            connections,
-            directory,
-        } = self;
-        config.limits.check()?;
-        check_kept(&config)?;
-        let (registry, policies) = Registry::new(
-            config.name.clone(),
-            protocols,
-            config.limits.packet.name_bytes,
-        )?;
-        let connections = offered(connections, config.connections.as_deref())?;
+        let (tasks, mut lifecycles) = (Tasks::new(), Lifecycles::new());
+        let started = Box::pin(self.assemble(&tasks, &mut lifecycles)).await;
+        if started.is_err() {
+            stopping::stop(&tasks, lifecycles).await;
+        }
+        started
+    }
+
+    /// After an error, `lifecycles` has all that was opened and must be closed.
+    async fn assemble(
+        self,
+        tasks: &Tasks,
+        lifecycles: &mut Lifecycles,
+    ) -> Result<Host, StartError> {
+        let (config, limits) = (&self.config, &self.config.limits);
+        config.check()?;
+        let mut registry = Registry::new(&config.name, self.layers, limits.packet.name_bytes);
+        for protocol in self.protocols {
+            registry.add(protocol, Offered::Listed)?;
+        }
+        let plugged = Plugged::new(self.connections, config.connections.as_deref())?;
+        let own = config.certificate.clone();
         let tls = Tls::new(
             config.served_name(),
-            config.certificate.clone(),
+            own,
             &config.trusted,
-            config.limits.handshake_timeout,
+            limits.handshake_timeout,
         )?;
-        let has_certificate = config.certificate.is_some();
-        #[cfg(feature = "acme")]
-        let has_certificate = has_certificate || config.acme.is_some();
-        if config.listen.is_some() && !has_certificate && !config.behind_proxy {
-            let message = "to listen, a host needs a certificate and key, or `behind-proxy` if a proxy in front ends TLS";
-            return Err(StartError::Config(message.into()));
+
+        let storage = Arc::new(Storage::new(config, tasks.clone()));
+        lifecycles.push(storage.clone());
+        if storage.exists() {
+            storage.open().await?;
         }
-        let tasks = Tasks::new();
-        let owner = Owner {
-            name: config.name.clone(),
-            renamed_from: config.renamed_from.clone(),
-        };
-        let storage = Storage::new(
-            config.database.clone(),
-            config.data_dir.clone(),
-            owner,
-            tasks.clone(),
-        );
-        let (identity, listener) = match open(&config, &registry, &storage).await {
-            Ok(opened) => opened,
-            Err(error) => {
-                storage.close().await;
-                return Err(error);
-            }
-        };
-
-        #[cfg(feature = "acme")]
-        let mut tls = tls;
-        #[cfg(feature = "acme")]
-        let renewer = match super::acme::open(&config, &storage, &mut tls).await {
-            Ok(renewer) => renewer.map(|renewer| (renewer, tasks.clone())),
-            Err(error) => {
-                storage.close().await;
-                return Err(error);
-            }
-        };
-
-        let opened = Opened {
-            registry,
-            policies,
-            connections,
-            directory,
-            tls,
+        let identity = Identity::open(Box::new(StoredKeys::new(&storage))).await?;
+        let engine = engine::build(
+            config,
             tasks,
-            storage,
+            tls,
             identity,
-            listener,
-        };
-        let host = wiring::start(config, opened).await?;
-        // Last, since the authority will call on the listener.
-        #[cfg(feature = "acme")]
-        if let Some((renewer, tasks)) = renewer {
-            tasks.spawn(renewer.run());
+            self.directory,
+            &plugged,
+            &registry,
+        );
+        lifecycles.push(engine.clone());
+
+        let mut setup = Setup::new(config, engine, registry, lifecycles);
+        storage::install(&mut setup, storage);
+        features::install(&mut setup).await?;
+        let listener = config.listen.as_ref().map(bind).transpose()?;
+        setup.parts.insert(plugged.clone());
+        setup.parts.insert(setup.lifecycles.clone());
+        let local_addr = listener.as_ref().and_then(|port| port.local_addr().ok());
+        let (host, background) = setup.finish(local_addr);
+
+        plugged.join(&host);
+        for lifecycle in lifecycles.iter() {
+            lifecycle.start(&host).await?;
+        }
+        for peer in &config.keep_linked {
+            if let Err(error) = host.engine().peers.keep_linked(peer) {
+                tracing::warn!(%peer, %error, "cannot keep a peer linked");
+            }
+        }
+        background.into_iter().for_each(|task| host.spawn(task));
+        host.spawn(host.tls().clone().follow_renewals());
+        if let Some(listener) = listener {
+            let server = Server {
+                routes: host.router(),
+                tls: (!config.behind_proxy).then(|| host.tls().clone()),
+                limits: limits.clone(),
+            };
+            host.spawn(Arc::new(server).serve(listener, tasks.clone()));
         }
         Ok(host)
     }
 }
 
-fn check_kept(config: &Config) -> Result<(), StartError> {
-    for (index, peer) in config.keep_linked.iter().enumerate() {
-        let problem = if *peer == config.name {
-            "is this host itself; list the peers that are to call it"
-        } else if !config.allow.contains(peer) || config.deny.contains(peer) {
-            "is ruled out by `allow` or `deny`; allow it, or leave it out"
-        } else if index >= config.limits.peers {
-            "is past the limit peers; raise that"
-        } else {
-            continue;
-        };
-        return Err(StartError::Config(format!(
-            "{peer}, in `keep-linked`, {problem}"
-        )));
+fn bind(listen: &Listen) -> Result<TcpListener, StartError> {
+    match listen {
+        Listen::Address(address) => net::bind(*address),
+        Listen::Bound(bound) => bound
+            .set_nonblocking(true)
+            .and_then(|()| TcpListener::from_std(bound.try_clone()?))
+            .map_err(|error| StartError::Config(format!("cannot use the listener given: {error}"))),
     }
-    Ok(())
-}
-
-/// Opens the database if it is needed, then the keys, then the port.
-async fn open(
-    config: &Config,
-    registry: &Registry,
-    storage: &Storage,
-) -> Result<(Identity, Option<TcpListener>), StartError> {
-    if registry.needs_store() || storage.exists() {
-        let store = storage.open().await?;
-        for schema in &registry.schemas {
-            store.migrate(schema).await?;
-        }
-        outbox::recover(store, storage.now()).await?;
-    }
-    if config.nats.is_some() && !storage.is_shared() {
-        return Err(StartError::Config(
-            "replicas share their state through PostgreSQL: set its URL as well as that of NATS"
-                .into(),
-        ));
-    }
-    let identity = Identity::open(KeyStore::new(
-        &config.name,
-        config.data_dir.as_deref(),
-        storage.opened(),
-    ))
-    .await?;
-    let listener = match &config.listen {
-        None => None,
-        Some(Listen::Address(address)) => Some(net::bind(*address)?),
-        Some(Listen::Bound(bound)) => {
-            let adopt = bound
-                .set_nonblocking(true)
-                .and_then(|()| TcpListener::from_std(bound.try_clone()?));
-            Some(adopt.map_err(|error| {
-                StartError::Config(format!("cannot use the listener given: {error}"))
-            })?)
-        }
-    };
-    Ok((identity, listener))
-}
-
-/// The connection protocols that the configuration names, in its order.
-fn offered(plugged: Connections, names: Option<&[String]>) -> Result<Connections, StartError> {
-    for protocol in &plugged {
-        let named = protocol.name().parse::<Identifier>();
-        named.map_err(|error| StartError::Registration(format!("connection protocol: {error}")))?;
-    }
-    let Some(names) = names else {
-        return Ok(plugged);
-    };
-    let mut offered = Connections::new();
-    for name in names {
-        let is_it =
-            |protocol: &&Arc<dyn ConnectionProtocol>| protocol.name().eq_ignore_ascii_case(name);
-        let Some(protocol) = plugged.iter().find(is_it) else {
-            let known = plugged
-                .iter()
-                .map(|protocol| protocol.name())
-                .collect::<Vec<_>>()
-                .join(", ");
-            return Err(StartError::Config(format!(
-                "there is no connection protocol {name:?}; there are: {known}"
-            )));
-        };
-        if offered.iter().any(|protocol| is_it(&protocol)) {
-            return Err(StartError::Config(format!(
-                "the connection protocol {name:?} is listed twice"
-            )));
-        }
-        offered.push(Arc::clone(protocol));
-    }
-    Ok(offered)
 }

@@ -1,16 +1,8 @@
-//! Builds the parts, routes what comes in, inspects and stops. No other folder imports this one.
+//! Lists the features, starts them and stops them. No other folder imports this one.
 
-#[cfg(feature = "acme")]
-mod acme;
 mod builder;
-mod config;
-mod inbound;
-mod inspect;
-mod moving;
-mod running;
+mod engine;
+mod features;
 mod stopping;
-mod wiring;
 
 pub use builder::Builder;
-pub use config::Config;
-pub use moving::move_to_postgres;

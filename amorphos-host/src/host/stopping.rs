@@ -3,32 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join;
+use async_trait::async_trait;
+use futures_util::future::{join, join_all};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::base::{Error, ErrorKind, Phase, Tasks};
-use crate::cluster::Replicas;
-use crate::delivery::Arrivals;
-use crate::delivery::feeds::Followers;
-use crate::delivery::outbox::Senders;
-use crate::peer::Peers;
-use crate::storage::Storage;
+use crate::rpc::{Engine, Host, Lifecycle};
 
-/// How long a shutdown waits for answers to stored messages in flight, which are safe either way.
-const OUTBOX_PATIENCE: Duration = Duration::from_secs(1);
 const CLOSING_PATIENCE: Duration = Duration::from_millis(1200);
 
-#[derive(Clone)]
-pub(super) struct Stopping {
-    pub(super) timeout: Duration,
-    pub(super) tasks: Tasks,
-    pub(super) peers: Arc<Peers>,
-    pub(super) senders: Senders,
-    pub(super) arrivals: Arc<Arrivals>,
-    pub(super) followers: Arc<Followers>,
-    pub(super) replicas: Replicas,
-    pub(super) storage: Arc<Storage>,
-}
+/// In the order of opening.
+pub(super) type Lifecycles = Vec<Arc<dyn Lifecycle>>;
 
 async fn until(done: impl Fn() -> bool) {
     while !done() {
@@ -36,28 +21,59 @@ async fn until(done: impl Fn() -> bool) {
     }
 }
 
-impl Stopping {
-    pub(super) async fn check_ready(&self) -> Result<(), Error> {
-        if self.tasks.has_reached(Phase::Draining) {
-            return Err(Error::new(ErrorKind::Unavailable, "this host is stopping"));
+/// Ends every task, and then closes what was opened, last first.
+pub(super) async fn stop(tasks: &Tasks, lifecycles: Lifecycles) {
+    let close = async move {
+        for lifecycle in lifecycles.iter().rev() {
+            lifecycle.close().await;
         }
-        if let Some(store) = self.storage.opened() {
-            store.check_ready().await?;
-        }
+    };
+    tasks.stop(close).await;
+}
+
+#[async_trait]
+impl Lifecycle for Engine {
+    async fn check_ready(&self) -> Result<(), Error> {
         self.replicas.check()
     }
 
-    pub(super) async fn shut_down(&self) {
-        let Self { tasks, peers, .. } = self;
+    fn is_busy(&self, _: Duration) -> bool {
+        self.peers.totals.running.used() > 0
+            || self.peers.all().iter().any(|peer| peer.is_flushing())
+    }
+
+    async fn close(&self) {
+        self.peers.all().iter().for_each(|peer| peer.stop());
+        self.replicas.leave().await;
+    }
+}
+
+impl Host {
+    /// Fails, with the reason, while the host is stopping, its disk is nearly full, or its database
+    /// or NATS is down.
+    pub async fn check_ready(&self) -> Result<(), Error> {
+        if self.engine().tasks.has_reached(Phase::Draining) {
+            return Err(Error::new(ErrorKind::Unavailable, "this host is stopping"));
+        }
+        for lifecycle in self.part::<Lifecycles>() {
+            lifecycle.check_ready().await?;
+        }
+        Ok(())
+    }
+
+    /// Stops gracefully. New requests from other hosts get `unavailable`, while running ones finish,
+    /// their answers go out and our own calls end, within the limit `shutdown-timeout`. Then links
+    /// are closed, which takes about a second at most, and the port and the database are let go.
+    pub async fn shutdown(&self) {
+        let (Engine { tasks, peers, .. }, lifecycles) =
+            (&**self.engine(), self.part::<Lifecycles>());
         tasks.enter(Phase::Draining);
         let started = Instant::now();
-        let drained = until(|| {
-            peers.totals.running.used() == 0
-                && !self.followers.is_busy()
-                && !peers.all().iter().any(|peer| peer.is_flushing())
-                && (started.elapsed() >= OUTBOX_PATIENCE || !self.senders.is_busy())
-        });
-        if timeout_at(started + self.timeout, drained).await.is_err() {
+        let drained = until(|| !lifecycles.iter().any(|one| one.is_busy(started.elapsed())));
+        if timeout_at(started + self.limits().shutdown_timeout, drained)
+            .await
+            .is_err()
+        {
             let running = peers.totals.running.used();
             tracing::warn!(
                 running,
@@ -67,22 +83,32 @@ impl Stopping {
         tasks.enter(Phase::ClosingLinks);
         peers.all().iter().for_each(|peer| peer.review_links());
         let closed = until(|| !peers.all().iter().any(|peer| peer.has_links()));
-        _ = timeout(CLOSING_PATIENCE, join(closed, self.arrivals.flush())).await;
+        let flushed = join_all(lifecycles.iter().map(|one| one.flush()));
+        _ = timeout(CLOSING_PATIENCE, join(closed, flushed)).await;
         self.abort().await;
     }
 
-    pub(super) async fn abort(&self) {
-        let Self {
-            peers,
-            replicas,
-            storage,
-            ..
-        } = self.clone();
-        let clean_up = async move {
-            peers.all().iter().for_each(|peer| peer.stop());
-            replicas.leave().await;
-            storage.close().await;
-        };
-        self.tasks.stop(clean_up).await;
+    /// Stops at once, much as a crash would: handlers are cancelled and nothing queued is sent.
+    pub async fn abort(&self) {
+        stop(&self.engine().tasks, self.part::<Lifecycles>().clone()).await;
+    }
+
+    /// Waits for Ctrl-C or SIGTERM, and then [shuts down](Self::shutdown). It also ends if the host
+    /// is stopped in another way.
+    pub async fn run(&self) -> std::io::Result<()> {
+        #[cfg(unix)]
+        let mut terminate =
+            tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+        #[cfg(unix)]
+        let terminate = terminate.recv();
+        #[cfg(not(unix))]
+        let terminate = std::future::pending::<()>();
+        tokio::select! {
+            interrupted = tokio::signal::ctrl_c() => interrupted?,
+            _ = terminate => {}
+            () = self.engine().tasks.finished() => {}
+        }
+        self.shutdown().await;
+        Ok(())
     }
 }

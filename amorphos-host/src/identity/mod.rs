@@ -1,7 +1,5 @@
 //! Who this host is, and how it and others prove their names. See `spec/identity.md`.
 
-#[cfg(feature = "acme")]
-pub(crate) mod acme;
 pub(crate) mod assertion;
 
 mod key_store;
@@ -11,7 +9,6 @@ mod replay;
 mod signing;
 pub(crate) mod token;
 
-pub(crate) use key_store::KeyStore;
+pub(crate) use key_store::{KeyChange, KeyFile, KeyStore};
 pub(crate) use keyring::Keyring;
 pub(crate) use keys::Identity;
-pub(crate) use replay::Replay;

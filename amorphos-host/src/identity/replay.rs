@@ -4,11 +4,11 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use amorphos_core::HostName;
-use amorphos_store::{Store, sql};
 use parking_lot::Mutex;
 
+use super::KeyStore;
 use super::assertion::REPLAY_WINDOW;
-use crate::base::{Refusal, ids};
+use crate::base::{Refusal, clock, ids};
 
 const MOST_PER_ISSUER: usize = 4096;
 const MOST: usize = 262_144;
@@ -18,7 +18,7 @@ type Fingerprint = [u8; 16];
 /// The assertions accepted lately. Forgetting one early would let it be replayed, so when this is
 /// full new ones are refused instead.
 #[derive(Default)]
-pub(crate) struct Replay(Mutex<Recent>);
+pub(super) struct Replay(Mutex<Recent>);
 
 #[derive(Default)]
 struct Recent {
@@ -28,37 +28,20 @@ struct Recent {
 }
 
 impl Replay {
-    /// Accepts an assertion's id once. With a store, that holds across restarts and replicas.
-    pub(crate) async fn spend(
+    /// Accepts an assertion's id once. With a database, that holds across restarts and replicas.
+    pub(super) async fn spend(
         &self,
         issuer: &HostName,
         jti: &str,
-        now: i64,
-        store: Option<&Store>,
+        store: &dyn KeyStore,
     ) -> Result<(), Refusal> {
-        let fingerprint = ids::fingerprint(&format!("{issuer} {jti}"));
+        let (fingerprint, now) = (
+            ids::fingerprint(&format!("{issuer} {jti}")),
+            clock::seconds(),
+        );
         self.0.lock().spend(issuer, fingerprint, now)?;
-        let Some(store) = store else { return Ok(()) };
-        let insert = sql("INSERT INTO amorphos_assertions VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        match store
-            .execute(
-                insert
-                    .bind(ids::hex(&fingerprint))
-                    .bind(now + REPLAY_WINDOW),
-            )
-            .await
-        {
-            Ok(0) => Err(replayed()),
-            Ok(_) => Ok(()),
-            Err(error) => {
-                tracing::warn!(%error, "cannot record an assertion");
-                // A lone host still has its memory, so a full disk need not cut it off.
-                match store.is_shared() {
-                    true => Err(Refusal::unavailable("this host's database is down")),
-                    false => Ok(()),
-                }
-            }
-        }
+        let is_new = store.remember(&fingerprint, now + REPLAY_WINDOW).await?;
+        is_new.then_some(()).ok_or_else(replayed)
     }
 }
 

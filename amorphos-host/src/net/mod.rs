@@ -19,17 +19,15 @@ mod socket;
 mod stream;
 mod tls;
 mod trust;
-#[cfg(feature = "acme")]
-mod validation;
 mod x509;
 
 #[cfg(feature = "acme")]
 pub use acme::Acme;
 #[cfg(feature = "acme")]
 pub(crate) use {
-    acme::https_host,
     certificate::{Certificate, Loaded},
-    validation::{Challenges, Digest},
+    socket::Socket,
+    tls::Handshake,
 };
 
 pub(crate) use dialer::Dialer;

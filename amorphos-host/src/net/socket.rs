@@ -29,7 +29,7 @@ pub(super) type Progress = Arc<AtomicU64>;
 
 /// A socket that is read in large pieces while much is arriving, since rustls asks for only 4 KiB
 /// at a time. Unlike a `BufReader`, it holds no memory while it waits.
-pub(super) struct Socket {
+pub(crate) struct Socket {
     socket: TcpStream,
     ahead: BytesMut,
     /// The last read filled its buffer, so more is likely to be there.

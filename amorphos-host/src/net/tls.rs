@@ -2,10 +2,11 @@
 //! explained with its cure.
 
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use amorphos_core::HostName;
+use async_trait::async_trait;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
 use rustls::{CertificateError, ClientConfig, ServerConfig};
@@ -16,8 +17,6 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::certificate::Certificate;
 use super::socket::{Progress, Socket};
 use super::trust::{Fault, SYSTEM_ROOTS, Trust};
-#[cfg(feature = "acme")]
-use super::validation::{Challenges, Validation};
 use super::x509::Facts;
 use super::{Pem, TlsStream};
 use crate::base::{Error, ErrorKind, StartError, clock, opaque_debug};
@@ -32,10 +31,25 @@ static PROVIDER: LazyLock<Arc<CryptoProvider>> =
 #[derive(Clone)]
 pub struct Tls {
     client: Arc<ClientConfig>,
-    server: Option<(Arc<ServerConfig>, Arc<Certificate>)>,
-    #[cfg(feature = "acme")]
-    validation: Option<Arc<Validation>>,
+    /// Set while the host starts, if it has a certificate.
+    server: Arc<OnceLock<Serving>>,
     timeout: Duration,
+}
+
+struct Serving {
+    config: Arc<ServerConfig>,
+    certificate: Arc<Certificate>,
+    handshake: Option<Box<dyn Handshake>>,
+}
+
+/// Takes the place of the usual handshake, to treat some clients differently.
+#[async_trait]
+pub(crate) trait Handshake: Send + Sync {
+    async fn accept(
+        &self,
+        socket: Socket,
+        usual: &Arc<ServerConfig>,
+    ) -> io::Result<tokio_rustls::server::TlsStream<Socket>>;
 }
 
 impl Tls {
@@ -52,53 +66,46 @@ impl Tls {
                  verified; install its ca-certificates package, or set SSL_CERT_FILE"
             );
         }
-        let mut tls = Self {
+        let tls = Self {
             client: Arc::new(client),
-            server: None,
-            #[cfg(feature = "acme")]
-            validation: None,
+            server: Arc::default(),
             timeout,
         };
         if own.is_some() {
-            let certificate = tls.serve(name, own);
+            let certificate = tls.serve(name, own, None);
             certificate.reload().map_err(StartError::Certificate)?;
         }
         Ok(tls)
     }
 
-    fn serve(&mut self, name: &HostName, given: Option<(Pem, Pem)>) -> Arc<Certificate> {
+    /// Serves the certificate that is `given`, or else whatever is put into the one that this returns.
+    pub(crate) fn serve(
+        &self,
+        name: &HostName,
+        given: Option<(Pem, Pem)>,
+        handshake: Option<Box<dyn Handshake>>,
+    ) -> Arc<Certificate> {
         let certificate = Arc::new(Certificate::new(name.clone(), given, PROVIDER.clone()));
         let server = ServerConfig::builder_with_provider(PROVIDER.clone())
             .with_safe_default_protocol_versions()
             .expect("the provider has the default versions")
             .with_no_client_auth()
             .with_cert_resolver(certificate.clone());
-        self.server = Some((Arc::new(server), certificate.clone()));
+        _ = self.server.set(Serving {
+            config: Arc::new(server),
+            certificate: certificate.clone(),
+            handshake,
+        });
         certificate
     }
 
-    /// Answers `challenges`, and serves whatever is put into the certificate that it returns.
-    #[cfg(feature = "acme")]
-    pub(crate) fn serve_ordered(
-        &mut self,
-        name: &HostName,
-        challenges: Arc<dyn Challenges>,
-    ) -> Arc<Certificate> {
-        let validation = Validation {
-            name: name.clone(),
-            challenges,
-        };
-        self.validation = Some(Arc::new(validation));
-        self.serve(name, None)
-    }
-
     pub(crate) fn certificate(&self) -> Option<&Certificate> {
-        Some(&self.server.as_ref()?.1)
+        Some(&self.server.get()?.certificate)
     }
 
     /// Whether the host has a certificate, or is ordering one. One behind a proxy may not.
     pub fn has_certificate(&self) -> bool {
-        self.server.is_some()
+        self.server.get().is_some()
     }
 
     /// When the certificate that is being served expires. It changes as renewals are taken up.
@@ -113,16 +120,15 @@ impl Tls {
 
     /// Shakes hands as a server, with the host's current certificate, within `handshake-timeout`.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<TlsStream> {
-        let Some((server, _)) = &self.server else {
+        let Some(server) = self.server.get() else {
             return Err(io::Error::other("this host has no certificate"));
         };
         let socket = Socket::new(socket);
-        #[cfg(feature = "acme")]
-        if let Some(validation) = &self.validation {
-            let handshake = Box::pin(validation.accept(socket, server));
+        if let Some(special) = &server.handshake {
+            let handshake = special.accept(socket, &server.config);
             return Ok(TlsStream::new(self.in_time(handshake).await?));
         }
-        let handshake = TlsAcceptor::from(Arc::clone(server)).accept(socket);
+        let handshake = TlsAcceptor::from(Arc::clone(&server.config)).accept(socket);
         Ok(TlsStream::new(self.in_time(handshake).await?))
     }
 
@@ -165,7 +171,7 @@ impl Tls {
 
     /// Takes up renewed certificate files for as long as it runs, and warns daily of one that runs out.
     pub(crate) async fn follow_renewals(self) {
-        let Some((_, certificate)) = self.server else {
+        let Some(Serving { certificate, .. }) = self.server.get() else {
             return;
         };
         let (mut reported, mut warned) = (None, None::<Instant>);
@@ -181,7 +187,7 @@ impl Tls {
                 continue;
             }
             tokio::time::sleep(RENEWAL_CHECK).await;
-            let certificate = Arc::clone(&certificate);
+            let certificate = Arc::clone(certificate);
             let Ok(outcome) = tokio::task::spawn_blocking(move || certificate.reload()).await
             else {
                 return;

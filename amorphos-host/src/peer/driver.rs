@@ -13,9 +13,8 @@ use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
 use super::dialling::Breakage;
 use super::links::Signal;
-use super::packing::{Capacity, Next, Packing, Room, Then};
-
-use super::protocols::RUNS;
+use super::packing::{Budget, Capacity, Next, Packing, Then};
+use super::protocols::{MOST_RUNNING, limit_in};
 use super::{Closing, Inlet, Kind, Link, LinkId, Linker, Outgoing, Peer, Proof};
 use crate::base::{Error, ErrorKind, Phase};
 
@@ -46,15 +45,18 @@ pub(super) fn attach(
         peer.heard_from(None, 0);
         peer.linked.send_replace(());
     }
-    peer.wake_dialler.notify_one();
+    peer.wake_connecting.notify_one();
     let known = linker
         .discovery
         .cached(&peer.name)
         .and_then(|known| known.info().ok());
     let offer = known.and_then(|theirs| linker.protocols.best_offer(rank, &theirs));
-    let runs = offer.as_ref().and_then(|offer| offer.parameter(RUNS));
-    peer.state.lock().takes_runs = runs.is_some_and(|runs| *runs == true);
     let capacity = linker.protocols.capacity(offer.as_ref());
+    {
+        let mut state = peer.state.lock();
+        state.queue.calls.limit = limit_in(offer.as_ref(), MOST_RUNNING);
+        state.offer = offer;
+    }
     let mut packing = Packing::new(capacity, link.concurrency(), now);
     if link.may_wait_for_handlers() {
         packing.allow_for_handlers();
@@ -192,7 +194,7 @@ impl Driver {
     }
 
     /// The next packet's messages, less any that cannot go by this link.
-    fn next_batch(&self, room: Room, now: Instant) -> Option<Vec<Outgoing>> {
+    fn next_batch(&self, room: Budget, now: Instant) -> Option<Vec<Outgoing>> {
         loop {
             let mut batch = self.peer.take_batch(self.id, room, now);
             if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {
@@ -209,7 +211,8 @@ impl Driver {
             if !self.link.is_two_way()
                 && let Err(error) = self.linker.replicas.check()
             {
-                let calls = batch.extract_if(.., |message| matches!(message.kind, Kind::Call(_)));
+                let calls =
+                    batch.extract_if(.., |message| matches!(message.kind, Kind::Call { .. }));
                 self.peer.fail(calls.collect(), &error);
             }
             if !batch.is_empty() {

@@ -7,18 +7,17 @@ use amorphos_core::{HostInfo, HostName};
 use tokio::sync::Semaphore;
 
 use super::{Link, Protocols, Receiver};
-use crate::base::{Admission, Error, Limits, Tasks};
-use crate::cluster::Replicas;
+use crate::base::{Admission, Error, Limits, Replicas, Tasks};
 use crate::discovery::Discovery;
 
 /// Bounds the dials that only the outbox waits for, so that a crowd of peers that are down takes
 /// little memory and few descriptors.
-pub(crate) struct DialTurns {
+pub(crate) struct DialPermits {
     pub(super) untried: Semaphore,
     pub(super) failing: Semaphore,
 }
 
-impl Default for DialTurns {
+impl Default for DialPermits {
     fn default() -> Self {
         Self {
             untried: Semaphore::new(512),
@@ -35,7 +34,7 @@ pub(crate) struct Linker {
     pub(crate) discovery: Arc<Discovery>,
     pub(crate) protocols: Arc<Protocols>,
     pub(crate) replicas: Replicas,
-    pub(crate) turns: DialTurns,
+    pub(crate) permits: DialPermits,
     /// Set before the host starts. It leads back to the peers, so it is not held from here.
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
 }

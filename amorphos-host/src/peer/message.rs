@@ -1,5 +1,6 @@
 //! A message that waits for a link. A request that may have arrived is never sent again from here.
 
+use std::fmt::Write;
 use std::sync::Weak;
 
 use amorphos_core::Failure;
@@ -22,7 +23,11 @@ pub(crate) struct Outgoing {
 
 pub(crate) enum Kind {
     /// A request whose caller waits under this number.
-    Call(u64),
+    Call {
+        number: u64,
+        /// A handler makes it.
+        nested: bool,
+    },
     Notice,
     /// A request from the outbox, with its id. That is gone once its sender has stopped waiting for
     /// this attempt, and the request is then not sent.
@@ -40,6 +45,20 @@ impl Outgoing {
             deadline,
             tries: 0,
             _room: room,
+        }
+    }
+
+    /// Takes the time that a call has waited here off the `timeout-ms` that its message ends with.
+    pub(super) fn update_timeout(&mut self, now: Instant) {
+        if let Kind::Call { .. } = self.kind
+            && let Some(open) = self.json.strip_suffix('}')
+            && let before = open.trim_end_matches(|c: char| c.is_ascii_digit())
+            && let Ok(written) = open[before.len()..].parse::<u128>()
+            && let left = (self.deadline - now).as_millis() + 1
+            && left + 1 < written
+        {
+            self.json.truncate(before.len());
+            _ = write!(self.json, "{left}}}");
         }
     }
 

@@ -35,7 +35,7 @@ pub(crate) struct Capacity {
 
 /// What the next packet may hold.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Room {
+pub(crate) struct Budget {
     pub(crate) capacity: Capacity,
     /// Stored messages leave a place free for calls and answers.
     pub(crate) for_stored: bool,
@@ -45,7 +45,7 @@ pub(crate) struct Room {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Next {
-    Pack(Room),
+    Pack(Budget),
     /// Until a packet has ended, or this time has come.
     Wait(Option<Instant>),
 }
@@ -130,7 +130,7 @@ impl Packing {
                 return Next::Wait(Some(overdue));
             }
         }
-        Next::Pack(Room {
+        Next::Pack(Budget {
             capacity,
             for_stored: self.under_way < stored,
             for_requests: self.under_way <= stored,
@@ -205,7 +205,7 @@ mod tests {
     };
 
     fn pack(capacity: Capacity) -> Next {
-        Next::Pack(Room {
+        Next::Pack(Budget {
             capacity,
             for_stored: true,
             for_requests: true,
@@ -217,7 +217,7 @@ mod tests {
         let now = Instant::now();
         let mut packing = Packing::new(WHOLE, 4, now);
         (0..3).for_each(|_| packing.sent(100, now));
-        let room = Room {
+        let room = Budget {
             capacity: WHOLE,
             for_stored: false,
             for_requests: true,
@@ -236,7 +236,7 @@ mod tests {
         };
         (0..2).for_each(|_| packing.sent(100, now));
         for (for_stored, for_requests) in [(true, true), (false, true), (false, false)] {
-            let room = Room {
+            let room = Budget {
                 capacity,
                 for_stored,
                 for_requests,
@@ -301,7 +301,7 @@ mod tests {
             packing.sent(bytes, now);
             assert_eq!(
                 packing.next(now, |_| false),
-                Next::Pack(Room {
+                Next::Pack(Budget {
                     capacity,
                     for_stored: false,
                     for_requests: true,

@@ -9,16 +9,22 @@ use async_trait::async_trait;
 use tokio::time::timeout;
 
 use super::Link;
+use super::calls::USUAL_LIMIT;
 use super::packing::Capacity;
 use crate::base::{Error, ErrorKind, Limits};
 use crate::net::staggered;
 
 /// How long one protocol has to connect before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_secs(3);
-/// Says that the host handles ordered runs.
-pub(super) const RUNS: &str = "ordered-runs";
 const MOST_BYTES: &str = "max-packet-bytes";
 const MOST_MESSAGES: &str = "max-packet-messages";
+pub(super) const MOST_RUNNING: &str = "max-running-requests";
+
+/// A limit that a peer publishes, if it is a positive number.
+pub(super) fn limit_in(offer: Option<&ConnectionInfo>, name: &str) -> Option<usize> {
+    let limit = offer?.parameter(name)?.as_u64()?;
+    usize::try_from(limit).ok().filter(|limit| *limit > 0)
+}
 
 /// The connection protocols themselves.
 #[async_trait]
@@ -40,7 +46,10 @@ pub(crate) struct Protocols {
     pub(crate) names: Vec<String>,
     /// Set before the host starts. They lead back to the host, so they are not held from here.
     pub(crate) connectors: OnceLock<Weak<dyn Connectors>>,
+    /// The parameters that are published as `true`, each for an ability of this host.
+    pub(crate) abilities: OnceLock<Vec<&'static str>>,
     packet: PacketLimits,
+    running_per_peer: usize,
     handshake_timeout: Duration,
 }
 
@@ -49,7 +58,9 @@ impl Protocols {
         Self {
             names,
             connectors: OnceLock::new(),
+            abilities: OnceLock::new(),
             packet: limits.packet.clone(),
+            running_per_peer: limits.running_per_peer,
             handshake_timeout: limits.handshake_timeout,
         }
     }
@@ -70,14 +81,16 @@ impl Protocols {
         let limits = [
             (MOST_BYTES, ours.packet_bytes, usual.packet_bytes),
             (MOST_MESSAGES, ours.packet_messages, usual.packet_messages),
+            (MOST_RUNNING, self.running_per_peer, USUAL_LIMIT),
         ];
         // A socket has no way to refuse one packet and ask for smaller, so peers are told ahead.
         let with_limits = |entry: ConnectionInfo| {
             let unusual = limits.iter().filter(|(_, ours, usual)| ours != usual);
-            unusual.fold(
-                entry.with_parameter(RUNS, true),
-                |entry, (name, ours, _)| entry.with_parameter(name, *ours),
-            )
+            let abilities = self.abilities.get().into_iter().flatten();
+            let entry = abilities.fold(entry, |entry, name| entry.with_parameter(name, true));
+            unusual.fold(entry, |entry, (name, ours, _)| {
+                entry.with_parameter(name, *ours)
+            })
         };
         (0..self.names.len())
             .flat_map(|rank| self.describe(rank))
@@ -87,11 +100,7 @@ impl Protocols {
 
     /// What a packet may hold for a peer that makes `offer`.
     pub(super) fn capacity(&self, offer: Option<&ConnectionInfo>) -> Capacity {
-        let theirs = |name| {
-            usize::try_from(offer?.parameter(name)?.as_u64()?)
-                .ok()
-                .filter(|limit| *limit > 0)
-        };
+        let theirs = |name| limit_in(offer, name);
         let (ours, usual) = (&self.packet, PacketLimits::default());
         Capacity {
             bytes: theirs(MOST_BYTES)
@@ -140,7 +149,7 @@ impl Protocols {
         peer: &HostName,
         (rank, offer): Offer,
     ) -> Result<Box<dyn Link>, Error> {
-        // Room for a handshake, and for the peer to fetch our keys.
+        // Budget for a handshake, and for the peer to fetch our keys.
         let limit = self.handshake_timeout * 2;
         let connectors = self.connectors().ok_or_else(Error::stopped)?;
         match timeout(limit, connectors.connect(rank, peer.clone(), offer)).await {

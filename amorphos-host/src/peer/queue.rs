@@ -5,14 +5,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use amorphos_core::{Packet, Payload};
-use tokio::sync::oneshot;
+use amorphos_core::Packet;
 use tokio::time::Instant;
 
+use super::calls::{Calls, PendingCall};
 use super::links::{LinkId, Links, Signal};
-use super::packing::{Capacity, FULL, PLENTY, Room};
+use super::packing::{Budget, Capacity, FULL, PLENTY};
 use super::{Kind, Outgoing};
-use crate::base::Error;
 
 /// A packet up to this size is never blamed for a link that broke over a size.
 const SMALLEST_GUESS: usize = 4 << 10;
@@ -28,38 +27,21 @@ struct Guess {
     since: Instant,
 }
 
-pub(crate) type Outcome = Result<Payload, Error>;
-
-/// Kept with the peer that was asked, so that no other can answer it.
-pub(super) struct PendingCall {
-    pub(super) caller: oneshot::Sender<Outcome>,
-    /// A link has, or may have, transmitted it.
-    pub(super) sent: bool,
-}
-
-impl PendingCall {
-    pub(super) fn fail(self, error: Error) {
-        _ = self.caller.send(Err(if self.sent {
-            error.possibly_delivered()
-        } else {
-            error
-        }));
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Queue {
     /// Answers that wait for the primary link.
     answers: VecDeque<Outgoing>,
-    /// The same of calls and notices.
-    waiting: VecDeque<Outgoing>,
+    /// The same of notices.
+    notices: VecDeque<Outgoing>,
+    /// The same of calls that handlers make, and of other calls.
+    nested_calls: VecDeque<Outgoing>,
+    new_calls: VecDeque<Outgoing>,
     /// The same from the outbox.
     stored: VecDeque<Outgoing>,
     guess: Option<Guess>,
     /// What is over the guess, and waits for a link by another protocol.
     oversized: VecDeque<Outgoing>,
-    /// We choose the keys, so a fast hash is safe.
-    pub(super) calls: foldhash::HashMap<u64, PendingCall>,
+    pub(super) calls: Calls,
     pub(crate) links: Links,
     /// When a message last passed, either way.
     pub(crate) last_used: Option<Instant>,
@@ -102,7 +84,27 @@ impl Queue {
         match message.kind {
             Kind::Stored(_) => &mut self.stored,
             Kind::Answer { .. } => &mut self.answers,
-            _ => &mut self.waiting,
+            Kind::Notice => &mut self.notices,
+            Kind::Call { nested: true, .. } => &mut self.nested_calls,
+            Kind::Call { .. } => &mut self.new_calls,
+        }
+    }
+
+    /// Ends the wait for a call, which may let another be sent.
+    pub(super) fn remove_call(&mut self, number: u64) -> Option<PendingCall> {
+        let call = self.calls.remove(number)?;
+        let has_opened =
+            |nested, queue: &VecDeque<_>| !queue.is_empty() && self.calls.free(nested) == 1;
+        if call.sent && (has_opened(false, &self.new_calls) || has_opened(true, &self.nested_calls))
+        {
+            self.wake_primary();
+        }
+        Some(call)
+    }
+
+    pub(super) fn wake_primary(&self) {
+        if let Some(slot) = self.links.primary() {
+            slot.signal.work.notify_one();
         }
     }
 
@@ -111,10 +113,10 @@ impl Queue {
     pub(crate) fn take(
         &mut self,
         link: LinkId,
-        next: Room,
+        next: Budget,
         now: Instant,
     ) -> (Vec<Outgoing>, Vec<Outgoing>) {
-        let Room {
+        let Budget {
             mut capacity,
             for_stored,
             for_requests,
@@ -125,6 +127,7 @@ impl Queue {
             return (batch, stale);
         };
         let (is_primary, may_lead) = (self.links.is_primary(link), self.links.may_lead(slot));
+        let takes_requests = is_primary && for_requests;
         self.guess
             .take_if(|guess| now - guess.since >= GUESS_MEMORY);
         let guess = self.guess.filter(|guess| guess.rank == slot.rank);
@@ -137,7 +140,15 @@ impl Queue {
             let sources = [
                 (true, &mut slot.answers),
                 (is_primary, &mut self.answers),
-                (is_primary && for_requests, &mut self.waiting),
+                (takes_requests, &mut self.notices),
+                (
+                    takes_requests && self.calls.free(true) > 0,
+                    &mut self.nested_calls,
+                ),
+                (
+                    takes_requests && self.calls.free(false) > 0,
+                    &mut self.new_calls,
+                ),
                 (may_lead && guess.is_none(), &mut self.oversized),
                 (is_primary && for_stored, &mut self.stored),
             ];
@@ -146,7 +157,7 @@ impl Queue {
                 .find(|(may, queue)| *may && !queue.is_empty());
             let fits =
                 |next: &mut Outgoing| batch.is_empty() || bytes + next.json.len() < capacity.bytes;
-            let Some(message) = source.and_then(|(_, queue)| queue.pop_front_if(fits)) else {
+            let Some(mut message) = source.and_then(|(_, queue)| queue.pop_front_if(fits)) else {
                 break;
             };
             slot.last_used = now;
@@ -161,6 +172,7 @@ impl Queue {
                     .for_each(|slot| slot.signal.work.notify_one());
             } else {
                 self.mark_sent(&message, true);
+                message.update_timeout(now);
                 self.last_used = Some(now);
                 bytes += message.json.len() + 1;
                 batch.push(message);
@@ -207,17 +219,15 @@ impl Queue {
 
     fn is_wanted(&self, message: &Outgoing, now: Instant) -> bool {
         match &message.kind {
-            Kind::Call(number) => self.calls.contains_key(number),
+            Kind::Call { number, .. } => self.calls.contains(*number),
             Kind::Stored(id) if id.strong_count() == 0 => false,
             _ => now < message.deadline,
         }
     }
 
     fn mark_sent(&mut self, message: &Outgoing, sent: bool) {
-        if let Kind::Call(number) = message.kind
-            && let Some(call) = self.calls.get_mut(&number)
-        {
-            call.sent = sent;
+        if let Kind::Call { number, .. } = message.kind {
+            self.calls.mark_sent(number, sent);
         }
     }
 
@@ -227,9 +237,7 @@ impl Queue {
             self.mark_sent(&message, false);
             self.queue_for(&message).push_front(message);
         }
-        if let Some(slot) = self.links.primary() {
-            slot.signal.work.notify_one();
-        }
+        self.wake_primary();
     }
 
     /// Takes out what `picks` does.
@@ -237,7 +245,9 @@ impl Queue {
         let mut removed = Vec::new();
         for queue in [
             &mut self.answers,
-            &mut self.waiting,
+            &mut self.notices,
+            &mut self.nested_calls,
+            &mut self.new_calls,
             &mut self.oversized,
             &mut self.stored,
         ] {
@@ -251,28 +261,44 @@ impl Queue {
 
     /// Whether only the outbox waits for a link.
     pub(super) fn has_only_stored(&self) -> bool {
-        self.waiting.is_empty() && self.answers.is_empty()
+        [
+            &self.answers,
+            &self.notices,
+            &self.nested_calls,
+            &self.new_calls,
+        ]
+        .iter()
+        .all(|queue| queue.is_empty())
     }
 
-    fn queues_of(&self, link: LinkId) -> impl Iterator<Item = &VecDeque<Outgoing>> {
-        let slot = self.links.iter().find(|slot| slot.id == link);
-        let shared =
-            self.links
-                .is_primary(link)
-                .then_some([&self.answers, &self.waiting, &self.stored]);
-        slot.map(|slot| &slot.answers)
-            .into_iter()
-            .chain(shared.into_iter().flatten())
+    /// The messages that `link` could take now, queue by queue.
+    fn ready_for(
+        &self,
+        link: LinkId,
+    ) -> impl Iterator<Item = impl ExactSizeIterator<Item = &Outgoing>> {
+        let own = self.links.iter().find(|slot| slot.id == link);
+        let shared = self.links.is_primary(link).then(|| {
+            [
+                (&self.answers, usize::MAX),
+                (&self.notices, usize::MAX),
+                (&self.nested_calls, self.calls.free(true)),
+                (&self.new_calls, self.calls.free(false)),
+                (&self.stored, usize::MAX),
+            ]
+        });
+        let own = own.map(|slot| (&slot.answers, usize::MAX));
+        let queues = own.into_iter().chain(shared.into_iter().flatten());
+        queues.map(|(queue, most)| queue.iter().take(most))
     }
 
     pub(super) fn waiting_for(&self, link: LinkId) -> usize {
-        self.queues_of(link).map(VecDeque::len).sum()
+        self.ready_for(link).map(|messages| messages.len()).sum()
     }
 
     /// Whether what waits for `link` is more than a lone message, and less than a full packet.
     pub(crate) fn has_part_of_a_packet(&self, link: LinkId, capacity: Capacity) -> bool {
         let sizes = self
-            .queues_of(link)
+            .ready_for(link)
             .flatten()
             .map(|message| message.json.len());
         (2..capacity.messages).contains(&self.waiting_for(link))
@@ -287,7 +313,7 @@ pub(crate) mod tests {
     use super::*;
     use crate::base::meter::{Meter, Total};
 
-    const ROOM: Room = Room {
+    const BUDGET: Budget = Budget {
         capacity: Capacity {
             bytes: 1 << 20,
             messages: 1024,
@@ -321,7 +347,7 @@ pub(crate) mod tests {
         (queue, link, now)
     }
 
-    fn sizes(queue: &mut Queue, link: LinkId, room: Room, now: Instant) -> Vec<usize> {
+    fn sizes(queue: &mut Queue, link: LinkId, room: Budget, now: Instant) -> Vec<usize> {
         queue
             .take(link, room, now)
             .0
@@ -336,16 +362,16 @@ pub(crate) mod tests {
         queue.push(stored(1, &id, now), None);
         queue.push(notice(2, now), None);
         queue.push(notice(3, now), Some(link));
-        assert_eq!(sizes(&mut queue, link, ROOM, now), [3, 2, 1]);
+        assert_eq!(sizes(&mut queue, link, BUDGET, now), [3, 2, 1]);
         queue.push(stored(1, &id, now), None);
         queue.push(notice(2, now), None);
         assert_eq!(
             sizes(
                 &mut queue,
                 link,
-                Room {
+                Budget {
                     for_stored: false,
-                    ..ROOM
+                    ..BUDGET
                 },
                 now
             ),
@@ -359,10 +385,17 @@ pub(crate) mod tests {
         queue.push(stored(1, &Arc::from("dropped"), now), None);
         queue.push(outgoing("late".into(), Kind::Notice, now), None);
         queue.push(
-            outgoing("given up".into(), Kind::Call(7), now + GUESS_MEMORY),
+            outgoing(
+                "given up".into(),
+                Kind::Call {
+                    number: 7,
+                    nested: false,
+                },
+                now + GUESS_MEMORY,
+            ),
             None,
         );
-        let (batch, stale) = queue.take(link, ROOM, now);
+        let (batch, stale) = queue.take(link, BUDGET, now);
         assert_eq!((batch.len(), stale.len()), (0, 3));
     }
 
@@ -371,7 +404,7 @@ pub(crate) mod tests {
         let (mut queue, link, now) = linked();
         queue.guess_limit(0, 212, now);
         queue.push(notice(100_000, now), None);
-        assert_eq!(sizes(&mut queue, link, ROOM, now), [100_000]);
+        assert_eq!(sizes(&mut queue, link, BUDGET, now), [100_000]);
     }
 
     #[test]
@@ -381,12 +414,12 @@ pub(crate) mod tests {
         queue.push(notice(80_000, now), None);
         queue.push(notice(10, now), None);
         assert_eq!(
-            (sizes(&mut queue, link, ROOM, now), queue.rank_to_avoid()),
+            (sizes(&mut queue, link, BUDGET, now), queue.rank_to_avoid()),
             (vec![10], Some(0))
         );
         let other = queue.links.add(1, true, now).id;
         assert_eq!(
-            (queue.rank_to_avoid(), sizes(&mut queue, other, ROOM, now)),
+            (queue.rank_to_avoid(), sizes(&mut queue, other, BUDGET, now)),
             (None, vec![80_000])
         );
     }
@@ -397,9 +430,9 @@ pub(crate) mod tests {
         queue.guess_limit(0, 70_000, now);
         for (at, is_given_up) in [(now, true), (now + patience, false)] {
             queue.push(notice(80_000, now), None);
-            assert!(sizes(&mut queue, link, ROOM, at).is_empty());
+            assert!(sizes(&mut queue, link, BUDGET, at).is_empty());
             assert_eq!(queue.give_up_oversized(patience, at).is_some(), is_given_up);
         }
-        assert_eq!(sizes(&mut queue, link, ROOM, now + patience), [80_000]);
+        assert_eq!(sizes(&mut queue, link, BUDGET, now + patience), [80_000]);
     }
 }

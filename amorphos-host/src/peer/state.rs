@@ -4,17 +4,19 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
 
-use amorphos_core::{DropReason, HostName};
+use amorphos_core::{ConnectionInfo, DropReason, HostName};
 use compact_str::CompactString;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::Instant;
 
+use super::calls::{Outcome, PendingCall};
+use super::cancellations::Cancellations;
 use super::dialling::Dialling;
 use super::links::{LinkId, Signal, Slot};
-use super::packing::{PLENTY, Room};
-use super::queue::{Outcome, PendingCall, Queue};
+use super::packing::{Budget, PLENTY};
+use super::queue::Queue;
 use super::under_way::UnderWay;
 use super::{Kind, Outgoing};
 use crate::base::meter::{Charge, Exhausted, Meter};
@@ -40,7 +42,8 @@ pub(crate) struct Peer {
     pub(crate) running_bytes: Arc<Meter>,
     pub(super) counters: Arc<Counters>,
     pub(super) state: CachePadded<Mutex<State>>,
-    pub(super) wake_dialler: Notify,
+    pub(super) wake_connecting: Notify,
+    pub(crate) cancellations: Mutex<Option<Box<Cancellations>>>,
     /// Marked whenever a link opens that may mean that the peer is back.
     pub(crate) linked: watch::Sender<()>,
 }
@@ -52,7 +55,8 @@ pub(super) struct State {
     pub(super) under_way: UnderWay,
     /// A packet has timed out, so the next link starts slowly.
     pub(super) is_slow: bool,
-    pub(super) takes_runs: bool,
+    /// Its entry for the connection protocol of the latest link.
+    pub(super) offer: Option<ConnectionInfo>,
     /// Removed from the table.
     pub(super) retired: bool,
     pub(super) watcher: Option<Arc<dyn Watcher>>,
@@ -88,9 +92,24 @@ impl Peer {
         }
     }
 
-    /// Whether it has said that it handles ordered runs.
-    pub(crate) fn takes_runs(&self) -> bool {
-        self.is_local || self.state.lock().takes_runs
+    /// Whether it publishes `parameter` as `true`, to say that it has some ability.
+    pub(crate) fn supports(&self, parameter: &str) -> bool {
+        let state = self.state.lock();
+        let value = state
+            .offer
+            .as_ref()
+            .and_then(|offer| offer.parameter(parameter));
+        self.is_local || value.is_some_and(|value| *value == true)
+    }
+
+    /// Notes how many stored messages it has not yet answered, since they leave less room for calls.
+    pub(crate) fn set_stored_in_flight(&self, count: usize) {
+        let queue = &mut self.state.lock().queue;
+        if std::mem::replace(&mut queue.calls.stored_in_flight, count) > count
+            && !queue.calls.is_empty()
+        {
+            queue.wake_primary();
+        }
     }
 
     pub(crate) fn set_watcher(&self, watcher: Option<Arc<dyn Watcher>>) {
@@ -128,14 +147,14 @@ impl Peer {
             }
             (state.dialling.probe, state.dialling.urgent) = (Some(probe), true);
         }
-        self.wake_dialler.notify_one();
+        self.wake_connecting.notify_one();
         _ = ended.await;
     }
 
     /// Registers a call before its request is queued or run.
     pub(crate) fn expect_answer(&self, number: u64) -> oneshot::Receiver<Outcome> {
         let (caller, outcome) = oneshot::channel();
-        self.state.lock().queue.calls.insert(
+        self.state.lock().queue.calls.add(
             number,
             PendingCall {
                 caller,
@@ -147,7 +166,7 @@ impl Peer {
 
     /// Ends a call, and says whether anyone was waiting.
     pub(crate) fn end_call(&self, number: u64, outcome: Outcome) -> bool {
-        let call = self.state.lock().queue.calls.remove(&number);
+        let call = self.state.lock().queue.remove_call(number);
         call.is_some_and(|call| call.caller.send(outcome).is_ok())
     }
 
@@ -157,8 +176,7 @@ impl Peer {
         self.state
             .lock()
             .queue
-            .calls
-            .remove(&number)
+            .remove_call(number)
             .map(|call| call.sent)
     }
 
@@ -210,15 +228,15 @@ impl Peer {
 
     fn dial_if_unlinked(&self, state: &State) {
         if state.queue.links.primary().is_none() || state.queue.rank_to_avoid().is_some() {
-            self.wake_dialler.notify_one();
+            self.wake_connecting.notify_one();
         }
     }
 
-    pub(super) fn take_batch(&self, link: LinkId, room: Room, now: Instant) -> Vec<Outgoing> {
+    pub(super) fn take_batch(&self, link: LinkId, room: Budget, now: Instant) -> Vec<Outgoing> {
         let mut state = self.state.lock();
         let (batch, stale) = state.queue.take(link, room, now);
         if state.queue.rank_to_avoid().is_some() {
-            self.wake_dialler.notify_one();
+            self.wake_connecting.notify_one();
         }
         drop(state);
         self.count_undeliverable(&stale);
@@ -276,7 +294,7 @@ impl Peer {
         self.count_undeliverable(&messages);
         for message in messages {
             match message.kind {
-                Kind::Call(number) => _ = self.end_call(number, Err(error.clone())),
+                Kind::Call { number, .. } => _ = self.end_call(number, Err(error.clone())),
                 Kind::Stored(id) => {
                     if let (Some(id), Some(watcher)) = (id.upgrade(), &self.state.lock().watcher) {
                         watcher.undelivered(&id, error);
@@ -336,12 +354,8 @@ impl Peer {
 
     /// Ends every call and lets go of all that is queued.
     pub(crate) fn stop(&self) {
-        let state = std::mem::take(&mut *self.state.lock());
-        state
-            .queue
-            .calls
-            .into_values()
-            .for_each(|call| call.fail(Error::stopped()));
+        let mut state = std::mem::take(&mut *self.state.lock());
+        state.queue.calls.fail_all(&Error::stopped());
     }
 
     pub(crate) fn status(&self, protocols: &[String]) -> PeerStatus {

@@ -1,6 +1,6 @@
 //! The peers in memory, bounded in number. One stays for as long as anything holds it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use amorphos_core::{HostName, Packet, Request};
 use crossbeam_utils::CachePadded;
@@ -9,7 +9,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 
 use super::way_back::{OpenReply, WayBack};
-use super::{Kind, Link, LinkId, Linker, Outgoing, Peer, Proof, dialler, driver};
+use super::{Kind, Link, LinkId, Linker, Outgoing, Peer, Proof, Receiver, connecting, driver};
 use crate::base::meter::{Meter, Total};
 use crate::base::stats::PeerStatus;
 use crate::base::{Counters, Error, ErrorKind, Limits, Phase, Refusal};
@@ -20,7 +20,8 @@ const MOST_LINKS: usize = 64;
 /// The peers in memory, and the totals that they share.
 pub(crate) struct Peers {
     table: Arc<DashMap<HostName, Arc<Peer>>>,
-    local: Arc<Peer>,
+    /// This host, as the sender of its requests to itself.
+    pub(crate) local: Arc<Peer>,
     linker: Arc<Linker>,
     pub(crate) totals: Totals,
 }
@@ -61,7 +62,8 @@ impl Totals {
             ),
             counters: Arc::clone(counters),
             state: CachePadded::default(),
-            wake_dialler: Notify::new(),
+            wake_connecting: Notify::new(),
+            cancellations: Default::default(),
             linked: Default::default(),
         })
     }
@@ -81,6 +83,11 @@ impl Peers {
             linker,
             totals,
         }
+    }
+
+    /// Says where incoming messages go. The receiver leads back here, so it is not held.
+    pub(crate) fn set_receiver(&self, receiver: Weak<dyn Receiver>) {
+        _ = self.linker.receiver.set(receiver);
     }
 
     pub(crate) fn get(&self, name: &HostName) -> Option<Arc<Peer>> {
@@ -117,7 +124,7 @@ impl Peers {
             );
             let (table, name) = (Arc::clone(&self.table), name.clone());
             let unused = move || _ = table.remove_if(&name, |_, peer| retire(peer));
-            self.linker.tasks.spawn(dialler::run(
+            self.linker.tasks.spawn(connecting::run(
                 Arc::clone(&self.linker),
                 Arc::clone(&peer),
                 unused,
@@ -131,7 +138,7 @@ impl Peers {
     pub(crate) fn keep_linked(&self, name: &HostName) -> Result<(), Error> {
         let peer = self.enter(name)?;
         peer.state.lock().dialling.is_kept = true;
-        peer.wake_dialler.notify_one();
+        peer.wake_connecting.notify_one();
         Ok(())
     }
 
@@ -172,10 +179,7 @@ impl Peers {
         for peer in self.all() {
             if let Err(error) = self.linker.admission.check(&peer.name) {
                 peer.review_links();
-                let calls = std::mem::take(&mut peer.state.lock().queue.calls);
-                calls
-                    .into_values()
-                    .for_each(|call| call.fail(error.clone()));
+                peer.state.lock().queue.calls.fail_all(&error);
             }
         }
     }
@@ -300,14 +304,14 @@ impl Peers {
     }
 }
 
-/// Retires a peer that only the table and its dialler hold. Links, calls, running requests and the
+/// Retires a peer that only the table and its connecting task hold. Links, calls, running requests and the
 /// outbox's sender each hold it too, and the table's lock keeps anyone from taking it meanwhile.
 fn retire(peer: &Arc<Peer>) -> bool {
     let mut state = peer.state.lock();
     state.retired =
         Arc::strong_count(peer) <= 2 && state.queue.is_empty() && !state.dialling.is_kept;
     if state.retired {
-        peer.wake_dialler.notify_one();
+        peer.wake_connecting.notify_one();
     }
     state.retired
 }

@@ -4,52 +4,44 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos_store::{Schema, Store};
+use amorphos_store::{Schema, Store, Transaction};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
 use super::owner::{Owner, save_time};
+use super::settings::{Database, POSTGRES_CONNECTIONS, Place};
 use super::timeline::{StoredTime, Timeline};
 use crate::base::{Error, ErrorKind, Phase, StartError, Tasks};
+use crate::config::Config;
 
 /// How often a replica looks in the database for what the others did or left undone.
 const REPLICA_POLL: Duration = Duration::from_secs(2);
 const LONE_POLL: Duration = Duration::from_secs(60);
 
-pub(crate) const SCHEMA: Schema = Schema::new(
+pub(super) const SCHEMA: Schema = Schema::new(
     "amorphos-host",
-    &[
-        include_str!("../schema/1.sql"),
-        include_str!("../schema/2.sql"),
-    ],
+    &[include_str!("schema/1.sql"), include_str!("schema/2.sql")],
 );
-
-#[derive(Clone)]
-pub(crate) enum Database {
-    InDataDir,
-    Postgres { url: String, connections: u32 },
-    Given(Store),
-}
 
 pub(crate) struct Storage {
     store: OnceCell<Store>,
     database: Database,
-    data_dir: Option<PathBuf>,
+    pub(super) data_dir: Option<PathBuf>,
     tasks: Tasks,
-    owner: Owner,
+    pub(super) owner: Owner,
     /// Set as the store opens.
     timeline: Mutex<Timeline>,
 }
 
 impl Storage {
-    pub(crate) fn new(
-        database: Database,
-        data_dir: Option<PathBuf>,
-        owner: Owner,
-        tasks: Tasks,
-    ) -> Self {
+    pub(crate) fn new(config: &Config, tasks: Tasks) -> Self {
+        let database: Database = config.settings.get().cloned().unwrap_or_default();
+        let owner = Owner {
+            name: config.name.clone(),
+            renamed_from: database.renamed_from.clone(),
+        };
         let unset = StoredTime {
             steady: 0,
             downtime: 0,
@@ -57,7 +49,7 @@ impl Storage {
         Self {
             store: OnceCell::new(),
             database,
-            data_dir,
+            data_dir: config.data_dir.clone(),
             tasks,
             owner,
             timeline: Mutex::new(Timeline::new(unset, Instant::now())),
@@ -66,7 +58,7 @@ impl Storage {
 
     /// Whether there may be stored work to resume, so that the database must open at the start.
     pub(crate) fn exists(&self) -> bool {
-        !matches!(self.database, Database::InDataDir)
+        !matches!(self.database.place, Place::InDataDir)
             || self.data_dir.as_deref().is_some_and(Store::sqlite_exists)
     }
 
@@ -84,13 +76,14 @@ impl Storage {
     }
 
     async fn open_and_claim(&self) -> Result<Store, StartError> {
-        let store = match (&self.database, &self.data_dir) {
-            (Database::Given(store), _) => store.clone(),
-            (Database::Postgres { url, connections }, _) => {
-                Store::postgres_with_connections(url, *connections).await?
+        let store = match (&self.database.place, &self.data_dir) {
+            (Place::Given(store), _) => store.clone(),
+            (Place::Postgres(url), _) => {
+                let connections = self.database.connections.unwrap_or(POSTGRES_CONNECTIONS);
+                Store::postgres_with_connections(url, connections).await?
             }
-            (Database::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
-            (Database::InDataDir, None) => {
+            (Place::InDataDir, Some(folder)) => Store::sqlite(folder).await?,
+            (Place::InDataDir, None) => {
                 let message =
                     "durable messages and actions need a database: set `Config::data_dir`";
                 return Err(StartError::Config(message.into()));
@@ -124,6 +117,11 @@ impl Storage {
         }
     }
 
+    /// Begins a transaction, for work that comes after the start.
+    pub(crate) async fn begin(&self) -> Result<Transaction, Error> {
+        Ok(self.store().await?.begin().await?)
+    }
+
     pub(crate) fn poll_interval(&self) -> Duration {
         if self.is_shared() {
             REPLICA_POLL
@@ -138,7 +136,7 @@ impl Storage {
     }
 
     /// Saves the time, and follows that of other replicas, for as long as it runs.
-    pub(crate) async fn keep_time(self: Arc<Self>) {
+    pub(super) async fn keep_time(self: Arc<Self>) {
         loop {
             tokio::time::sleep(self.poll_interval()).await;
             if let Some(store) = self.opened() {
@@ -150,7 +148,7 @@ impl Storage {
         }
     }
 
-    pub(crate) async fn close(&self) {
+    pub(super) async fn save_and_close(&self) {
         if let Some(store) = self.opened() {
             // Replicas have saved it a moment ago, and their database may be what is down.
             if !store.is_shared() {
@@ -162,8 +160,22 @@ impl Storage {
     }
 
     async fn release(&self, store: &Store) {
-        if !matches!(self.database, Database::Given(_)) {
+        if !matches!(self.database.place, Place::Given(_)) {
             store.close().await;
         }
     }
+}
+
+impl From<amorphos_store::Error> for Error {
+    fn from(error: amorphos_store::Error) -> Self {
+        Self::new(ErrorKind::Unavailable, error)
+    }
+}
+
+/// Commits. The error says so if the commit may have gone through with only its acknowledgement lost.
+pub(crate) async fn commit(transaction: Transaction) -> Result<(), Error> {
+    transaction.commit().await.map_err(|error| match error {
+        amorphos_store::Error::Unreachable { .. } => Error::from(error).possibly_delivered(),
+        error => error.into(),
+    })
 }

@@ -10,9 +10,9 @@ use crate::base::{StartError, clock};
 const USUAL_GAP: i64 = 30_000;
 
 #[derive(Clone)]
-pub(crate) struct Owner {
-    pub(crate) name: HostName,
-    pub(crate) renamed_from: Option<HostName>,
+pub(super) struct Owner {
+    pub(super) name: HostName,
+    pub(super) renamed_from: Option<HostName>,
 }
 
 fn time(row: &Row) -> Result<StoredTime, Error> {
@@ -24,7 +24,7 @@ fn time(row: &Row) -> Result<StoredTime, Error> {
 
 impl Owner {
     /// Takes the database, and gives the time to go on from.
-    pub(crate) async fn claim(&self, store: &Store) -> Result<StoredTime, StartError> {
+    pub(super) async fn claim(&self, store: &Store) -> Result<StoredTime, StartError> {
         let (us, wall) = (self.name.as_str(), clock::millis());
         let mut transaction = store.begin().await?;
         transaction.lock("amorphos-host").await?;

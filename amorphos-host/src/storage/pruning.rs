@@ -3,48 +3,34 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos_store::{Store, sql};
+use amorphos_store::{Error, Store, sql};
 
-use super::{Storage, StoredTime};
+use super::Storage;
 use crate::base::clock;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
-pub(crate) async fn prune(storage: Arc<Storage>) {
-    loop {
-        if let Some(store) = storage.opened()
-            && let Err(error) = prune_once(store, storage.now()).await
-        {
-            tracing::warn!(%error, "cannot prune old records");
+impl Storage {
+    /// The running time, in seconds, before which answers and idempotency keys are forgotten.
+    pub(crate) fn retention_cutoff(&self) -> i64 {
+        self.now().running_seconds() - clock::as_millis(clock::RETENTION) / 1000
+    }
+
+    /// Runs `delete` now and then, with `cutoff` as `$1`, until it deletes nothing. One run of it
+    /// should delete a thousand rows at most.
+    pub(crate) async fn prune(self: Arc<Self>, delete: &'static str, cutoff: fn(&Self) -> i64) {
+        loop {
+            if let Some(store) = self.opened()
+                && let Err(error) = delete_all(store, delete, cutoff(&self)).await
+            {
+                tracing::warn!(%error, "cannot prune old records");
+            }
+            tokio::time::sleep(PRUNE_EVERY).await;
         }
-        tokio::time::sleep(PRUNE_EVERY).await;
     }
 }
 
-async fn prune_once(store: &Store, time: StoredTime) -> Result<(), amorphos_store::Error> {
-    let now = clock::seconds();
-    let old = time.running_seconds() - clock::as_millis(clock::RETENTION) / 1000;
-    let deletions = [
-        (
-            "DELETE FROM amorphos_answers WHERE ctid = ANY(ARRAY(SELECT ctid FROM amorphos_answers WHERE stored_at < $1 LIMIT 1000))",
-            old,
-        ),
-        // A dead letter's failure lasts as long as the letter.
-        (
-            "DELETE FROM amorphos_receipts WHERE id = ANY(ARRAY(SELECT id FROM amorphos_receipts r WHERE stored_at < $1 AND (SELECT 1 FROM amorphos_outbox o WHERE o.id = r.id) IS NULL LIMIT 1000))",
-            old,
-        ),
-        (
-            "DELETE FROM amorphos_send_keys WHERE ctid = ANY(ARRAY(SELECT ctid FROM amorphos_send_keys WHERE stored_at < $1 LIMIT 1000))",
-            old,
-        ),
-        (
-            "DELETE FROM amorphos_assertions WHERE id = ANY(ARRAY(SELECT id FROM amorphos_assertions WHERE keep_until < $1 LIMIT 1000))",
-            now,
-        ),
-    ];
-    for (statement, before) in deletions {
-        while store.execute(sql(statement).bind(before)).await? > 0 {}
-    }
+async fn delete_all(store: &Store, delete: &'static str, cutoff: i64) -> Result<(), Error> {
+    while store.execute(sql(delete).bind(cutoff)).await? > 0 {}
     Ok(())
 }

@@ -1,0 +1,152 @@
+//! Answers a request to describe this host. An action is shown only if all its guards let the asker
+//! through, and nothing that a guard says or does reaches the asker. See `spec/describe.md`.
+
+use std::num::NonZeroUsize;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use amorphos_core::{Address, Failure, Request};
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use lru::LruCache;
+use tokio::sync::Mutex;
+
+use super::about::About;
+use super::probe::probe;
+use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted, payload_room};
+use super::{
+    ActionDescription, Description, ProtocolDescription, ServiceDescription, check_schema,
+};
+use crate::base::StartError;
+use crate::rpc::{Context, Host, Offered, Protocol, Registered, Service, Setup};
+
+/// Room in a part for all but its text.
+const PART_BYTES: usize = 128;
+const TEXTS_KEPT: NonZeroUsize = NonZeroUsize::new(8).expect("not zero");
+
+/// A description as it travels.
+struct Text {
+    json: String,
+    tag: String,
+}
+
+/// The latest texts, by which of the host's actions they show. A text goes out in many parts, and is
+/// written once for all of them. The lock is held meanwhile, so that this takes one thread at most.
+type Texts = Mutex<LruCache<Vec<bool>, Arc<Text>>>;
+
+pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
+    setup
+        .registry
+        .actions_mut()
+        .for_each(leave_out_unusable_schemas);
+    let texts: Texts = Mutex::new(LruCache::new(TEXTS_KEPT));
+    let service = Service::with_state(SERVICE, texts).action(ACTION, answer);
+    let protocol = Protocol::new(PROTOCOL, "1.0.0").service(service);
+    setup.registry.add(protocol, Offered::Unlisted)
+}
+
+/// Other hosts would refuse the whole description for one schema that is out of bounds.
+fn leave_out_unusable_schemas(action: &mut Registered) {
+    let Some(about) = action.details.get_mut::<About>() else {
+        return;
+    };
+    for schema in [&mut about.request, &mut about.answer] {
+        if let Some(Err(problem)) = schema.as_ref().map(check_schema) {
+            let (action, problem) = (action.action.as_str(), problem.0);
+            tracing::warn!(action, problem, "a schema is left out of descriptions");
+            *schema = None;
+        }
+    }
+}
+
+async fn answer(cx: Context<Texts>, wanted: Wanted) -> Result<Part, Failure> {
+    let only = wanted.protocol.as_deref();
+    let is_shown = |action: &Registered| {
+        only.is_none_or(|only| only.eq_ignore_ascii_case(action.protocol.as_str()))
+            && may_call(cx.request(), action)
+    };
+    let shown = cx.host().inbound().registry.actions().map(is_shown);
+    let whole = text(&cx, shown.collect()).await?;
+    let room =
+        payload_room(&cx.host().limits().packet).min(wanted.payload_bytes.unwrap_or(usize::MAX));
+    // As a string, JSON text is at most twice as long. Four bytes hold any one character.
+    let bytes = (room.saturating_sub(PART_BYTES) / 2).max(4);
+    let rest = whole.json.get(wanted.offset..).unwrap_or_default();
+    Ok(Part {
+        text: rest[..rest.floor_char_boundary(bytes)].to_owned(),
+        total_bytes: whole.json.len(),
+        tag: whole.tag.clone(),
+    })
+}
+
+async fn text(cx: &Context<Texts>, shown: Vec<bool>) -> Result<Arc<Text>, Failure> {
+    let mut texts = cx.state().lock().await;
+    let write = || {
+        let json = serde_json::to_string(&describe(cx.host(), &shown));
+        let json = json.map_err(|_| Failure::internal())?;
+        let tag = URL_SAFE_NO_PAD.encode(digest(&SHA256, json.as_bytes()));
+        Ok(Arc::new(Text { json, tag }))
+    };
+    texts.try_get_or_insert(shown.clone(), write).cloned()
+}
+
+fn describe(host: &Host, shown: &[bool]) -> Description {
+    let registry = &host.inbound().registry;
+    let all = registry.actions().zip(shown);
+    let shown: Vec<_> = all
+        .filter_map(|(action, is_shown)| is_shown.then_some(action))
+        .collect();
+    let service = |actions: &[&Registered]| ServiceDescription {
+        name: actions[0].service.to_string(),
+        actions: actions.iter().copied().map(describe_action).collect(),
+    };
+    let protocol = |actions: &[&Registered]| {
+        let name = actions[0].protocol.to_string();
+        let published = registry.published.iter();
+        let entries = published.filter(|entry| entry.name() == name);
+        let services = actions.chunk_by(|a, b| a.service == b.service);
+        ProtocolDescription {
+            versions: entries.map(|entry| entry.version().clone()).collect(),
+            services: services.map(service).collect(),
+            name,
+        }
+    };
+    let protocols = shown.chunk_by(|a, b| a.protocol == b.protocol);
+    Description {
+        host: host.name().clone(),
+        names_only: false,
+        protocols: protocols.map(protocol).collect(),
+    }
+}
+
+fn describe_action(action: &Registered) -> ActionDescription {
+    let about = action.details.get::<About>().cloned().unwrap_or_default();
+    ActionDescription {
+        name: action.action.to_string(),
+        durable: action.is_durable,
+        summary: about.summary,
+        request: about.request,
+        answer: about.answer,
+    }
+}
+
+/// Any refusal hides the action, since a guard that fails on the payload may not have come to the sender.
+fn may_call(asking: &Request, action: &Registered) -> bool {
+    let to = Address::new(
+        asking.to().host().clone(),
+        action.protocol.as_str(),
+        action.service.as_str(),
+        action.action.as_str(),
+    );
+    let request = probe(asking.sender().host(), asking.id(), to);
+    let passes = || action.check_guards(&request).is_ok();
+    catch_unwind(AssertUnwindSafe(passes)).unwrap_or_else(|_| {
+        let action = request.to().to_string();
+        tracing::error!(
+            action,
+            "a guard panicked, so its action is left out of a description"
+        );
+        false
+    })
+}

@@ -1,0 +1,160 @@
+//! Several stored messages of one order key as the payload of one request. See "Ordered runs" in
+//! `spec/core.md`. A run goes only to a host that says that it takes them.
+
+use std::collections::VecDeque;
+
+use amorphos_core::{Address, Failure, Packet, Payload, Received, Request, Sender};
+use serde::de::IgnoredAny;
+use tracing::{Instrument, Span};
+
+use super::batch::{self, Member};
+use crate::rpc::{Context, Inbound, Invocation, Protocol, Service};
+
+/// The parameter by which a host says so.
+pub(crate) const TAKES_RUNS: &str = "ordered-runs";
+
+const PROTOCOL: &str = "amorphos-ordered";
+const SERVICE: &str = "runs";
+const ACTION: &str = "run";
+
+/// Few enough that the sender stores one batch's answers while the next is handled.
+const MOST_IN_BATCH: usize = 128;
+
+pub(crate) fn is_run(request: &Request) -> bool {
+    let to = request.to();
+    (to.protocol(), to.service(), to.action()) == (PROTOCOL, SERVICE, ACTION)
+}
+
+/// The request that carries `messages`, of which there is at least one.
+pub(crate) fn carrying(id: &str, messages: &[Request]) -> Result<Request, Failure> {
+    let written: Vec<_> = messages.iter().map(Request::to_json).collect();
+    let payload: Payload = Packet::from_messages(written.iter().map(String::as_str))
+        .as_str()
+        .parse()?;
+    let sender = Sender::new(messages[0].sender().host().clone(), PROTOCOL, SERVICE);
+    let to = Address::new(messages[0].to().host().clone(), PROTOCOL, SERVICE, ACTION);
+    Ok(Request::new(sender, id, to, payload))
+}
+
+pub(super) fn protocol() -> Protocol {
+    let run = async |cx: Context, _: IgnoredAny| run_in_order(&cx.invocation).await;
+    Protocol::new(PROTOCOL, "1.0.0").service(Service::new(SERVICE).action(ACTION, run))
+}
+
+/// A request of a run that has been let in.
+struct Step {
+    route: Result<usize, Failure>,
+    request: Request,
+    span: Span,
+}
+
+/// Handles and answers the requests of a run one after another, up to the first that fails.
+async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
+    let (host, origin, inbound) = (&run.host, &run.origin, run.host.inbound());
+    let packet = run.request.payload().as_str();
+    let messages = Packet::read(
+        packet,
+        &origin.peer.name,
+        host.name(),
+        &host.limits().packet,
+    )
+    .map_err(|error| Failure::invalid_payload(error.to_string()))?;
+    let is_request = |message| matches!(message, &Received::Request(_) | &Received::Refused(..));
+    if !messages.iter().all(is_request) {
+        return Err(Failure::invalid_payload(
+            "a run holds only requests from its sender to this host",
+        ));
+    }
+    let (mut messages, mut steps) = (messages.into_iter(), VecDeque::<Step>::new());
+    loop {
+        // Only requests that may share a commit are let in ahead of their turn.
+        while steps.len() < MOST_IN_BATCH
+            && steps
+                .back()
+                .is_none_or(|last| member(inbound, last).is_some())
+            && let Some(step) = messages.next().and_then(|message| admit(run, message))
+        {
+            steps.push_back(step);
+        }
+        let Some(first) = steps.front() else {
+            return Ok(());
+        };
+        let members: Vec<_> = steps
+            .iter()
+            .map_while(|step| member(inbound, step))
+            .collect();
+        let mut answers = batch::commit_some(run, &members).await;
+        if answers.is_empty() {
+            answers.push(
+                handle_alone(run, first)
+                    .instrument(first.span.clone())
+                    .await,
+            );
+        }
+        let has_failed = answers[0].failure().is_some();
+        for (step, payload) in steps.drain(..answers.len()).zip(answers) {
+            inbound.observe(origin, &step.request, &payload, false);
+            inbound.answer(origin, &step.request, payload, ()).await;
+        }
+        if has_failed {
+            return Ok(());
+        }
+        tokio::task::coop::consume_budget().await;
+    }
+}
+
+/// Puts a request of a run through the gates and the router.
+fn admit(run: &Invocation, message: Received) -> Option<Step> {
+    let (inbound, peer) = (run.host.inbound(), &run.origin.peer);
+    let (route, mut request) = match message {
+        Received::Request(request) => {
+            let route = inbound
+                .refuse_if_stopping()
+                .and_then(|()| inbound.route(peer, &request));
+            (route, request)
+        }
+        Received::Refused(request, failure) => (Err(failure), request),
+        _ => return None,
+    };
+    let span = inbound.span(peer, &mut request);
+    Some(Step {
+        route,
+        request,
+        span,
+    })
+}
+
+async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
+    let inbound = run.host.inbound();
+    match step
+        .route
+        .as_ref()
+        .map(|place| inbound.registry.action(*place))
+    {
+        Ok(action) if action.is_envelope => inbound.refusal(&Failure::new(
+            "unknown-protocol",
+            "a run cannot hold another run",
+        )),
+        Ok(action) => {
+            let (request, origin) = (step.request.clone(), run.origin.clone());
+            action
+                .handle(&Invocation::new(
+                    run.host.clone(),
+                    request,
+                    origin,
+                    action.is_durable,
+                ))
+                .await
+        }
+        Err(failure) => inbound.refusal(failure),
+    }
+}
+
+fn member<'a>(inbound: &'a Inbound, step: &'a Step) -> Option<Member<'a>> {
+    let action = inbound.registry.action(*step.route.as_ref().ok()?);
+    batch::may_share_commits(action).then_some(Member {
+        action,
+        request: &step.request,
+        span: &step.span,
+    })
+}

@@ -1,0 +1,121 @@
+//! Declaring a feed: who may read it, and how long it keeps its events.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use amorphos_core::{Address, Failure, HostList, HostName, Payload, Request, Sender};
+
+use crate::base::opaque_debug;
+use crate::features::feeds::wire::{LAST_NUMBER, READ};
+use crate::rpc::Guard;
+
+type TopicGuard = Arc<dyn Fn(&HostName, &str) -> Result<(), Failure> + Send + Sync>;
+
+/// A feed that this host publishes: any number of topics, each a log of events. Give it to
+/// [`Protocol::feed`](crate::Protocol::feed).
+///
+/// Any host that we federate with may read it, unless [`allow`](Self::allow),
+/// [`guard`](Self::guard) or a guard of its protocol says otherwise.
+#[must_use]
+pub struct Feed {
+    name: String,
+    allow: HostList,
+    guards: Vec<TopicGuard>,
+    keep: Keep,
+}
+
+opaque_debug!(Feed);
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Keep {
+    pub(super) age: Option<Duration>,
+    pub(super) count: Option<i64>,
+}
+
+impl Feed {
+    /// A feed that keeps its events for ever. Its name is `[a-z]` words joined by `-`.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            allow: HostList::all(),
+            guards: Vec::new(),
+            keep: Keep::default(),
+        }
+    }
+
+    /// Lets only this host itself and `hosts` read.
+    pub fn allow(mut self, hosts: HostList) -> Self {
+        self.allow = hosts;
+        self
+    }
+
+    /// Checks the reader and the topic at every read, this host's own included. A follower tries
+    /// again after a refusal, slowly.
+    pub fn guard(
+        mut self,
+        guard: impl Fn(&HostName, &str) -> Result<(), Failure> + Send + Sync + 'static,
+    ) -> Self {
+        self.guards.push(Arc::new(guard));
+        self
+    }
+
+    /// Removes events once they are this old.
+    pub fn keep_for(mut self, age: Duration) -> Self {
+        self.keep.age = Some(age);
+        self
+    }
+
+    /// Keeps only this many of each topic's latest events.
+    pub fn keep_last(mut self, count: u64) -> Self {
+        self.keep.count = Some(count.min(LAST_NUMBER).cast_signed());
+        self
+    }
+}
+
+/// A feed within its protocol.
+pub(crate) struct Declared {
+    pub(crate) protocol: String,
+    /// `protocol/feed`
+    pub(crate) path: String,
+    protocol_guards: Vec<Guard>,
+    feed: Arc<Feed>,
+}
+
+impl Declared {
+    pub(crate) fn new(protocol: &str, guards: &[Guard], feed: Arc<Feed>) -> Result<Self, String> {
+        if feed.keep.count == Some(0) || feed.keep.age.is_some_and(|age| age.is_zero()) {
+            let name = &feed.name;
+            return Err(format!("feed {name:?} would keep no event"));
+        }
+        Ok(Self {
+            protocol: protocol.to_owned(),
+            path: format!("{protocol}/{}", feed.name),
+            protocol_guards: guards.to_vec(),
+            feed,
+        })
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.feed.name
+    }
+
+    pub(super) fn keep(&self) -> Keep {
+        self.feed.keep
+    }
+
+    /// Whether `reader` may read `topic` of this feed of ours.
+    pub(super) fn admit(&self, us: &HostName, reader: &Sender, topic: &str) -> Result<(), Failure> {
+        let host = reader.host();
+        if host != us && !self.feed.allow.contains(host) {
+            let reason = format!("{us} does not let {host} read {}", self.path);
+            return Err(Failure::forbidden(reason));
+        }
+        if !self.protocol_guards.is_empty() {
+            let to = Address::new(us.clone(), &self.protocol, self.name(), READ);
+            let payload = Payload::new(&serde_json::json!({"topic": topic}))?;
+            let request = Request::new(reader.clone(), READ, to, payload);
+            (self.protocol_guards.iter()).try_for_each(|guard| guard(&request))?;
+        }
+        (self.feed.guards.iter()).try_for_each(|guard| guard(host, topic))
+    }
+}

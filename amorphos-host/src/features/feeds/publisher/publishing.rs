@@ -1,0 +1,149 @@
+//! Publishing and erasing. No event is taken that a read could not carry, and none is hinted at
+//! before its commit.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use amorphos_core::{Failure, Payload};
+use amorphos_store::Transaction;
+
+use super::Publisher;
+use super::log::{self, NewEvents, REMOVED_AT_ONCE};
+use crate::base::{Error, ErrorKind, opaque_debug, telemetry};
+use crate::features::feeds::wire::{EVENT_OVERHEAD, PAGE_DEPTH, PAGE_OVERHEAD, check_topic};
+use crate::rpc::refuse_inside_transaction;
+use crate::storage;
+
+/// Events that are stored when this is awaited, which gives the number of the last.
+#[must_use = "an event is published only when this is awaited"]
+pub struct Publishing {
+    publisher: Arc<Publisher>,
+    /// With the feed's place among those declared.
+    events: Result<(usize, NewEvents), Error>,
+}
+
+opaque_debug!(Publishing);
+
+impl Publisher {
+    /// Finds `protocol/feed`, or a bare name: in `protocol` first, and else where it is the only one.
+    pub(crate) fn resolve(&self, protocol: Option<&str>, name: &str) -> Result<usize, Error> {
+        let feeds = &self.hints.feeds;
+        let is = |a: &str, b: &str| a.eq_ignore_ascii_case(b);
+        let own = format!("{}/{name}", protocol.unwrap_or_default());
+        let exact = (feeds.iter()).position(|feed| is(&feed.path, name) || is(&feed.path, &own));
+        let named = (0..feeds.len()).filter(|at| is(feeds[*at].name(), name));
+        match (exact, &named.collect::<Vec<_>>()[..]) {
+            (Some(place), _) | (None, &[place]) => Ok(place),
+            _ => {
+                let cure = match self.paths().collect::<Vec<_>>().join(", ") {
+                    none if none.is_empty() => {
+                        "declare it with `[[feed]]` or `Protocol::feed`".into()
+                    }
+                    all => format!("it has {all}"),
+                };
+                let message = format!("this host has no feed {name:?}; {cure}");
+                Err(Error::new(ErrorKind::Invalid, message))
+            }
+        }
+    }
+
+    fn check(&self, payload: &Payload) -> Result<(), Failure> {
+        const BYTES: usize = PAGE_OVERHEAD + EVENT_OVERHEAD;
+        let mut limits = self.hints.engine.limits.packet.clone();
+        limits.payload_bytes = limits.payload_bytes.saturating_sub(BYTES);
+        limits.payload_depth = limits.payload_depth.saturating_sub(PAGE_DEPTH);
+        limits.check_payload(payload).map_err(|_| {
+            Failure::too_large(format!(
+                "an event of {} bytes is too large or too deep: one may have {} bytes and {} levels, \
+                 which is the limits payload-bytes and payload-depth less {BYTES} and {PAGE_DEPTH}",
+                payload.as_str().len(),
+                limits.payload_bytes,
+                limits.payload_depth
+            ))
+        })
+    }
+
+    pub(crate) fn publishing(
+        self: &Arc<Self>,
+        feed: Result<usize, Error>,
+        topic: &str,
+        payloads: impl IntoIterator<Item = Result<Payload, Failure>>,
+    ) -> Publishing {
+        let is_traced = self.hints.engine.propagation.is_on();
+        let events = || {
+            check_topic(topic)?;
+            let checked = |payload: Result<_, _>| payload.and_then(|p| self.check(&p).map(|()| p));
+            let payloads: Vec<_> = payloads
+                .into_iter()
+                .map(checked)
+                .collect::<Result<_, _>>()?;
+            if payloads.is_empty() {
+                return Err(Failure::invalid_payload("there is no event to publish"));
+            }
+            Ok(NewEvents {
+                topic: topic.to_owned(),
+                payloads,
+                traceparent: is_traced
+                    .then(telemetry::current)
+                    .flatten()
+                    .map(|parent| parent.to_string()),
+            })
+        };
+        Publishing {
+            publisher: Arc::clone(self),
+            events: feed.and_then(|feed| Ok((feed, events().map_err(Error::unsendable)?))),
+        }
+    }
+
+    pub(crate) async fn erase(
+        &self,
+        transaction: &mut Transaction,
+        feed: usize,
+        topic: &str,
+        number: u64,
+    ) -> Result<bool, Error> {
+        let (feed, number) = (&self.hints.feeds[feed].path, number.cast_signed());
+        Ok(log::erase(transaction, feed, topic, number).await?)
+    }
+}
+
+impl Publishing {
+    /// Adds the events to a transaction on the host's [store](crate::Host::store). They are published
+    /// if that commits, and never otherwise. Until then others wait to publish in this topic.
+    pub async fn within(self, transaction: &mut Transaction) -> Result<u64, Error> {
+        let (publisher, (index, events)) = (self.publisher, self.events?);
+        let (feed, storage) = (&publisher.hints.feeds[index], &publisher.storage);
+        let bytes = events.payloads.iter().map(|payload| payload.as_str().len());
+        storage.store().await?.check_room(bytes.sum())?;
+        let log = log::append(transaction, &feed.path, &events, storage.now().steady).await?;
+        let count = events.payloads.len() as i64;
+        if let Some(last) = feed.keep().count.map(|keep| log.head - keep)
+            && last > log.removed
+        {
+            let most = log.removed + count + REMOVED_AT_ONCE;
+            log.remove(last.min(most), transaction).await?;
+        }
+        transaction.after_commit(move || {
+            publisher.published.fetch_add(count as u64, Relaxed);
+            publisher.hints.grew((index, events.topic.into()));
+        });
+        Ok(log.head.cast_unsigned())
+    }
+}
+
+impl IntoFuture for Publishing {
+    type Output = Result<u64, Error>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            self.events.as_ref().map_err(Error::clone)?;
+            refuse_inside_transaction("publish apart from its answer", "use `Context::publish`")?;
+            let mut transaction = self.publisher.storage.begin().await?;
+            let last = self.within(&mut transaction).await?;
+            storage::commit(transaction).await?;
+            Ok(last)
+        })
+    }
+}

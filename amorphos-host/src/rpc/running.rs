@@ -1,0 +1,151 @@
+//! Runs an action's middleware and handler. Whatever they do, the request gets an answer.
+
+use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use amorphos_core::{Failure, Identifier, Payload, Request};
+use futures_util::FutureExt;
+use http::Extensions;
+use tokio::time::{Instant, timeout_at};
+
+use super::service::Entry;
+use super::{CURRENT, Handler, Invocation, Layer};
+use crate::base::Timings;
+use crate::base::stats::ActionStats;
+
+/// An action is quick once this many requests in a row have each taken less than this long.
+const QUICK_RUNS: u32 = 16;
+const QUICK: Duration = Duration::from_micros(100);
+
+/// Runs a handler that `started` just now, for the action or feed `name`. A panic, or running past
+/// the limit `handler-timeout`, becomes a failure.
+pub(crate) async fn supervise<T>(
+    invocation: &Arc<Invocation>,
+    name: impl Display,
+    started: Instant,
+    handler: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    let limit = invocation.host.limits().handler_timeout;
+    let run = AssertUnwindSafe(CURRENT.scope(Arc::clone(invocation), handler));
+    match timeout_at(started + limit, run.catch_unwind()).await {
+        Ok(Ok(outcome)) => outcome,
+        Ok(Err(panic)) => {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied());
+            tracing::error!(panic = ?text.unwrap_or_default(), "the handler of {name} panicked");
+            Err(Failure::internal())
+        }
+        Err(_) => {
+            tracing::error!("the handler of {name} was cancelled after {limit:?}");
+            Err(Failure::unavailable(format!(
+                "the handler ran past the limit handler-timeout of {limit:?}"
+            )))
+        }
+    }
+}
+
+/// An action as the router holds it.
+pub(crate) struct Registered {
+    pub(crate) protocol: Identifier,
+    pub(crate) service: Identifier,
+    pub(crate) action: Identifier,
+    pub(crate) is_durable: bool,
+    pub(crate) is_envelope: bool,
+    /// What features know of it.
+    pub(crate) details: Extensions,
+    /// Its guards and middleware, outermost first.
+    pub(crate) layers: Vec<Layer>,
+    /// The handler by itself, and within all its layers.
+    pub(crate) bare: Handler,
+    stack: Handler,
+    record: Record,
+}
+
+/// How an action's requests have gone.
+#[derive(Default)]
+struct Record {
+    timings: Timings,
+    failures: AtomicU64,
+    /// How many of the latest in a row were quick, up to `QUICK_RUNS`.
+    quick_runs: AtomicU32,
+}
+
+impl Display for Registered {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}/{}", self.protocol, self.service, self.action)
+    }
+}
+
+impl Registered {
+    pub(super) fn new(
+        [protocol, service, action]: [Identifier; 3],
+        layers: Vec<Layer>,
+        entry: Entry,
+        is_envelope: bool,
+    ) -> Self {
+        let inside_out = layers.iter().chain(&entry.durable).rev().cloned();
+        Self {
+            protocol,
+            service,
+            action,
+            is_durable: entry.durable.is_some(),
+            is_envelope,
+            details: entry.name.details,
+            stack: inside_out.fold(entry.handler.clone(), |rest, layer| layer.wrap(rest)),
+            bare: entry.handler,
+            layers,
+            record: Record::default(),
+        }
+    }
+
+    /// Whether it has lately been so quick that running it on the spot holds nobody up.
+    pub(crate) fn is_quick(&self) -> bool {
+        self.record.quick_runs.load(Relaxed) >= QUICK_RUNS
+    }
+
+    pub(crate) fn record(&self, time: Duration) {
+        self.record.timings.record(time);
+        if time > QUICK {
+            self.record.quick_runs.store(0, Relaxed);
+        } else if !self.is_quick() {
+            self.record.quick_runs.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(crate) fn stats(&self) -> ActionStats {
+        ActionStats {
+            protocol: self.protocol.to_string(),
+            service: self.service.to_string(),
+            action: self.action.to_string(),
+            durable: self.is_durable,
+            requests: self.record.timings.snapshot(),
+            failures: self.record.failures.load(Relaxed),
+        }
+    }
+
+    pub(crate) fn check_guards(&self, request: &Request) -> Result<(), Failure> {
+        let mut guards = self.layers.iter().filter_map(Layer::as_guard);
+        guards.try_for_each(|guard| guard(request))
+    }
+
+    pub(crate) async fn handle(&self, invocation: &Arc<Invocation>) -> Payload {
+        let (started, run) = (Instant::now(), async {
+            (self.stack)(Arc::clone(invocation)).await
+        });
+        let outcome = match self.is_envelope {
+            true => run.await,
+            false => supervise(invocation, self, started, run).await,
+        };
+        self.record(started.elapsed());
+        invocation.has_ended.store(true, Relaxed);
+        invocation.abandon();
+        outcome.unwrap_or_else(|failure| {
+            self.record.failures.fetch_add(1, Relaxed);
+            failure.to_payload()
+        })
+    }
+}
