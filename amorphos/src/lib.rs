@@ -33,7 +33,7 @@
 //! | to | see |
 //! | --- | --- |
 //! | start a host | [`builder`], [`Config`], and [`dev`] for certificates on your own machine |
-//! | handle requests | [`Protocol`], [`Service`], [`Context`], [`Action`], [`guard`] |
+//! | handle requests | [`Protocol`], [`Service`], [`Context`], [`Action`], [`guard`], [`middleware`] |
 //! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
 //! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |

@@ -1,5 +1,5 @@
-//! No crate's modules import each other in a circle, and no folder of the host imports from a layer
-//! above its own.
+//! No crate's modules import each other in a circle, and the host keeps to the layers that
+//! `docs/architecture.md` gives it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -10,13 +10,12 @@ use syn::{Item, UseTree, Visibility};
 /// Lowest first. Folders in one row do not import each other.
 const HOST_LAYERS: &[&[&str]] = &[
     &["base"],
-    &["net", "storage"],
-    &["cluster"],
-    &["identity", "discovery"],
+    &["net"],
+    &["identity", "discovery", "config"],
     &["peer"],
-    &["delivery"],
-    &["handle"],
-    &["service", "connection"],
+    &["rpc"],
+    &["connection", "storage"],
+    &["features"],
     &["host"],
 ];
 
@@ -225,6 +224,91 @@ fn no_crate_has_an_import_cycle() {
 #[test]
 fn no_folder_of_the_host_imports_from_a_layer_above_it() {
     assert_eq!(upward(&imports_in(&root().join("amorphos-host"))), [""; 0]);
+}
+
+/// The lines of the host's code, comments aside, in files under `folder` that hold `word`.
+fn lines_naming(word: &str, folder: &Path) -> Vec<String> {
+    if folder.is_dir() {
+        let entries = folder
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        return entries.flat_map(|path| lines_naming(word, &path)).collect();
+    }
+    let text = std::fs::read_to_string(folder).unwrap();
+    let code = text.lines().filter(|line| !line.trim().starts_with("//"));
+    let found = code.filter(|line| line.contains(word));
+    found
+        .map(|line| format!("{}: {line}", folder.display()))
+        .collect()
+}
+
+#[test]
+fn the_engine_names_no_store_and_storage_reads_no_message() {
+    let source = root().join("amorphos-host/src");
+    for folder in [
+        "net",
+        "identity",
+        "discovery",
+        "config.rs",
+        "peer",
+        "rpc",
+        "connection",
+    ] {
+        assert_eq!(
+            lines_naming("amorphos_store", &source.join(folder)),
+            [""; 0]
+        );
+    }
+    // `StartError::Store` is public, and `net::bind` gives a `StartError`.
+    assert_eq!(
+        lines_naming("amorphos_store", &source.join("base")).len(),
+        1
+    );
+    for word in ["Request", "Payload", "Packet"] {
+        assert_eq!(lines_naming(word, &source.join("storage")), [""; 0]);
+    }
+}
+
+/// Each feature, with those that its line in `features/mod.rs` says it needs.
+fn declared_needs() -> BTreeMap<String, Vec<String>> {
+    let list = std::fs::read_to_string(root().join("amorphos-host/src/features/mod.rs")).unwrap();
+    let read = |line: &str| {
+        let (name, rest) = line
+            .strip_prefix("pub")?
+            .split_once(" mod ")?
+            .1
+            .split_once(';')?;
+        let needs = rest.trim_start_matches(" // needs:").split([' ', ',']);
+        let needs = needs.filter(|need| !need.is_empty()).map(String::from);
+        Some((name.to_owned(), needs.collect()))
+    };
+    list.lines().filter_map(read).collect()
+}
+
+#[test]
+fn a_feature_uses_the_features_that_it_declares_and_no_others() {
+    fn may_use(needs: &BTreeMap<String, Vec<String>>, from: &str, to: &str) -> bool {
+        from == to || needs[from].iter().any(|need| may_use(needs, need, to))
+    }
+    let (needs, imports) = (declared_needs(), imports_in(&root().join("amorphos-host")));
+    let between = |is_wrong: &dyn Fn(&str, &str) -> bool| {
+        edges(&imports, |from, to| match (&from[..], &to[..]) {
+            ([a, from, ..], [b, to, ..]) => {
+                a == "features" && b == "features" && is_wrong(from, to)
+            }
+            _ => false,
+        })
+    };
+    assert_eq!(between(&|from, to| !may_use(&needs, from, to)), [""; 0]);
+    assert_eq!(needs["outbox"], ["durable"]);
+    for (feature, need) in needs
+        .iter()
+        .flat_map(|(name, all)| all.iter().map(move |one| (name, one)))
+    {
+        let uses = between(&|from, to| from == feature && to == need);
+        assert!(!uses.is_empty(), "{feature} does not use {need}");
+    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod exon;
 mod federation;
 mod feeds;
 mod formats;
+mod handlers;
 mod layers;
 mod manual;
 mod mira;

@@ -29,3 +29,11 @@ mod wires;
 
 pub use faults::Faults;
 pub use network::Network;
+
+use crate::{Host, Protocol, StartError};
+
+/// Starts a host called `test.example`, alone on a network of its own and with a temporary database.
+/// Use [`Host::call_as`] to call its handlers as any sender.
+pub async fn host(protocols: impl IntoIterator<Item = Protocol>) -> Result<Host, StartError> {
+    Network::new().start("test.example", protocols).await
+}

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::federation::{Federation, Over};
 use crate::support::lab::Lab;
-use crate::support::wait::until;
+use crate::support::wait::{found, until};
 
 macro_rules! over_each_protocol {
     ($($test:ident),* $(,)?) => {$(
@@ -276,9 +276,13 @@ async fn requests_past_the_running_limit_are_refused_by_name(hosts: Federation) 
     let held = join_all((0..3).map(|n| ask(&a, "hold", json!({"n": n}))));
     let meanwhile = async {
         until("three are running", async || lab.seen().len() == 3).await;
-        let error = ask(&a, "echo", json!({})).await.unwrap_err();
+        // A call would wait at its caller, but a send goes out.
+        let sent = a.send("b.example/lab/bench/echo", &()).await.unwrap();
+        let error = found("it is refused", async || {
+            a.outbox().show(sent.id()).await.unwrap()?.entry.last_error
+        });
         assert_eq!(
-            error.to_string(),
+            error.await,
             "overloaded: the limit running-per-peer of 3 is reached"
         );
         ask(&c, "echo", json!({})).await.unwrap();

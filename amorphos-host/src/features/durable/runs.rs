@@ -51,6 +51,10 @@ struct Step {
 /// Handles and answers the requests of a run one after another, up to the first that fails.
 async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
     let (host, origin, inbound) = (&run.host, &run.origin, run.host.inbound());
+    let invalid = |reason: String| {
+        host.engine().counters.refused("invalid-payload");
+        Failure::invalid_payload(reason)
+    };
     let packet = run.request.payload().as_str();
     let messages = Packet::read(
         packet,
@@ -58,11 +62,11 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         host.name(),
         &host.limits().packet,
     )
-    .map_err(|error| Failure::invalid_payload(error.to_string()))?;
+    .map_err(|error| invalid(error.to_string()))?;
     let is_request = |message| matches!(message, &Received::Request(_) | &Received::Refused(..));
     if !messages.iter().all(is_request) {
-        return Err(Failure::invalid_payload(
-            "a run holds only requests from its sender to this host",
+        return Err(invalid(
+            "a run holds only requests from its sender to this host".into(),
         ));
     }
     let (mut messages, mut steps) = (messages.into_iter(), VecDeque::<Step>::new());
