@@ -8,12 +8,16 @@ Add this to the host's amorphos.toml:
     service = "desk"
     actions = ["place"]
     url = "http://127.0.0.1:9000/amorphos"
+    output = "json"
     allow = ["*"]
 
 Then, each in its own host's folder:
 
     python3 orders.py serve 9000
     python3 orders.py order b.example tea
+
+That waits for the answer. With --send, the order is stored and sent until it is
+answered, and its id is printed.
 """
 
 import argparse
@@ -102,6 +106,7 @@ def main() -> None:
     order = commands.add_parser("order")
     order.add_argument("host")
     order.add_argument("item")
+    order.add_argument("--send", action="store_true", help="store it, and do not wait")
     order.add_argument("--data-dir", type=Path, default=Path("data"))
     arguments = parser.parse_args()
 
@@ -113,8 +118,10 @@ def main() -> None:
     desk, payload = f"{arguments.host}/orders/desk/place", {"item": arguments.item}
     try:
         amorphos = Amorphos(arguments.data_dir)
-        print(json.dumps(amorphos.call(desk, payload)))
-        print(amorphos.send(desk, payload))
+        if arguments.send:
+            print(amorphos.send(desk, payload))
+        else:
+            print(json.dumps(amorphos.call(desk, payload)))
     except (AmorphosError, OSError) as error:
         sys.exit(f"error: {error}")
 

@@ -53,8 +53,9 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
     }
     tracing::info!("stopping");
     tokio::select! {
-    () = daemon.stop() => tracing::info!("stopped"),
-    () = signals.stop() => return Err("stopped at once by a second signal".into()), }
+        () = daemon.stop() => tracing::info!("stopped"),
+        () = signals.stop() => return Err("stopped at once by a second signal".into()),
+    }
     exporter.stop().await;
     Ok(())
 }

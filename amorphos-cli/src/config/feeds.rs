@@ -1,18 +1,22 @@
 //! `[[feed]]` and `[[follow]]`. A feed is closed to other hosts by default.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
+use amorphos::HostName;
 use amorphos::feeds::FeedAddress;
-use amorphos::{HostList, HostName};
-use reqwest::Url;
-use reqwest::header::HeaderValue;
+use amorphos_programs::Server;
 
-use super::bridges::BRIDGES;
+use super::program;
+pub(crate) use super::program::{POST_TIMEOUT, bearer, program_url};
 use super::section::Section;
-use super::value::{Read, Value, count, duration, hosts, one_of, parsed, text};
+use super::services::{Allowed, Guarded, Services};
+use super::value::{Read, Value, count, hosts, identifier, one_of, parsed, text};
 
 const TEXT_BYTES: usize = 256;
-pub(crate) const POST_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// What tells a follow from every other: its feed, topic and name.
+pub(crate) type FollowKey = (FeedAddress, String, String);
 
 pub(crate) struct Feeds {
     pub(crate) published: Vec<Published>,
@@ -23,7 +27,6 @@ pub(crate) struct Feeds {
 pub(crate) struct Published {
     pub(crate) protocol: String,
     pub(crate) name: String,
-    pub(crate) allow: HostList,
     pub(crate) keep: Option<Keep>,
 }
 
@@ -41,31 +44,25 @@ pub(crate) struct Followed {
     pub(crate) name: String,
     pub(crate) from_start: bool,
     pub(crate) skips_expired: bool,
-    pub(crate) url: Url,
-    pub(crate) authorization: Option<HeaderValue>,
+    pub(crate) server: Server,
     pub(crate) timeout: Duration,
 }
 
 impl Feeds {
-    pub(super) fn read(root: &Section<'_>) -> Self {
-        let mut published: Vec<Published> = Vec::new();
+    pub(super) fn read(root: &Section<'_>, services: &Services, allowed: &mut Allowed) -> Self {
+        let mut published = Vec::new();
         for table in root.tables("feed") {
+            let allow = table.get("allow", hosts).unwrap_or_default();
             let Some(feed) = Published::read(&table) else {
                 continue;
             };
-            let protocol = feed.protocol.as_str();
-            if ["status", "amorphos-feeds"].contains(&protocol)
-                || BRIDGES.contains(&protocol)
-                || (protocol == "example" && root.has("example"))
-            {
-                table.complain("protocol", "that protocol is built in; choose another name");
-            }
-            if published.iter().any(|other| other.path() == feed.path()) {
+            services.check_free(&feed.protocol, &table);
+            if allowed.insert(Guarded::Feed(feed.path()), allow).is_some() {
                 table.complain("name", "that feed is there twice");
             }
             published.push(feed);
         }
-        let (mut followed, mut keys) = (Vec::new(), std::collections::HashSet::new());
+        let (mut followed, mut keys) = (Vec::new(), HashSet::new());
         for table in root.tables("follow") {
             let Some(follow) = Followed::read(&table) else {
                 continue;
@@ -91,19 +88,17 @@ impl Published {
     fn read(table: &Section<'_>) -> Option<Self> {
         let protocol = table.require("protocol", "\"blog\"", identifier);
         let name = table.require("name", "\"posts\"", identifier);
-        let (allow, keep) = (table.get("allow", hosts), table.get("keep", keep));
+        let keep = table.get("keep", keep);
         Some(Self {
             protocol: protocol?,
             name: name?,
-            allow: allow.unwrap_or_default(),
             keep,
         })
     }
 }
 
 impl Followed {
-    /// What tells it from every other follow.
-    pub(crate) fn key(&self) -> (FeedAddress, String, String) {
+    pub(crate) fn key(&self) -> FollowKey {
         (self.feed.clone(), self.topic.clone(), self.name.clone())
     }
 
@@ -111,29 +106,20 @@ impl Followed {
         let host = table.require("host", "\"b.example\"", parsed::<HostName>);
         let protocol = table.require("protocol", "\"blog\"", identifier);
         let feed = table.require("feed", "\"posts\"", identifier);
-        let url = table.require("url", "\"http://127.0.0.1:9000/\"", |value| {
-            program_url(&text(value)?)
-        });
+        let (server, timeout) = (program::server(table, ""), program::timeout(table));
         let (topic, name) = (table.get("topic", free_text), table.get("name", free_text));
         let from = table.get("from", one_of(&["start", "now"]));
         let expired = table.get("expired", one_of(&["stop", "skip"]));
-        let authorization = table.get("token", |value| bearer(&text(value)?));
-        let timeout = table.get("timeout", duration);
         Some(Self {
             feed: FeedAddress::new(host?, &protocol?, &feed?).ok()?,
             topic: topic.unwrap_or_default(),
             name: name.unwrap_or_default(),
             from_start: from == Some("start"),
             skips_expired: expired == Some("skip"),
-            url: url?,
-            authorization,
-            timeout: timeout.unwrap_or(POST_TIMEOUT),
+            server: server?,
+            timeout,
         })
     }
-}
-
-fn identifier(value: Value) -> Read<String> {
-    Ok(parsed::<amorphos_core::Identifier>(value)?.to_string())
 }
 
 /// Exactly as written, even if that is empty.
@@ -156,19 +142,4 @@ fn keep(value: Value) -> Read<Keep> {
             Err("write an age, like \"30d\", or how many events each topic keeps, like 1000".into())
         }
     }
-}
-
-pub(crate) fn program_url(text: &str) -> Read<Url> {
-    match Url::parse(text) {
-        Ok(url) if url.authority().contains('@') => {
-            Err("it cannot hold a user name; use `token`".into())
-        }
-        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
-        _ => Err("expected an HTTP or HTTPS address, like \"http://127.0.0.1:9000/\"".into()),
-    }
-}
-
-pub(crate) fn bearer(token: &str) -> Read<HeaderValue> {
-    let header = HeaderValue::try_from(format!("Bearer {token}"));
-    header.map_err(|_| "it cannot go in a header; use letters and digits".into())
 }

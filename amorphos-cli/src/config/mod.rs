@@ -3,12 +3,13 @@
 mod bridges;
 pub(crate) mod feeds;
 mod limits;
+mod program;
 mod section;
-pub(crate) mod services;
+mod services;
 mod settings;
 mod telemetry;
 mod value;
 
 pub(crate) use bridges::{BRIDGES, Bridged};
-pub(crate) use services::Forwarded;
+pub(crate) use services::{Allowed, Forwarded, Guarded};
 pub(crate) use settings::{CONNECTIONS, DEFAULT_FILE, FILE_VARIABLE, Settings};

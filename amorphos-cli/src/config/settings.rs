@@ -14,7 +14,7 @@ use tracing::level_filters::LevelFilter;
 use super::feeds::Feeds;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
-use super::services::Services;
+use super::services::{Allowed, Services};
 use super::telemetry::Telemetry;
 use super::value::{Read, Value, address, amount, boolean, hosts, list, map, one_of, parsed, text};
 
@@ -43,6 +43,7 @@ pub(crate) struct Settings {
     pub(crate) telemetry: Option<Telemetry>,
     pub(crate) services: Services,
     pub(crate) feeds: Feeds,
+    pub(crate) allowed: Allowed,
     /// What is odd, but does not stop a start.
     pub(crate) warnings: Vec<String>,
 }
@@ -162,14 +163,17 @@ impl Settings {
                 "replicas share their state through PostgreSQL; set `url` under [store] too",
             );
         }
-        let limits = limits::read(&root.table("limits"));
+        let limits = read_limits(&root.table("limits"));
         let log = root.table("log");
         let level = log.get(
             "level",
             one_of(&["error", "warn", "info", "debug", "trace"]),
         );
         let log_json = log.get("format", one_of(&["text", "json"])) == Some("json");
-        let services = Services::read(root);
+        let mut allowed = Allowed::new();
+        let services = Services::read(root, &mut allowed);
+        let feeds = Feeds::read(root, &services, &mut allowed);
+        let telemetry = Telemetry::read(&root.table("telemetry"));
         Some(Self {
             name: name?,
             endpoint,
@@ -189,9 +193,10 @@ impl Settings {
                 .and_then(|level| level.parse().ok())
                 .unwrap_or(LevelFilter::INFO),
             log_json,
-            telemetry: Telemetry::read(&root.table("telemetry")),
+            telemetry,
             services,
-            feeds: Feeds::read(root),
+            feeds,
+            allowed,
             warnings: Vec::new(),
         })
     }
@@ -279,6 +284,19 @@ impl Federation {
             keep_linked: table.get("keep-linked", list(parsed)).unwrap_or_default(),
         }
     }
+}
+
+fn read_limits(table: &Section<'_>) -> Limits {
+    let limits = limits::read(table);
+    let (payload, packet) = (limits.packet.payload_bytes, limits.packet.packet_bytes);
+    // Lowering only packet-bytes is fine: it then bounds payloads too.
+    if table.has("payload-bytes") && payload > packet {
+        let problem = format!(
+            "a payload of {payload} bytes cannot fit in a packet, since `packet-bytes` is {packet}; raise that, or lower this"
+        );
+        table.complain("payload-bytes", &problem);
+    }
+    limits
 }
 
 /// A table's `cert` and `key`, which go together.

@@ -4,7 +4,7 @@ use amorphos::HostList;
 use reqwest::Url;
 
 use super::section::Section;
-use super::value::{Read, Value, hosts, text};
+use super::value::{Read, Value, hosts, http_url, text};
 
 pub(crate) struct Telemetry {
     /// Where spans are posted.
@@ -42,16 +42,9 @@ impl Telemetry {
 /// Takes a collector's address with or without the path for traces.
 fn traces_url(value: Value) -> Read<Url> {
     const PATH: &str = "/v1/traces";
-    let url = Url::parse(&text(value)?)
-        .ok()
-        .filter(|url| ["http", "https"].contains(&url.scheme()));
-    let mut url =
-        url.ok_or("expected the address of OTLP over HTTP, like \"http://127.0.0.1:4318\"")?;
-    if url.authority().contains('@') {
-        return Err(
-            "it cannot hold a user name; use the variable OTEL_EXPORTER_OTLP_HEADERS".into(),
-        );
-    }
+    let example = "\"http://127.0.0.1:4318\" for OTLP over HTTP";
+    let instead = "the variable OTEL_EXPORTER_OTLP_HEADERS";
+    let mut url = http_url(&text(value)?, example, instead)?;
     let path = url.path().trim_end_matches('/').trim_end_matches(PATH);
     url.set_path(&format!("{path}{PATH}"));
     Ok(url)

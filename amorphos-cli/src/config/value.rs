@@ -7,6 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use amorphos::HostList;
+use reqwest::Url;
 use toml::de::DeValue;
 
 /// What a reader makes of a value, or what is wrong with it.
@@ -81,6 +82,10 @@ pub(crate) fn text(value: Value) -> Read<String> {
 pub(crate) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Read<T> {
     let text = text(value)?;
     text.trim().parse().map_err(|error| format!("{error}"))
+}
+
+pub(crate) fn identifier(value: Value) -> Read<String> {
+    Ok(parsed::<amorphos_core::Identifier>(value)?.to_string())
 }
 
 pub(crate) fn boolean(value: Value) -> Read<bool> {
@@ -175,6 +180,17 @@ pub(crate) fn address(value: Value) -> Read<SocketAddr> {
         None => text.trim().parse().ok(),
     };
     address.ok_or_else(|| format!("{text:?} is not {WANTED}"))
+}
+
+/// `instead` names the setting that takes the place of a user name and password in the address.
+pub(crate) fn http_url(text: &str, example: &str, instead: &str) -> Read<Url> {
+    match Url::parse(text) {
+        Ok(url) if url.authority().contains('@') => {
+            Err(format!("it cannot hold a user name; use {instead}"))
+        }
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+        _ => Err(format!("expected an HTTP or HTTPS address, like {example}")),
+    }
 }
 
 pub(crate) fn one_of(choices: &'static [&'static str]) -> impl Fn(Value) -> Read<&'static str> {

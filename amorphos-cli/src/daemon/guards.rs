@@ -1,36 +1,47 @@
-//! The services' `allow` lists, which can be replaced while they are in use.
+//! The `allow` lists of services and feeds, which can be replaced while they are in use. Once the file
+//! no longer has a list, no other host gets in.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use amorphos::{Failure, HostList, Request, guard};
+use amorphos::{Failure, Feed, HostName, Request, guard};
 use parking_lot::RwLock;
 
-type Guard = Box<dyn Fn(&Request) -> Result<(), Failure> + Send + Sync>;
+use crate::config::{Allowed, Guarded};
 
 #[derive(Clone, Default)]
-pub(super) struct Guards(Arc<RwLock<HashMap<String, Guard>>>);
+pub(super) struct Guards(Arc<RwLock<Allowed>>);
 
 impl Guards {
-    pub(super) fn new(lists: &HashMap<String, HostList>) -> Self {
-        let guards = Self::default();
-        guards.replace(lists);
-        guards
+    pub(super) fn replace(&self, lists: &Allowed) {
+        self.0.write().clone_from(lists);
     }
 
-    pub(super) fn replace(&self, lists: &HashMap<String, HostList>) {
-        let guards = lists
-            .iter()
-            .map(|(name, list)| (name.clone(), Box::new(guard::allow(list.clone())) as Guard));
-        *self.0.write() = guards.collect();
+    fn allows(&self, what: &Guarded, host: &HostName) -> bool {
+        let lists = self.0.read();
+        lists.get(what).is_some_and(|list| list.contains(host))
     }
 
-    /// Follows the list called `name`. Once the file has no such list, no other host gets in.
-    pub(super) fn of(&self, name: &str) -> impl Fn(&Request) -> Result<(), Failure> + use<> {
-        let (guards, name) = (self.clone(), name.to_owned());
-        move |request| match guards.0.read().get(&name) {
-            Some(guard) => guard(request),
-            None => guard::local_only()(request),
+    pub(super) fn of_service(
+        &self,
+        name: &str,
+    ) -> impl Fn(&Request) -> Result<(), Failure> + use<> {
+        let (guards, service) = (self.clone(), Guarded::Service(name.into()));
+        move |request| match guards.allows(&service, request.sender().host()) {
+            true => Ok(()),
+            false => guard::local_only()(request),
         }
+    }
+
+    /// Lets `feed` be read by `us`, and by the hosts on the list for `path`.
+    pub(super) fn protect(&self, feed: Feed, path: String, us: HostName) -> Feed {
+        let (guards, key) = (self.clone(), Guarded::Feed(path.clone()));
+        feed.guard(
+            move |reader, _| match *reader == us || guards.allows(&key, reader) {
+                true => Ok(()),
+                false => Err(Failure::forbidden(format!(
+                    "{us} does not let {reader} read {path}"
+                ))),
+            },
+        )
     }
 }

@@ -9,13 +9,12 @@ pub(crate) mod logging;
 
 use amorphos::store::Store;
 use amorphos::{Builder, Config, Host, HostInfo};
+use amorphos_programs::Programs;
 
 use crate::admin;
 use crate::config::Settings;
 use crate::outcome::Outcome;
 use bridges::{Bridges, Prepared};
-use feeds::FeedLists;
-use forward::Programs;
 use guards::Guards;
 
 pub(crate) struct Daemon {
@@ -24,7 +23,6 @@ pub(crate) struct Daemon {
     pub(crate) bridges: Bridges,
     store: Store,
     guards: Guards,
-    feed_lists: FeedLists,
     programs: Programs,
 }
 
@@ -40,42 +38,36 @@ impl Daemon {
     ) -> Outcome<Self> {
         // First, so that a second process hears that the folder is in use, and not about a port.
         let store = open_store(settings).await?;
-        let guards = Guards::new(&settings.services.allow);
-        let (feed_lists, mut programs) = (FeedLists::default(), Programs::default());
         let start = async {
             let listener = admin::Listener::open(settings)?;
-            let config = settings.host().store(store.clone());
-            let (builder, prepared) =
-                with_services(config, settings, &guards, &feed_lists, &mut programs)?;
+            let (config, guards) = (settings.host().store(store.clone()), Guards::default());
+            let (builder, prepared, programs) = with_services(config, settings, &guards)?;
             let host = adjust(builder).start().await?;
-            // The admin listener comes last, so that a host that is ready has all its ports.
-            let launched = match feeds::store_follows(&host, &settings.feeds.followed).await {
-                Ok(()) => prepared.launch(&host).await,
-                Err(error) => Err(error),
+            let launch = async {
+                feeds::store_follows(&host, &settings.feeds.followed).await?;
+                prepared.launch(&host).await
             };
-            match launched.and_then(|bridges| Ok((bridges, listener.serve(&host, settings)?))) {
-                Ok((bridges, admin)) => Ok((host, bridges, admin)),
+            match launch.await {
+                Ok(bridges) => Ok(Self {
+                    // It answers last, so that a host that is ready has all its ports.
+                    admin: listener.serve(&host, settings),
+                    host,
+                    bridges,
+                    store: store.clone(),
+                    guards,
+                    programs,
+                }),
                 Err(error) => {
                     host.abort().await;
                     Err(error)
                 }
             }
         };
-        match start.await {
-            Ok((host, bridges, admin)) => Ok(Self {
-                host,
-                bridges,
-                admin,
-                store,
-                guards,
-                feed_lists,
-                programs,
-            }),
-            Err(error) => {
-                store.close().await;
-                Err(error)
-            }
+        let started = start.await;
+        if started.is_err() {
+            store.close().await;
         }
+        started
     }
 
     /// Takes up the allow and deny lists of `settings`, and nothing else.
@@ -83,15 +75,17 @@ impl Daemon {
         let federation = &settings.federation;
         self.host
             .set_lists(federation.allow.clone(), federation.deny.clone());
-        self.guards.replace(&settings.services.allow);
-        self.feed_lists.replace(settings);
+        self.guards.replace(&settings.allowed);
         self.bridges.set_lists(&settings.services.bridges);
     }
 
     /// Our own calls and those of native clients end first, since their answers need the links.
     pub(crate) async fn stop(self) {
-        let late_answers = self.programs.drain(self.host.limits().shutdown_timeout);
-        tokio::join!(self.bridges.drain(), self.admin.drain(), late_answers);
+        tokio::join!(
+            self.bridges.drain(),
+            self.admin.drain(),
+            self.programs.drain()
+        );
         self.host.shutdown().await;
         self.admin.close().await;
         self.store.close().await;
@@ -110,13 +104,7 @@ pub(crate) async fn open_store(settings: &Settings) -> Outcome<Store> {
 /// stands in for its own, and nothing that waits there is sent.
 pub(crate) async fn describe(settings: &Settings) -> Outcome<HostInfo> {
     let config = settings.identity().store(Store::temporary().await?);
-    let (builder, _) = with_services(
-        config,
-        settings,
-        &Guards::default(),
-        &FeedLists::default(),
-        &mut Programs::default(),
-    )?;
+    let (builder, ..) = with_services(config, settings, &Guards::default())?;
     let host = builder.start().await?;
     let info = host.info();
     host.abort().await;
@@ -127,17 +115,19 @@ fn with_services(
     config: Config,
     settings: &Settings,
     guards: &Guards,
-    feed_lists: &FeedLists,
-    programs: &mut Programs,
-) -> Outcome<(Builder, Prepared)> {
+) -> Outcome<(Builder, Prepared, Programs)> {
+    guards.replace(&settings.allowed);
     // The protocol that every daemon has also carries the handler for its follows.
     let status = feeds::with_posting(amorphos_status::protocol(), settings);
     let mut builder = amorphos::builder(config).protocol(status);
     if settings.services.example {
-        builder = builder.protocol(amorphos_example::protocol().guard(guards.of("example")));
+        builder =
+            builder.protocol(amorphos_example::protocol().guard(guards.of_service("example")));
     }
-    let mut configured = programs.start(settings, guards)?;
-    feed_lists.declare(settings, &mut configured);
-    let builder = configured.into_iter().fold(builder, Builder::protocol);
-    Ok(bridges::register(builder, &settings.services.bridges))
+    let mut programs = Programs::new(&settings.limits, &settings.federation.trusted);
+    let mut configured = forward::protocols(&settings.services.forwarded, &mut programs, guards)?;
+    feeds::declare(settings, guards, &mut configured);
+    let builder = configured.into_values().fold(builder, Builder::protocol);
+    let (builder, prepared) = bridges::register(builder, &settings.services.bridges);
+    Ok((builder, prepared, programs))
 }

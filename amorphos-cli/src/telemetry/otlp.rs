@@ -11,6 +11,7 @@ use opentelemetry::trace::TracerProvider;
 use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::resource::EnvResourceDetector;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use reqwest::Url;
 use tokio::runtime::Handle;
@@ -29,16 +30,19 @@ pub(super) fn start(
     settings: &Settings,
     endpoint: Option<&Url>,
 ) -> Outcome<(SdkTracerProvider, Box<dyn Layer<Registry> + Send + Sync>)> {
-    let name = std::env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| settings.name.to_string());
-    let resource = Resource::builder()
-        .with_service_name(name)
+    // Each later source of the name overrides the one before.
+    let mut resource = Resource::builder()
+        .with_service_name(settings.name.to_string())
+        .with_detector(Box::new(EnvResourceDetector::new()))
         .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+    if let Some(name) = variable("OTEL_SERVICE_NAME") {
+        resource = resource.with_service_name(name);
+    }
     let mut provider = SdkTracerProvider::builder().with_resource(resource.build());
-    if let Some(url) = endpoint {
-        let client = match url.scheme() {
-            "https" => http_client::new(amorphos::net::tls_client(&settings.federation.trusted)?)?,
-            _ => http_client::plain()?,
-        };
+    let is = |name, word| variable(name).is_some_and(|value| value.eq_ignore_ascii_case(word));
+    let is_disabled = is("OTEL_SDK_DISABLED", "true") || is("OTEL_TRACES_EXPORTER", "none");
+    if let Some(url) = endpoint.filter(|_| !is_disabled) {
+        let client = http_client::for_url(url, &settings.federation.trusted)?;
         let exporter = SpanExporter::builder()
             .with_http()
             .with_protocol(Protocol::HttpBinary)
@@ -56,6 +60,12 @@ pub(super) fn start(
         .with_threads(false)
         .with_filter(filter_fn(|about| about.is_span()));
     Ok((provider, layer.boxed()))
+}
+
+/// For OpenTelemetry, a variable that is empty is not set.
+fn variable(name: &str) -> Option<String> {
+    let value = std::env::var(name).ok()?.trim().to_owned();
+    (!value.is_empty()).then_some(value)
 }
 
 /// Batches are exported on a thread of their own, which has no runtime.

@@ -89,6 +89,26 @@ async fn a_mistake_is_named_with_its_file_line_and_key() {
     host.run(&["serve"]).await.fails(&["line 2", "UTF-8"]);
 }
 
+#[test]
+fn payload_bytes_cannot_be_set_above_packet_bytes() {
+    let check = |limits: &str| {
+        amorphos_cli::check_configuration(&format!("{LEAST}[limits]\n{limits}"), [].into())
+    };
+    for limits in [
+        "payload-bytes = '2 MiB'",
+        "payload-bytes = 9001\npacket-bytes = 9000",
+    ] {
+        let mistake = check(limits).unwrap_err();
+        assert!(
+            mistake.contains("line 5: `limits.payload-bytes`"),
+            "{mistake}"
+        );
+        assert!(mistake.contains("`packet-bytes` is"), "{mistake}");
+    }
+    check("packet-bytes = '64 KiB'").unwrap();
+    check("payload-bytes = '2 MiB'\npacket-bytes = '2 MiB'").unwrap();
+}
+
 #[tokio::test]
 async fn no_complaint_shows_a_password() {
     for url in [

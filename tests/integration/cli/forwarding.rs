@@ -363,22 +363,19 @@ async fn the_python_example_serves_calls_and_sends() {
     );
     let (a, _b) = pair(&entry("desk", &url, OPEN)).await;
 
-    let order = Output::of(
-        a.program("python3", &[SCRIPT, "order", "b.example", "tea"]),
-        b"",
-    )
-    .await;
-    let (answer, id) = order.ok().split_once('\n').unwrap();
-    assert_eq!(
-        answer,
-        r#"{"status": "ok", "item": "tea", "for": "a.example"}"#
-    );
-    assert_eq!(
-        a.run(&["outbox", "answer", id, "--timeout", "90s"])
-            .await
-            .ok(),
-        answer
-    );
+    let order = async |more: &[&str]| {
+        let words = super::with(&[SCRIPT, "order", "b.example"], more);
+        Output::of(a.program("python3", &words), b"").await
+    };
+    let answer = |item| format!(r#"{{"status": "ok", "item": "{item}", "for": "a.example"}}"#);
+    assert_eq!(order(&["tea"]).await.ok(), answer("tea"));
+    let sent = order(&["jam", "--send"]).await;
+    let wait = ["outbox", "answer", sent.ok(), "--timeout", "90s"];
+    assert_eq!(a.run(&wait).await.ok(), answer("jam"));
+    for item in ["tea", "jam"] {
+        let line = said.next_line().await.unwrap().unwrap();
+        assert_eq!(line, format!("a.example ordered '{item}'"));
+    }
     place(&a, "call", "desk", &json!({}))
         .await
         .fails(&["invalid-payload: name an item"]);

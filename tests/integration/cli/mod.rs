@@ -1,6 +1,7 @@
 //! The `amorphos` command and its daemon, as real processes.
 
 mod admin;
+mod admin_listener;
 mod alerts;
 mod blocks;
 mod bridge_settings;
@@ -16,6 +17,7 @@ mod machine;
 mod messages;
 mod programs;
 mod recipes;
+mod running_programs;
 mod sending;
 mod set_ups;
 mod signals;

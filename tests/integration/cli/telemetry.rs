@@ -173,3 +173,50 @@ async fn a_trace_follows_an_event_to_the_followers_program() {
     let traced: Vec<_> = parents.map(|parent| parent.contains(TRACE.1)).collect();
     assert_eq!(traced, [true, false]);
 }
+
+/// A running host with this variable, whose service `desk` is `program`, and what its collector gets.
+async fn exporting(variable: (&str, &str), program: &Program) -> (Daemon, Arc<Mutex<Vec<u8>>>) {
+    let (url, posted) = collector().await;
+    let extra = format!("[telemetry]\nendpoint = '{url}'\n") + &entry("desk", &program.url, "");
+    let mut b = Site::new(["b.example"]).daemon("b.example", &extra);
+    b.set("OTEL_BSP_SCHEDULE_DELAY", 10);
+    b.set(variable.0, variable.1);
+    b.start().await;
+    post_in_trace(&b, "/v1/call", order()).await;
+    (b, posted)
+}
+
+#[tokio::test]
+async fn the_services_name_is_the_hosts_unless_a_variable_gives_one() {
+    for (variable, name) in [
+        (("OTEL_SERVICE_NAME", ""), "b.example"),
+        (("OTEL_SERVICE_NAME", "the-shop"), "the-shop"),
+        (
+            ("OTEL_RESOURCE_ATTRIBUTES", "service.name=the-till"),
+            "the-till",
+        ),
+    ] {
+        let (_b, posted) = exporting(variable, &Program::start().await).await;
+        let after_key = wait::found("spans come", async || {
+            let text = String::from_utf8_lossy(&posted.lock()).into_owned();
+            Some(text.split_once("service.name")?.1.to_owned())
+        })
+        .await;
+        // Four bytes of tags and lengths stand between a key and its text.
+        assert_eq!(after_key.find(name), Some(4), "{variable:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_variable_stops_the_export_and_traces_still_pass_through() {
+    for variable in [
+        ("OTEL_SDK_DISABLED", "TRUE"),
+        ("OTEL_TRACES_EXPORTER", "none"),
+    ] {
+        let program = Program::start().await;
+        let (mut b, posted) = exporting(variable, &program).await;
+        assert!(is_traced(&program, 0).await);
+        b.stop().await;
+        assert!(posted.lock().is_empty(), "{variable:?}");
+    }
+}

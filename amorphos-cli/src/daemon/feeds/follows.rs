@@ -16,7 +16,7 @@ const AT_ONCE: usize = 64;
 
 fn note(entry: &Followed) -> String {
     let target = Target {
-        url: entry.url.to_string(),
+        url: entry.server.url.to_string(),
         configured: Some(entry.name.clone()),
         ..Target::default()
     };

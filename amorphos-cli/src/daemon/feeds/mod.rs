@@ -6,4 +6,4 @@ mod published;
 
 pub(super) use follows::store_follows;
 pub(super) use posting::with_posting;
-pub(super) use published::FeedLists;
+pub(super) use published::declare;

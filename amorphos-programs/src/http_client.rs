@@ -1,15 +1,16 @@
-//! HTTP to the daemon's admin listener, and to the programs behind it. A request goes to the
-//! address given and nowhere else: no redirect is followed, and no proxy is used.
+//! HTTP to addresses that the operator gives, such as a program's. A request goes there once and
+//! nowhere else: no redirect is followed, and no proxy is used. Whoever makes it bounds its time.
 
 use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::{Client, redirect, retry};
+use amorphos::net::{Pem, tls_client};
+use reqwest::{Client, Url, redirect, retry};
 use rustls::{ClientConfig, RootCertStore};
 
 /// A client for plain HTTP, which trusts no certificate.
-pub(crate) fn plain() -> Result<Client, String> {
+pub fn plain() -> Result<Client, String> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let tls = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
@@ -19,8 +20,15 @@ pub(crate) fn plain() -> Result<Client, String> {
         .with_no_client_auth())
 }
 
-/// Whoever makes a request bounds its time.
-pub(crate) fn new(tls: ClientConfig) -> Result<Client, String> {
+/// A client for `url`. For HTTPS it trusts the system's authorities, and those in `trusted`.
+pub fn for_url(url: &Url, trusted: &[Pem]) -> Result<Client, String> {
+    match url.scheme() {
+        "https" => new(tls_client(trusted).map_err(|error| error.to_string())?),
+        _ => plain(),
+    }
+}
+
+fn new(tls: ClientConfig) -> Result<Client, String> {
     let client = Client::builder()
         .tls_backend_preconfigured(tls)
         .redirect(redirect::Policy::none())
@@ -33,7 +41,7 @@ pub(crate) fn new(tls: ClientConfig) -> Result<Client, String> {
 }
 
 /// The innermost cause, since the outer ones say only "client error".
-pub(crate) fn cause(mut error: &dyn Error) -> String {
+pub fn cause(mut error: &dyn Error) -> String {
     while let Some(inner) = error.source() {
         error = inner;
     }

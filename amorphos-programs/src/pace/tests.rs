@@ -8,6 +8,8 @@ use super::{
     Action, Ending, Key, LARGEST_WINDOW, MOST_WAITING_WHILE_DOWN, Pace, WINDOW_IN_SILENCE,
 };
 
+/// The simulation gives each peer this many keys, from peer 0 upwards.
+const KEYS: Key = 10_000;
 const SECOND: Duration = Duration::from_secs(1);
 const FAILED: Ending = Ending::Failed(None);
 
@@ -53,7 +55,7 @@ impl Simulation {
             while let Some(event) = self.events.first_entry().filter(|at| at.key().0 <= now) {
                 let ((_, key), ending) = event.remove_entry();
                 match ending {
-                    None => self.pace.arrived(key, now),
+                    None => self.pace.arrived(key, key / KEYS, now),
                     Some(ending) => self.pace.ended(key, ending, now),
                 }
                 match ending {
@@ -77,6 +79,15 @@ impl Simulation {
             let event = self.events.keys().next().map(|(at, _)| *at);
             self.now = deadline.into_iter().chain(event).fold(end, Instant::min);
         }
+    }
+
+    fn waiting(&self) -> usize {
+        self.pace.lines.values().map(|it| it.waiting.len()).sum()
+    }
+
+    fn actions_of(&self, peer: Key) -> Vec<(Duration, Action)> {
+        let own = self.actions.iter().filter(|(_, key, _)| key / KEYS == peer);
+        own.map(|(at, _, action)| (*at, *action)).collect()
     }
 
     fn times(&self, wanted: Action) -> Vec<Duration> {
@@ -166,7 +177,7 @@ fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
     let probes = posts.iter().filter(|at| **at >= 10 * SECOND).count();
     assert!((9..=10).contains(&probes), "{probes}");
     assert!(posts.len() < WINDOW_IN_SILENCE + 20, "{}", posts.len());
-    assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
+    assert!(simulation.waiting() <= MOST_WAITING_WHILE_DOWN);
     assert!(simulation.times(Action::RefuseAsBusy).is_empty());
 
     simulation.run(4 * SECOND, all_at_once(millis(1), Ending::Done));
@@ -174,8 +185,8 @@ fn a_failing_program_is_only_probed_and_gets_everything_once_it_is_back() {
 }
 
 #[test]
-fn retry_after_lengthens_the_pause_up_to_a_minute() {
-    for (asked, expected) in [(10, 10), (86_400, 60_u64)] {
+fn retry_after_lengthens_the_pause() {
+    for (asked, expected) in [(10, 10), (60, 60_u64)] {
         let mut simulation = Simulation::new(SECOND);
         simulation.send(0..20);
         let ending = Ending::Failed(Some(asked * SECOND));
@@ -230,17 +241,109 @@ fn a_silent_program_gets_few_more_posts_and_few_wait_for_it() {
     simulation.send(0..1000);
     simulation.run(60 * SECOND, all_at_once(999 * SECOND, Ending::Done));
     assert_eq!(simulation.times(Action::Post).len(), WINDOW_IN_SILENCE + 4);
-    assert!(simulation.pace.waiting.len() <= MOST_WAITING_WHILE_DOWN);
+    assert!(simulation.waiting() <= MOST_WAITING_WHILE_DOWN);
     assert!(simulation.times(Action::RefuseAsBusy).is_empty());
 }
 
 #[test]
 fn a_duplicate_of_a_late_request_waits_afresh() {
     let (mut pace, start) = (Pace::new(SECOND, 300 * SECOND), Instant::now());
-    pace.arrived(7, start);
+    pace.arrived(7, 0, start);
     assert_eq!(pace.poll(start), [(7, Action::Post)]);
     assert_eq!(pace.poll(start + SECOND), [(7, Action::ReportLate)]);
     pace.repeated(7, start + 2 * SECOND);
     assert_eq!(pace.poll(start + 6 * SECOND), []);
     assert_eq!(pace.poll(start + 7 * SECOND), [(7, Action::ReportLate)]);
+}
+
+/// Peer 0's posts end with `ending` after `time`, and all others are done at once.
+fn bad_for_peer_0(time: Duration, ending: Ending) -> impl Fn(Key, Instant) -> (Instant, Ending) {
+    move |key, now| match key < KEYS {
+        true => (now + time, ending),
+        false => (now + millis(1), Ending::Done),
+    }
+}
+
+#[test]
+fn one_peers_failures_or_hanging_requests_hold_up_no_other_peer() {
+    for (time, ending) in [
+        (millis(1), FAILED),
+        (millis(1), Ending::Failed(Some(60 * SECOND))),
+        (20 * SECOND, FAILED),
+        (999 * SECOND, Ending::Done),
+    ] {
+        let program = bad_for_peer_0(time, ending);
+        let mut simulation = Simulation::new(30 * SECOND);
+        simulation.send(0..1000);
+        for key in KEYS..KEYS + 12 {
+            simulation.run(7 * SECOND, &program);
+            simulation.send(key..key + 1);
+            simulation.run(millis(300), &program);
+            assert!(simulation.done.contains(&key), "{time:?} {key}");
+        }
+        let posts = simulation.times(Action::Post).len();
+        assert!(posts < 120, "{time:?} {posts}");
+    }
+}
+
+#[test]
+fn peers_that_fail_together_delay_a_third_by_one_pause_and_get_it_no_refusal() {
+    let program = |key, now| {
+        let ending = if key < 2 * KEYS { FAILED } else { Ending::Done };
+        (now + millis(500), ending)
+    };
+    for start in (10_000..13_000).step_by(100) {
+        let mut simulation = Simulation::new(30 * SECOND);
+        simulation.send(0..100);
+        simulation.send(KEYS..KEYS + 100);
+        simulation.run(millis(start), program);
+        simulation.send(2 * KEYS..2 * KEYS + 1);
+        simulation.run(3 * SECOND, program);
+        assert!(matches!(simulation.actions_of(2)[..], [(_, Action::Post)]));
+    }
+}
+
+#[test]
+fn a_program_that_fails_for_all_is_probed_once_for_all_and_they_share_the_places() {
+    let mut simulation = Simulation::new(30 * SECOND);
+    for peer in 0..16 {
+        simulation.send(peer * KEYS..peer * KEYS + 100);
+    }
+    simulation.run(millis(29_500), all_at_once(millis(1), FAILED));
+    let posts = simulation.times(Action::Post);
+    let probes = posts.iter().filter(|at| **at >= 10 * SECOND).count();
+    assert!((9..=10).contains(&probes), "{probes}");
+    let waiting = simulation.pace.lines.values().map(|it| it.waiting.len());
+    assert_eq!(waiting.max(), Some(MOST_WAITING_WHILE_DOWN / 16));
+
+    simulation.run(6 * SECOND, all_at_once(millis(1), Ending::Done));
+    assert_eq!(simulation.done.len(), 1600);
+    simulation.run(61 * SECOND, all_at_once(millis(1), Ending::Done));
+    simulation.pace.poll(simulation.now);
+    assert!(simulation.pace.lines.is_empty());
+}
+
+#[test]
+fn a_peer_does_not_wait_behind_the_backlogs_of_others() {
+    let mut simulation = Simulation::new(30 * SECOND);
+    let mut program = one_at_a_time(millis(20));
+    for peer in 0..8 {
+        simulation.send(peer * KEYS..peer * KEYS + 100);
+    }
+    simulation.run(SECOND, &mut program);
+    simulation.send(8 * KEYS..8 * KEYS + 1);
+    simulation.run(millis(400), &mut program);
+    assert!(simulation.done.contains(&(8 * KEYS)));
+    assert!(simulation.most_open <= 6);
+}
+
+#[test]
+fn a_single_retry_after_holds_its_peer_though_another_post_succeeds() {
+    let mut simulation = Simulation::new(30 * SECOND);
+    simulation.send(0..2);
+    simulation.run(21 * SECOND, |key, now| match key {
+        0 => (now + millis(1), Ending::Failed(Some(20 * SECOND))),
+        _ => (now + millis(2), Ending::Done),
+    });
+    assert_eq!(simulation.times(Action::Post), [0, 0, 20_001].map(millis));
 }

@@ -9,20 +9,20 @@ use std::time::{Duration, Instant};
 use amorphos::{Context, Failure, Payload, Request, telemetry};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{Instrument, Span};
 
-use super::endpoint::Endpoint;
-use super::pace::{Action, Ending, Key, Pace};
-use super::replies::{self, Answer};
-use super::slow_answers::SlowAnswers;
+use crate::endpoint::{Answer, Endpoint, is_down};
+use crate::pace::{Action, Ending, Key, Pace};
+use crate::slow_answers::SlowAnswers;
 
 /// After this long without an answer, a sender may soon send its request again.
 const SLOW: Duration = Duration::from_secs(5);
 
-/// The way to a service's task. The host's limits on running requests bound what is in it.
-pub(super) struct Queue(mpsc::UnboundedSender<Job>);
+/// The way to one program, and the state of the service that it answers for. The host's limits on
+/// running requests bound what is in it.
+#[derive(Debug)]
+pub struct Queue(mpsc::UnboundedSender<Job>);
 
 struct Job {
     cx: Context<Queue>,
@@ -53,39 +53,35 @@ struct Dispatcher {
     open: HashMap<Key, Open>,
     posts: JoinSet<(Key, Answer, Option<Duration>)>,
     slow: SlowAnswers,
-    late: TaskTracker,
 }
 
 /// Gives a service's queue, and the task that serves it.
-pub(super) fn new(
-    endpoint: Endpoint,
-    abandon_after: Duration,
-    late: TaskTracker,
-) -> (Queue, impl Future<Output = ()>) {
+pub(crate) fn new(endpoint: Endpoint) -> (Queue, impl Future<Output = ()>) {
     let (queue, jobs) = mpsc::unbounded_channel();
     let dispatcher = Dispatcher {
-        pace: endpoint.pace(abandon_after),
+        pace: endpoint.pace(),
         endpoint: Arc::new(endpoint),
         hasher: RandomState::new(),
         open: HashMap::new(),
         posts: JoinSet::new(),
         slow: SlowAnswers::default(),
-        late,
     };
     (Queue(queue), dispatcher.run(jobs))
 }
 
-/// The program's answer to `message`.
-pub(super) async fn ask(cx: Context<Queue>, message: Request) -> Answer {
-    let (reply, answer) = oneshot::channel();
-    _ = cx.state().0.send(Job {
-        cx: cx.clone(),
-        message,
-        trace: telemetry::current(),
-        span: Span::current(),
-        reply,
-    });
-    answer.await.unwrap_or_else(|_| Err(replies::is_down()))
+impl Queue {
+    /// The program's answer to `message`, which stands for the request that `cx` is handling.
+    pub async fn ask(cx: Context<Self>, message: Request) -> Result<Payload, Failure> {
+        let (reply, answer) = oneshot::channel();
+        _ = cx.state().0.send(Job {
+            cx: cx.clone(),
+            message,
+            trace: telemetry::current(),
+            span: Span::current(),
+            reply,
+        });
+        answer.await.unwrap_or_else(|_| Err(is_down()))
+    }
 }
 
 impl Dispatcher {
@@ -124,7 +120,8 @@ impl Dispatcher {
             open.replies.push(job.reply);
             self.pace.repeated(key, now);
         } else {
-            self.pace.arrived(key, now);
+            let peer = self.hasher.hash_one(job.message.sender().host());
+            self.pace.arrived(key, peer, now);
             let open = Open {
                 cx: job.cx,
                 message: Some(job.message),
@@ -142,7 +139,7 @@ impl Dispatcher {
         let Some(open) = self.open.get_mut(&key) else {
             return;
         };
-        let down = |cause| open.span.in_scope(|| self.endpoint.replies.down(cause));
+        let down = |cause| open.span.in_scope(|| self.endpoint.down(cause));
         let failure = match action {
             Action::Post => {
                 let Some(message) = open.message.take() else {
@@ -157,14 +154,14 @@ impl Dispatcher {
                 return;
             }
             Action::RefuseAsBusy => Failure::overloaded("the service has too much to do just now"),
-            Action::RefuseAsDown => replies::is_down(),
+            Action::RefuseAsDown => is_down(),
             Action::ReportLate if self.endpoint.ends_at_timeout() => return,
             Action::ReportLate => down("it did not answer within its `timeout`"),
             Action::Abandon => down("it did not answer within the limit handler-timeout"),
         };
         open.reply(&Err(failure));
         if action == Action::ReportLate {
-            open.late = Some(self.late.token());
+            open.late = Some(self.endpoint.shared.late.token());
         } else if let Some(post) = self.open.remove(&key).and_then(|open| open.post) {
             post.abort();
         }
@@ -185,14 +182,17 @@ impl Dispatcher {
         };
         let is_taken = open.reply(&answer);
         let Some(payload) = done else { return };
-        if !is_taken && self.endpoint.durable {
+        if !is_taken && self.endpoint.program.durable {
             let (cx, payload) = (open.cx.clone(), payload.clone());
             let store = async move {
                 if let Err(error) = cx.store_late_answer(&payload).await {
                     tracing::warn!(%error, "cannot store a [[service]]'s late answer, so it is only in memory");
                 }
             };
-            self.late.spawn(store.instrument(open.span.clone()));
+            self.endpoint
+                .shared
+                .late
+                .spawn(store.instrument(open.span.clone()));
         }
         if !is_taken || open.late.is_some() || now - open.arrived >= SLOW {
             self.slow.keep(key, payload, now);

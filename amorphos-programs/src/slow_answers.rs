@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use amorphos::Payload;
 
-use super::pace::Key;
+use crate::pace::Key;
 
 /// Several times a sender's longest back-off.
 const KEPT_FOR: Duration = Duration::from_secs(600);
@@ -14,7 +14,7 @@ const MOST_BYTES: usize = 16 << 20;
 const BYTES_PER_ENTRY: usize = 128;
 
 #[derive(Default)]
-pub(super) struct SlowAnswers {
+pub(crate) struct SlowAnswers {
     answers: HashMap<Key, Payload>,
     /// Each with its time and size, oldest first.
     order: VecDeque<(Key, Instant, usize)>,
@@ -22,7 +22,7 @@ pub(super) struct SlowAnswers {
 }
 
 impl SlowAnswers {
-    pub(super) fn keep(&mut self, key: Key, answer: Payload, now: Instant) {
+    pub(crate) fn keep(&mut self, key: Key, answer: Payload, now: Instant) {
         let bytes = answer.as_str().len() + BYTES_PER_ENTRY;
         self.answers.insert(key, answer);
         self.order.push_back((key, now, bytes));
@@ -30,7 +30,7 @@ impl SlowAnswers {
         self.forget(now);
     }
 
-    pub(super) fn get(&mut self, key: Key, now: Instant) -> Option<&Payload> {
+    pub(crate) fn get(&mut self, key: Key, now: Instant) -> Option<&Payload> {
         self.forget(now);
         self.answers.get(&key)
     }

@@ -1,51 +1,47 @@
 //! One run of a `command`, and what its exit code means. A message reaches the program only on its
 //! standard input, and the daemon's environment only as far as it is listed here.
 
-use std::io;
-use std::path::PathBuf;
+use std::future::pending;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use amorphos::Failure;
-use futures_util::future::pending;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::error_output::ErrorOutput;
-use super::groups::{Group, Groups};
-use super::replies::{Answer, Replies};
-use crate::config::services::Command;
+use crate::error_output::ErrorOutput;
+use crate::groups::{Group, Groups};
+use crate::reply::{Reply, too_large};
 
 /// For each `[[service]]`.
-pub(super) const MOST_AT_ONCE: usize = 16;
+pub(crate) const MOST_AT_ONCE: usize = 16;
 const PASSED_ON: [&str; 9] = [
     "HOME", "LANG", "LC_ALL", "LC_CTYPE", "LOGNAME", "PATH", "TMPDIR", "TZ", "USER",
 ];
 /// Where a bare name is looked for if the daemon has no `PATH`.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
-/// How long the program's children may go on writing once it has exited.
+/// How long the program's children have to finish writing, or to leave its group, once it has exited.
 const AFTER_EXIT: Duration = Duration::from_secs(1);
+const TIMED_OUT: &str = "it did not end within its `timeout`, and was killed";
 
-pub(super) struct Runner {
-    pub(super) command: Command,
-    pub(super) groups: Groups,
-    pub(super) timeout: Duration,
+/// A program that is run for each request.
+#[derive(Clone, Debug)]
+pub struct Command {
+    /// A path from `folder`, or a bare name to look for in `PATH`.
+    pub program: PathBuf,
+    /// Given exactly as they are, with no shell.
+    pub arguments: Vec<String>,
+    /// Where it runs. This must be absolute.
+    pub folder: PathBuf,
 }
 
-enum Ending {
-    Exited(io::Result<ExitStatus>),
-    TimedOut,
-    PrintedTooMuch,
-}
-
-impl Runner {
+impl Command {
     /// The file to run, or why there is none.
-    pub(super) fn find(&self) -> Result<PathBuf, String> {
-        let Command {
-            program, folder, ..
-        } = &self.command;
+    pub(crate) fn find(&self) -> Result<PathBuf, String> {
+        let (program, folder) = (&self.program, &self.folder);
         let beside = folder.join(program);
         if program.components().count() > 1 {
             return match beside.is_file() {
@@ -67,58 +63,43 @@ impl Runner {
         })
     }
 
-    fn start(&self) -> Result<(Child, Group), String> {
+    fn start(&self, groups: &Groups) -> Result<(Child, Group), String> {
         let file = self.find()?;
         let passed_on = PASSED_ON.map(|name| Some((name, std::env::var_os(name)?)));
         let mut command = tokio::process::Command::new(&file);
         command
-            .args(&self.command.arguments)
-            .current_dir(&self.command.folder)
+            .args(&self.arguments)
+            .current_dir(&self.folder)
             .env_clear()
             .envs(passed_on.into_iter().flatten())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        self.groups.spawn(&mut command).map_err(|error| {
+        groups.spawn(&mut command).map_err(|error| {
             let cure = "a script starts with a line like #!/bin/sh, and has Unix line ends";
             format!("cannot run {}: {error}; {cure}", file.display())
         })
     }
 
-    pub(super) async fn run(&self, message: String, replies: &Replies) -> Answer {
-        let (child, group) = self.start().map_err(|cause| replies.down(&cause))?;
-        // Only a payload can hold a line break, and there it is white space.
-        let line = message.replace(['\r', '\n'], " ") + "\n";
-        let mut output = Vec::new();
-        let ending = self.exchange(child, line, &mut output, replies).await;
-        drop(group);
-        match ending {
-            Ending::Exited(Ok(status)) => {
-                replies.read(Some(&output), || by_status(status, replies))
-            }
-            Ending::Exited(Err(error)) => Err(replies.failed(&error.to_string())),
-            Ending::TimedOut => {
-                Err(replies.down("it did not end within its `timeout`, and was killed"))
-            }
-            Ending::PrintedTooMuch => Err(replies.too_large()),
-        }
-    }
-
     /// Writes, reads and waits all at once, since a program may do these in any order or not at all.
-    async fn exchange(
+    pub(crate) async fn run(
         &self,
-        mut child: Child,
-        line: String,
-        output: &mut Vec<u8>,
-        replies: &Replies,
-    ) -> Ending {
+        groups: &Groups,
+        service: &str,
+        message: String,
+        most_bytes: usize,
+        timeout: Duration,
+    ) -> Result<Reply, Failure> {
+        let (mut child, group) = self.start(groups).map_err(Failure::unavailable)?;
         let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (Some(mut stdin), Some(stdout), Some(stderr)) = pipes else {
-            return Ending::Exited(Err(io::Error::other("it has no pipes")));
+            return Err(Failure::new("internal", "it has no pipes"));
         };
+        // Only a payload can hold a line break, and there it is white space.
+        let line = message.replace(['\r', '\n'], " ") + "\n";
         // With room for a line end after the largest answer.
-        let most = replies.most_bytes().saturating_add(2);
-        let mut errors = ErrorOutput::new(&replies.service);
+        let most = most_bytes.saturating_add(2);
+        let (mut output, mut errors) = (Vec::new(), ErrorOutput::new(service));
         let writing = async move {
             _ = stdin.write_all(line.as_bytes()).await;
             drop(stdin);
@@ -126,9 +107,9 @@ impl Runner {
         };
         let read_output = async {
             let mut stdout = stdout.take((most as u64).saturating_add(1));
-            while let Ok(1..) = stdout.read_buf(output).await {}
+            while let Ok(1..) = stdout.read_buf(&mut output).await {}
             match output.len() > most {
-                true => Err(Ending::PrintedTooMuch),
+                true => Err(too_large(most_bytes)),
                 false => Ok(()),
             }
         };
@@ -136,49 +117,50 @@ impl Runner {
             errors.read(stderr).await;
             Ok(())
         };
-        let mut reading = pin!(async { tokio::try_join!(read_output, read_errors) });
-        let (mut writing, mut deadline) = (pin!(writing), pin!(sleep(self.timeout)));
+        let mut reading = Box::pin(async { tokio::try_join!(read_output, read_errors) });
+        let (mut writing, mut deadline) = (pin!(writing), pin!(sleep(timeout)));
         let mut is_read = false;
         let status = loop {
             tokio::select! {
                 biased;
                 status = child.wait() => break status,
-                () = &mut deadline => return Ending::TimedOut,
+                () = &mut deadline => return Err(Failure::unavailable(TIMED_OUT)),
                 () = &mut writing => {}
-                read = &mut reading, if !is_read => match read {
-                    Ok(_) => is_read = true,
-                    Err(ending) => return ending,
-                },
+                read = &mut reading, if !is_read => is_read = read.map(|_| true)?,
             }
         };
-        if !is_read && let Ok(Err(ending)) = timeout(AFTER_EXIT, reading).await {
-            return ending;
+        let end = Instant::now() + AFTER_EXIT;
+        group.kill_at(end);
+        if !is_read && let Ok(read) = timeout_at(end, &mut reading).await {
+            read?;
         }
-        Ending::Exited(status)
+        drop(reading);
+        let status = status.map_err(|error| Failure::new("internal", error.to_string()))?;
+        Ok(Reply {
+            verdict: verdict(status),
+            output: Some(output),
+            retry_after: None,
+        })
     }
 }
 
 /// The codes are those of `sysexits.h`.
-fn by_status(status: ExitStatus, replies: &Replies) -> Result<(), Failure> {
+fn verdict(status: ExitStatus) -> Result<(), Failure> {
     let said = format!("the service ended with {status}");
     match status.code() {
         Some(0) => Ok(()),
         Some(64 | 65) => Err(Failure::invalid_payload(said)),
-        Some(69) => Err(replies.down(&said)),
+        Some(69) => Err(Failure::unavailable(said)),
         Some(75) => Err(Failure::overloaded(said)),
         Some(77) => Err(Failure::forbidden(said)),
-        _ => Err(replies.failed(&said)),
+        _ => Err(Failure::new("internal", said)),
     }
 }
 
-#[cfg(unix)]
-fn is_executable(file: &std::path::Path) -> bool {
-    use std::os::unix::fs::PermissionsExt;
-    file.metadata()
-        .is_ok_and(|it| it.permissions().mode() & 0o111 != 0)
-}
-
-#[cfg(not(unix))]
-fn is_executable(_: &std::path::Path) -> bool {
-    true
+fn is_executable(file: &Path) -> bool {
+    #[cfg(unix)]
+    if let Ok(about) = file.metadata() {
+        return std::os::unix::fs::MetadataExt::mode(&about) & 0o111 != 0;
+    }
+    file.exists()
 }
