@@ -7,6 +7,7 @@ mod config;
 mod daemon;
 mod demo;
 mod duration;
+mod http_client;
 mod outcome;
 mod output;
 mod ownership;
@@ -20,7 +21,6 @@ use std::collections::BTreeMap;
 use std::io;
 use std::process::ExitCode;
 
-use amorphos_programs::http_client;
 use clap::Parser;
 
 /// Runs the command in the process's arguments, as the `amorphos` program does.

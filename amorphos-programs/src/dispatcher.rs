@@ -13,7 +13,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{Instrument, Span};
 
 use crate::endpoint::{Answer, Endpoint, is_down};
-use crate::pace::{Action, Ending, Key, Pace};
+use crate::pace::{Action, Ending, Key, Pace, Peer};
 use crate::slow_answers::SlowAnswers;
 
 /// After this long without an answer, a sender may soon send its request again.
@@ -22,14 +22,10 @@ const SLOW: Duration = Duration::from_secs(5);
 /// The way to one program, and the state of the service that it answers for. The host's limits on
 /// running requests bound what is in it.
 #[derive(Debug)]
-pub struct Queue(mpsc::UnboundedSender<Job>);
-
-struct Job {
-    cx: Context<Queue>,
-    message: Request,
-    trace: Option<telemetry::TraceParent>,
-    span: Span,
-    reply: oneshot::Sender<Answer>,
+pub struct Queue {
+    requests: mpsc::UnboundedSender<(Key, Peer, Open)>,
+    /// Keyed, so that no host can make two messages collide.
+    hasher: RandomState,
 }
 
 /// A request that is waiting or posted.
@@ -48,8 +44,6 @@ struct Open {
 struct Dispatcher {
     endpoint: Arc<Endpoint>,
     pace: Pace,
-    /// Keyed, so that no host can make two messages collide.
-    hasher: RandomState,
     open: HashMap<Key, Open>,
     posts: JoinSet<(Key, Answer, Option<Duration>)>,
     slow: SlowAnswers,
@@ -57,35 +51,44 @@ struct Dispatcher {
 
 /// Gives a service's queue, and the task that serves it.
 pub(crate) fn new(endpoint: Endpoint) -> (Queue, impl Future<Output = ()>) {
-    let (queue, jobs) = mpsc::unbounded_channel();
+    let (requests, incoming) = mpsc::unbounded_channel();
+    let hasher = RandomState::new();
     let dispatcher = Dispatcher {
         pace: endpoint.pace(),
         endpoint: Arc::new(endpoint),
-        hasher: RandomState::new(),
         open: HashMap::new(),
         posts: JoinSet::new(),
         slow: SlowAnswers::default(),
     };
-    (Queue(queue), dispatcher.run(jobs))
+    (Queue { requests, hasher }, dispatcher.run(incoming))
 }
 
 impl Queue {
     /// The program's answer to `message`, which stands for the request that `cx` is handling.
-    pub async fn ask(cx: Context<Self>, message: Request) -> Result<Payload, Failure> {
+    pub async fn ask(cx: Context<Self>, mut message: Request) -> Result<Payload, Failure> {
+        let Self { requests, hasher } = cx.state();
+        // The whole message counts, since a host that has restarted may use an id again.
+        let key = hasher.hash_one(message.to_json());
+        let peer = hasher.hash_one(message.sender().host());
+        // Only now, since it differs on each try.
+        message.set_traceparent(telemetry::current());
         let (reply, answer) = oneshot::channel();
-        _ = cx.state().0.send(Job {
+        let request = Open {
             cx: cx.clone(),
-            message,
-            trace: telemetry::current(),
+            message: Some(message),
             span: Span::current(),
-            reply,
-        });
+            arrived: Instant::now(),
+            replies: vec![reply],
+            post: None,
+            late: None,
+        };
+        _ = requests.send((key, peer, request));
         answer.await.unwrap_or_else(|_| Err(is_down()))
     }
 }
 
 impl Dispatcher {
-    async fn run(mut self, mut jobs: mpsc::UnboundedReceiver<Job>) {
+    async fn run(mut self, mut incoming: mpsc::UnboundedReceiver<(Key, Peer, Open)>) {
         loop {
             let now = Instant::now();
             for (key, action) in self.pace.poll(now) {
@@ -93,8 +96,8 @@ impl Dispatcher {
             }
             let deadline = self.pace.deadline(now);
             tokio::select! {
-                job = jobs.recv() => match job {
-                    Some(job) => self.take(job),
+                next = incoming.recv() => match next {
+                    Some((key, peer, request)) => self.take(key, peer, request),
                     None => return,
                 },
                 Some(ended) = self.posts.join_next() => {
@@ -107,31 +110,16 @@ impl Dispatcher {
         }
     }
 
-    fn take(&mut self, mut job: Job) {
-        // The whole message counts, since a host that has restarted may use an id again.
-        let (key, now) = (self.hasher.hash_one(job.message.to_json()), Instant::now());
-        // Only now, since it differs on each try.
-        job.message.set_traceparent(job.trace);
+    fn take(&mut self, key: Key, peer: Peer, mut request: Open) {
+        let now = Instant::now();
         if let Some(answer) = self.slow.get(key, now) {
-            _ = job
-                .reply
-                .send(answer.failure().map_or_else(|| Ok(answer.clone()), Err));
+            request.reply(&answer.failure().map_or_else(|| Ok(answer.clone()), Err));
         } else if let Some(open) = self.open.get_mut(&key) {
-            open.replies.push(job.reply);
+            open.replies.append(&mut request.replies);
             self.pace.repeated(key, now);
         } else {
-            let peer = self.hasher.hash_one(job.message.sender().host());
             self.pace.arrived(key, peer, now);
-            let open = Open {
-                cx: job.cx,
-                message: Some(job.message),
-                span: job.span,
-                arrived: now,
-                replies: vec![job.reply],
-                post: None,
-                late: None,
-            };
-            self.open.insert(key, open);
+            self.open.insert(key, request);
         }
     }
 

@@ -57,6 +57,12 @@ impl Feeds {
                 continue;
             };
             services.check_free(&feed.protocol, &table);
+            if feed.protocol == "amorphos-feeds" {
+                table.complain(
+                    "protocol",
+                    "feeds travel by that protocol; choose another name",
+                );
+            }
             if allowed.insert(Guarded::Feed(feed.path()), allow).is_some() {
                 table.complain("name", "that feed is there twice");
             }

@@ -72,7 +72,7 @@ impl Services {
     pub(super) fn check_free(&self, protocol: &str, table: &Section<'_>) {
         let problem = match protocol {
             "example" if !self.example => return,
-            "example" | "status" | "amorphos-feeds" => "that protocol is built in",
+            "example" | "status" => "that protocol is built in",
             _ if BRIDGES.contains(&protocol) => "that is a bridge's protocol, which is built in",
             _ => return,
         };

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use amorphos_programs::http_client;
 use axum::http::{Request, Response};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
@@ -19,7 +20,6 @@ use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::{Layer, Registry};
 
 use crate::config::Settings;
-use crate::http_client;
 use crate::outcome::Outcome;
 
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -24,6 +24,7 @@ const WINDOW_IN_SILENCE: usize = 32;
 const SHORTEST_SILENCE: Duration = Duration::from_millis(250);
 /// How many may be open in all, counting those that hang while later ones are answered.
 const MOST_POSTS: usize = 2 * LARGEST_WINDOW;
+const MOST_POSTS_OF_A_PEER: usize = MOST_POSTS * 3 / 4;
 const SHORTEST_WAIT: Duration = Duration::from_secs(5);
 /// How many requests may wait for a program that is down, shared among their senders. More would
 /// fill a sender's window.
@@ -297,8 +298,9 @@ impl Pace {
             };
         }
         let has_place = self.posts.len() < self.most_posts;
-        let lines = self.lines.iter();
-        let waiting = lines.filter(move |(_, line)| has_place && !line.waiting.is_empty());
+        let waiting = self.lines.iter().filter(move |(_, line)| {
+            has_place && line.open < MOST_POSTS_OF_A_PEER && !line.waiting.is_empty()
+        });
         waiting.map(move |(peer, line)| {
             let room = if line.open == 0 { first_room } else { room };
             let pause = self.breaker.next_probe().max(line.held_until(now));

@@ -282,8 +282,22 @@ fn one_peers_failures_or_hanging_requests_hold_up_no_other_peer() {
             assert!(simulation.done.contains(&key), "{time:?} {key}");
         }
         let posts = simulation.times(Action::Post).len();
-        assert!(posts < 120, "{time:?} {posts}");
+        // Posts that hang make room for another window of them after each `timeout`.
+        assert!(posts < 5 * WINDOW_IN_SILENCE, "{time:?} {posts}");
     }
+}
+
+#[test]
+fn one_peers_hanging_posts_never_take_every_place() {
+    let program = bad_for_peer_0(999 * SECOND, Ending::Done);
+    let mut simulation = Simulation::new(SECOND);
+    simulation.send(0..2000);
+    for key in KEYS..KEYS + 100 {
+        simulation.send(key..key + 1);
+        simulation.run(SECOND, &program);
+        assert!(simulation.done.contains(&key), "{key}");
+    }
+    assert_eq!(simulation.pace.lines[&0].open, super::MOST_POSTS_OF_A_PEER);
 }
 
 #[test]
