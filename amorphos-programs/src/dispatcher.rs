@@ -129,6 +129,12 @@ impl Dispatcher {
         };
         let down = |cause| open.span.in_scope(|| self.endpoint.down(cause));
         let failure = match action {
+            Action::Post
+                if open.replies.len() == 1 && open.cx.deadline() == Some(Duration::ZERO) =>
+            {
+                self.pace.ended(key, Ending::Skipped, Instant::now());
+                Failure::unavailable("the request was not run: its caller had stopped waiting")
+            }
             Action::Post => {
                 let Some(message) = open.message.take() else {
                     return;

@@ -57,6 +57,8 @@ pub(crate) enum Ending {
     Done,
     /// With a failure that is worth a retry, and the program's `Retry-After`.
     Failed(Option<Duration>),
+    /// It was not posted after all, so it says nothing about the program.
+    Skipped,
 }
 
 struct Post {
@@ -173,8 +175,10 @@ impl Pace {
             return;
         };
         let post = self.posts.remove(index);
-        if let Ending::Failed(retry_after) = ending {
-            return self.record_failure(&post, retry_after, now);
+        match ending {
+            Ending::Failed(retry_after) => return self.record_failure(&post, retry_after, now),
+            Ending::Skipped => return self.lines.entry(post.peer).or_default().open -= 1,
+            Ending::Done => {}
         }
         let (earlier, later) = self.posts.split_at_mut(index);
         earlier.iter_mut().for_each(|post| post.overtaken = true);

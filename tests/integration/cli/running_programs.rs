@@ -214,3 +214,23 @@ fn the_systemd_unit_forbids_nothing_that_a_jit_needs() {
     assert_eq!(value("MemoryDenyWriteExecute="), None);
     assert!(value("SystemCallFilter=").unwrap().contains("@pkey"));
 }
+
+#[tokio::test]
+async fn a_call_whose_caller_has_timed_out_by_its_turn_is_not_run() {
+    let mut a = scripted("timeout = '90s'");
+    a.write("script", "echo >>runs; until [ -e go ]; do sleep 0.1; done");
+    a.write("runs", "");
+    a.start().await;
+    let call = |timeout| format!("/v1/call/a.example/orders/desk/place?timeout={timeout}");
+    let (patient, hasty) = (call("90s"), call("100ms"));
+    let runs = || std::fs::read(a.path("runs")).unwrap().len();
+    let held = join_all((0..16).map(|_| a.http("POST", &patient, "{}")));
+    let meanwhile = async {
+        wait::until("every place is taken", async || runs() == 16).await;
+        assert_ne!(a.http("POST", &hasty, "{}").await.0, 200);
+        a.write("go", "");
+    };
+    tokio::join!(held, meanwhile);
+    assert_eq!(a.http("POST", &patient, "{}").await.0, 200);
+    assert_eq!(runs(), 17);
+}
