@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use compact_str::CompactString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smol_str::SmolStr;
 
 const HTTPS_PORT: u16 = 443;
 
@@ -42,7 +42,7 @@ impl NameError {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HostName(
     // Every message has two. Most fit inline, so threads share no count of references.
-    SmolStr,
+    CompactString,
 );
 
 impl HostName {

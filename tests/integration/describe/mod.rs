@@ -5,6 +5,7 @@ mod checking;
 mod clients;
 mod commands;
 mod hosts;
+mod other_tools;
 mod schema_files;
 mod strangers;
 

@@ -65,8 +65,8 @@ async fn a_request_that_does_not_fit_is_refused_by_its_field_and_never_reaches_t
 
     let shown = a.run(&["describe", "b.example", "shop"]).await;
     let expected = "shop 1.0.0\n\n  shop desk cancel\n\n  shop desk order\n    Orders.\n    request:\n      \
-        item            string    What to bring.\n      lines?          [object]\n      \
-        lines[].count?  integer\n      pay?            any\n      pay.card?       any\n      \
+        item            string               What to bring.\n      lines?          [object]\n      \
+        lines[].count?  integer (minimum 1)\n      pay?            any\n      pay.card?       any\n      \
         pay.cash?       any\n    answer:\n      total  any";
     assert_eq!(shown.ok(), expected);
 }

@@ -84,7 +84,8 @@ async fn a_strangers_text_stays_text_and_its_references_lead_nowhere() {
         request
     );
     a.write("old.json", json.ok());
-    a.run(&["describe", "--check", "old.json"]).await.ok();
+    let checked = a.run(&["describe", "--check", "old.json"]).await;
+    assert!(checked.ok().contains("cannot tell") && !checked.ok().contains("keeps"));
 
     let output = a.run(&["describe", "b.example", "--openapi"]).await;
     for word in ["schemas.invalid", "other.json", "x-enum", "elsewhere"] {

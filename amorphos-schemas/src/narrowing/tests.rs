@@ -1,9 +1,18 @@
 use serde_json::{Value, json};
 
-use super::{Budget, narrowings};
+use super::{Budget, Verdict, narrowings};
 
+mod generated;
+
+/// What would fail a check.
 fn compare(old: &Value, new: &Value) -> String {
-    narrowings(old, new, &Budget::new(1_000_000)).join("; ")
+    let found = narrowings(old, new, &Budget::new(1_000_000)).into_iter();
+    let said = found.filter_map(|(verdict, change)| match verdict {
+        Verdict::Breaks => Some(change),
+        Verdict::CannotTell => Some(format!("cannot tell: {change}")),
+        Verdict::NewField => None,
+    });
+    said.collect::<Vec<_>>().join("; ")
 }
 
 /// A schema for the field `x`.
@@ -53,7 +62,9 @@ fn a_narrower_schema_is_named_and_a_wider_one_passes() {
         [{"anyOf": [{"type": "string"}, {"type": "null"}]}, {"type": "string"}, null, "null"],
         [{"oneOf": [tagged("a"), tagged("b")]}, {"oneOf": [tagged("a")]}, {"t": "b"}, "`x.t` can no longer be \"b\""],
         [{"type": "integer"}, {"type": "integer", "oneOf": [{}, {"minimum": 0}]}, 1, "two branches"],
-        [{}, {"not": {"const": 1}}, 1, "`not`"],
+        [{}, {"not": {"const": 1}}, 1, "cannot tell: `x` has a new or changed `not`"],
+        [{"const": [1, 1]}, {"const": [1, 1], "uniqueItems": true}, [1, 1], "unique"],
+        [{"maximum": 9007199254740993_u64}, {"maximum": 9007199254740992_u64}, 9007199254740993_u64, "maximum"],
         [{}, {"dependentRequired": {"a": ["b"]}}, {"a": 1}, "`dependentRequired`"],
         [{}, {"if": {"minimum": 1}, "then": {"minimum": 5}}, 2, "`if`"],
     ]);
@@ -63,9 +74,48 @@ fn a_narrower_schema_is_named_and_a_wider_one_passes() {
         assert!(!jsonschema::is_valid(&narrow, &payload), "{row}");
         let said = compare(&wide, &narrow);
         assert!(said.contains(row[3].as_str().unwrap()), "{row}: {said}");
-        assert_eq!(compare(&narrow, &wide), "", "{row}");
+        // Which of two such large numbers is the greater is lost in rounding.
+        if row[2].as_u64().is_none_or(|it| it < 1 << 53) {
+            assert_eq!(compare(&narrow, &wide), "", "{row}");
+        }
         assert_eq!(compare(&narrow, &narrow), "", "{row}");
     }
+}
+
+/// Each row is as above, but neither schema takes all that the other does.
+#[test]
+fn a_rule_is_found_to_bite_when_only_the_keywords_around_it_have_changed() {
+    let rows = json!([
+        [
+            {"oneOf": [{"maximum": 1}, {"minimum": 5}], "type": "integer"},
+            {"oneOf": [{"maximum": 6}, {"minimum": 5}], "type": "integer"}, 5, "two branches"
+        ],
+        [
+            {"prefixItems": [true], "unevaluatedItems": false},
+            {"unevaluatedItems": false}, [1], "unevaluatedItems"
+        ],
+        [
+            {"properties": {"a": true}, "unevaluatedProperties": false},
+            {"properties": {"a": true}, "allOf": [{"unevaluatedProperties": false}]}, {"a": 1}, "`x.a`"
+        ],
+        [
+            {"patternProperties": {"^a": true}, "additionalProperties": false},
+            {"patternProperties": {"^a": true, "b$": {"type": "null"}}, "additionalProperties": false},
+            {"ab": 1}, "cannot tell: `x./^a/ and /b$/`"
+        ],
+    ]);
+    for row in rows.as_array().unwrap() {
+        let (old, new, payload) = (of_x(&row[0]), of_x(&row[1]), json!({"x": row[2]}));
+        assert!(jsonschema::is_valid(&old, &payload) && !jsonschema::is_valid(&new, &payload));
+        let said = compare(&old, &new);
+        assert!(said.contains(row[3].as_str().unwrap()), "{row}: {said}");
+    }
+}
+
+#[test]
+fn what_a_reference_to_another_document_stands_for_cannot_be_told() {
+    let schema = |most| json!({"maxProperties": most, "properties": {"x": {"$ref": "x.json#/a"}}});
+    assert!(compare(&schema(1), &schema(2)).starts_with("cannot tell: `x` has a `$ref` to"));
 }
 
 #[test]

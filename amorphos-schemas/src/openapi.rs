@@ -6,15 +6,20 @@ use std::collections::HashMap;
 use amorphos::describe::Description;
 use serde_json::{Map, Value, json};
 
-use super::keywords::{Holds, Keywords, holds, target};
-use crate::admin::describe::problem_schemas;
-use crate::output::is_unprintable;
+use crate::budget::Budget;
+use crate::keywords::{Holds, OLDER, holds};
+use crate::schema::Schema;
 
-pub(super) fn document(description: &Description, admin: &str) -> Value {
+/// For reading all schemas together.
+const STEPS: usize = 20_000_000;
+
+/// The document for calling the actions of `description` through the admin API at the origin `admin`.
+/// `problem` has the components that describe its errors: `Problem`, and what that refers to.
+pub fn openapi(description: &Description, admin: &str, problem: Map<String, Value>) -> Value {
     let host = description.host.as_str();
     let in_path = host.replace('[', "%5B").replace(']', "%5D");
-    let (mut paths, mut schemas) = (Map::new(), problem_schemas());
-    let mut uses = HashMap::new();
+    let (mut paths, mut schemas) = (Map::new(), problem);
+    let (mut uses, budget) = (HashMap::new(), Budget::new(STEPS));
     for (protocol, service, action) in description.actions() {
         let names = [&protocol.name, &service.name, &action.name].map(String::as_str);
         let mut name: String = names
@@ -23,21 +28,23 @@ pub(super) fn document(description: &Description, admin: &str) -> Value {
             .map(capitalised)
             .collect();
         // `a-b/c/d` and `a/b-c/d` come out alike, and no name has a digit of its own.
-        let count = uses
-            .entry(name.clone())
-            .and_modify(|it| *it += 1)
-            .or_insert(1);
-        if *count > 1 {
-            name += &count.to_string();
-        }
+        name += &repeat_number(&mut uses, &name).map_or(String::new(), |it| it.to_string());
         let mut content = |side: &str, schema: &Option<Value>| {
             let name = format!("{name}{side}");
-            let any = json!({"type": "object"});
-            schemas.extend(Copier::components(
-                schema.as_ref().unwrap_or(&any),
-                &name,
-                side == "Request",
-            ));
+            match schema
+                .as_ref()
+                .and_then(|it| Schema::read(it, &budget).ok())
+            {
+                Some(schema) => {
+                    schemas.extend(Copier::components(&schema, &name, side == "Request"))
+                }
+                None => {
+                    _ = schemas.insert(
+                        name.clone(),
+                        json!({"type": "object", "additionalProperties": true}),
+                    )
+                }
+            }
             json!({"application/json": {"schema": reference(&name)}})
         };
         let mut operation = json!({
@@ -61,6 +68,7 @@ pub(super) fn document(description: &Description, admin: &str) -> Value {
             json!({"post": operation}),
         );
     }
+    make_titles_distinct(&mut schemas);
     let version = match &description.protocols[..] {
         [only] => only.versions.iter().max().map(ToString::to_string),
         _ => None,
@@ -93,6 +101,36 @@ pub(super) fn document(description: &Description, admin: &str) -> Value {
     })
 }
 
+/// Counts a use of `name`, and gives its number from the second on.
+fn repeat_number(uses: &mut HashMap<String, usize>, name: &str) -> Option<usize> {
+    let count = uses.entry(name.to_owned()).or_default();
+    *count += 1;
+    (*count > 1).then_some(*count)
+}
+
+/// Generators name a class by its title, if it has one, and drop an action whose class is there
+/// twice. So a title that could be taken for another's gives way to the name of its component.
+fn make_titles_distinct(schemas: &mut Map<String, Value>) {
+    let class = |text: &str| {
+        text.replace(|c: char| !c.is_alphanumeric(), "")
+            .to_lowercase()
+    };
+    let mut uses = HashMap::new();
+    for (name, schema) in schemas.iter() {
+        for text in schema["title"].as_str().into_iter().chain([name.as_str()]) {
+            repeat_number(&mut uses, &class(text));
+        }
+    }
+    for (name, schema) in schemas {
+        if schema["title"]
+            .as_str()
+            .is_some_and(|it| uses[&class(it)] > 1)
+        {
+            schema["title"] = name.as_str().into();
+        }
+    }
+}
+
 fn capitalised(word: &str) -> String {
     let mut letters = word.chars().filter(char::is_ascii_alphanumeric).take(64);
     letters
@@ -109,89 +147,50 @@ fn reference(name: &str) -> Value {
 
 /// Text that a generator will put in a comment, which it must not end.
 fn comment(text: &str) -> String {
-    let text = text.replace(|c| is_unprintable(c) && c != '\n', " ");
+    let reorders = |c| matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let text = text.replace(|c: char| c.is_control() && c != '\n' || reorders(c), " ");
     text.replace("*/", "* /").replace("\"\"\"", "\"")
 }
 
-/// Every object in `value`, itself included.
-fn objects<'a>(value: &'a Value, found: &mut Vec<&'a Keywords>) {
-    match value {
-        Value::Array(items) => items.iter().for_each(|item| objects(item, found)),
-        Value::Object(members) => {
-            found.push(members);
-            members.values().for_each(|member| objects(member, found));
-        }
-        _ => {}
+/// Whether `data` has no `$ref`, which some generators follow even there.
+fn is_plain(data: &Value) -> bool {
+    match data {
+        Value::Array(items) => items.iter().all(is_plain),
+        Value::Object(all) => all.iter().all(|(key, it)| key != "$ref" && is_plain(it)),
+        _ => true,
     }
 }
 
-struct Copier<'a> {
-    root: &'a Value,
-    /// The component for each place that a `$ref` leads to. So nothing is copied twice.
-    names: HashMap<*const Value, String>,
+struct Copier {
+    /// The component for each of the schema's types.
+    names: Vec<String>,
     is_request: bool,
 }
 
-impl<'a> Copier<'a> {
-    /// `root` as the component `name`, and one more for each place that it refers to.
-    fn components(root: &'a Value, name: &str, is_request: bool) -> Map<String, Value> {
-        let names = HashMap::from([(std::ptr::from_ref(root), name.to_owned())]);
-        let mut copier = Self {
-            root,
-            names,
-            is_request,
-        };
-        let (mut found, mut targets, mut uses) = (Vec::new(), vec![root], HashMap::new());
-        objects(root, &mut found);
-        for keywords in found {
-            let Some(place) = target(root, keywords) else {
-                continue;
-            };
-            copier.names.entry(place).or_insert_with(|| {
-                let last = keywords["$ref"]
-                    .as_str()
-                    .and_then(|it| it.rsplit('/').next());
-                let last = capitalised(last.unwrap_or_default());
-                targets.push(place);
-                match uses
-                    .entry(last.clone())
-                    .and_modify(|it| *it += 1)
-                    .or_insert(1)
-                {
-                    1 => format!("{name}_{last}"),
-                    count => format!("{name}_{last}_{count}"),
-                }
+impl Copier {
+    /// `schema` as the component `name`, and one more for each type that it refers to.
+    fn components(schema: &Schema, name: &str, is_request: bool) -> Vec<(String, Value)> {
+        let (mut names, mut uses) = (vec![name.to_owned()], HashMap::new());
+        for own in schema.names[1..].iter().map(|it| capitalised(it)) {
+            names.push(match repeat_number(&mut uses, &own) {
+                None => format!("{name}_{own}"),
+                Some(count) => format!("{name}_{own}_{count}"),
             });
         }
-        let component = |place: &Value| {
-            let mut copy = copier.copy(place);
-            if std::ptr::eq(place, root) && copy.is_object() && copy.get("$ref").is_none() {
-                copy["type"] = "object".into();
-                open_up(&mut copy);
-            }
-            (copier.names[&std::ptr::from_ref(place)].clone(), copy)
-        };
-        targets.into_iter().map(component).collect()
-    }
-
-    /// Whether `data` has no `$ref`, which some generators follow even there, and is no target of one.
-    fn is_plain(&self, data: &Value) -> bool {
-        !self.names.contains_key(&std::ptr::from_ref(data))
-            && match data {
-                Value::Array(items) => items.iter().all(|it| self.is_plain(it)),
-                Value::Object(all) => all
-                    .iter()
-                    .all(|(key, it)| key != "$ref" && self.is_plain(it)),
-                _ => true,
-            }
+        let copier = Self { names, is_request };
+        let mut copies: Vec<_> = schema.types().iter().map(|it| copier.copy(it)).collect();
+        if copies[0].get("$ref").is_none() {
+            copies[0]["type"] = "object".into();
+            open_up(&mut copies[0]);
+        }
+        copier.names.into_iter().zip(copies).collect()
     }
 
     fn inner(&self, schema: &Value) -> Value {
-        match (self.names.get(&std::ptr::from_ref(schema)), schema) {
-            (Some(name), _) => reference(name),
-            (None, Value::Bool(_)) => schema.clone(),
-            (None, Value::Array(all)) => all.iter().map(|it| self.inner(it)).collect(),
-            (None, _) => self.copy(schema),
+        match schema {
+            Value::Bool(_) => schema.clone(),
+            Value::Array(all) => all.iter().map(|it| self.inner(it)).collect(),
+            _ => self.copy(schema),
         }
     }
 
@@ -201,18 +200,13 @@ impl<'a> Copier<'a> {
             Value::Bool(false) => return json!({"not": {}}),
             _ => return json!({}),
         };
-        let name =
-            target(self.root, keywords).and_then(|it| self.names.get(&std::ptr::from_ref(it)));
-        let mut copy = name.map_or_else(|| json!({}), |name| reference(name));
+        let target = Schema::place_of_target(keywords);
+        let mut copy = target.map_or_else(|| json!({}), |place| reference(&self.names[place]));
         for (keyword, value) in keywords {
-            let keyword = match keyword.as_str() {
-                "items" if value.is_array() => "prefixItems",
-                "additionalItems" if schema["items"].is_array() => "items",
-                "additionalItems" | "dependencies" => continue,
-                // Generators take a field that has one to be always there.
-                "default" if self.is_request => continue,
-                keyword => keyword,
-            };
+            // Generators take a field that has a default to be always there.
+            if keyword == OLDER || keyword == "default" && self.is_request {
+                continue;
+            }
             copy[keyword] = match (holds(keyword), value) {
                 (Some(Holds::Schemas), _) => self.inner(value),
                 (Some(Holds::Named), Value::Object(named)) => {
@@ -224,7 +218,7 @@ impl<'a> Copier<'a> {
                 (Some(Holds::Note), Value::String(text)) if keyword != "default" => {
                     comment(text).into()
                 }
-                (Some(Holds::Rule | Holds::Note), _) if self.is_plain(value) => value.clone(),
+                (Some(Holds::Rule | Holds::Note), _) if is_plain(value) => value.clone(),
                 _ => continue,
             };
         }

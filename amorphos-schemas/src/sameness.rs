@@ -5,12 +5,13 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::keywords::{Holds, Keywords, holds, target};
-use super::shape::{Bounded, Budget};
+use crate::budget::{Bounded, Budget};
+use crate::keywords::{Holds, Keywords, UNRESOLVED, holds};
+use crate::schema::Schema;
 
 /// Whether the two of each pair are the same. The first is within `roots[0]`, and the second `roots[1]`.
-pub(super) fn are_same<'a>(
-    roots: [&'a Value; 2],
+pub(crate) fn are_same<'a>(
+    roots: [&'a Schema; 2],
     mut pairs: Vec<[&'a Value; 2]>,
     budget: &Budget,
 ) -> Bounded<bool> {
@@ -27,9 +28,9 @@ pub(super) fn are_same<'a>(
             }
             [Value::Object(a), Value::Object(b)] => {
                 budget.spend(a.len() + b.len())?;
-                match (target(roots[0], a), target(roots[1], b)) {
+                match (roots[0].target(a), roots[1].target(b)) {
                     (Some(a), Some(b)) => pairs.push([a, b]),
-                    (None, None) if a.get("$ref") == b.get("$ref") => {}
+                    (None, None) => {}
                     _ => return Ok(false),
                 }
                 let keywords = a.keys().chain(b.keys().filter(|it| !a.contains_key(*it)));
@@ -47,13 +48,14 @@ pub(super) fn are_same<'a>(
 }
 
 /// Whether `keyword` is the same in both, provided that the schemas which this adds to `pairs` are.
-pub(super) fn match_up<'a>(
+pub(crate) fn match_up<'a>(
     keyword: &str,
     both: [&'a Keywords; 2],
     pairs: &mut Vec<[&'a Value; 2]>,
 ) -> bool {
     match (holds(keyword), both.map(|it| it.get(keyword))) {
-        (None, [a, b]) if matches!(keyword, "$dynamicRef" | "$recursiveRef") => a == b,
+        // What it stands for may have changed.
+        _ if keyword == UNRESOLVED => false,
         (None | Some(Holds::Note), _) => true,
         (Some(Holds::Schemas), [Some(a), Some(b)]) => {
             pairs.push([a, b]);

@@ -1,9 +1,14 @@
 //! The rules that a schema has for a value itself, and not for its fields or items: bounds, steps and
 //! lists of values.
 
+use jsonschema::json::cmp::equal;
 use serde_json::Value;
 
-use super::shape::{Bounded, Budget, Kind, Shape, is_equal};
+use crate::budget::{Bounded, Budget};
+use crate::shape::{Kind, Shape};
+
+/// From here on, two whole numbers may be the same as an `f64`.
+const LEAST_INEXACT: f64 = (1u64 << 53) as f64;
 
 /// A bound, and whether it is itself ruled out. An upper one is negated, so that greater is tighter.
 type Bound = (f64, bool);
@@ -73,7 +78,7 @@ fn bounds(shape: &Shape<'_>, kind: Kind, keywords: [&str; 2]) -> [Bound; 2] {
 
 fn is_multiple(number: f64, step: f64) -> bool {
     let times = number / step;
-    (times - times.round()).abs() < 1e-9
+    (times - times.round()).abs() <= times.abs() * f64::EPSILON * 2.0
 }
 
 fn steps(shape: &Shape<'_>) -> Vec<f64> {
@@ -81,7 +86,7 @@ fn steps(shape: &Shape<'_>) -> Vec<f64> {
 }
 
 /// Whether `value` keeps the rules of `shape`.
-pub(super) fn allows(shape: &Shape<'_>, value: &Value, budget: &Budget) -> Bounded<bool> {
+pub(crate) fn allows(shape: &Shape<'_>, value: &Value, budget: &Budget) -> Bounded<bool> {
     budget.spend(shape.parts.len() + shape.lists().map(<[_]>::len).sum::<usize>() / 16)?;
     let kind = Kind::of(value);
     let size = match value {
@@ -94,12 +99,12 @@ pub(super) fn allows(shape: &Shape<'_>, value: &Value, budget: &Budget) -> Bound
     let mut fits = shape.takes(kind)
         && shape
             .lists()
-            .all(|values| values.iter().any(|it| is_equal(it, value)))
+            .all(|values| values.iter().any(|it| equal(it, value)))
         && bound_keywords(kind).is_none_or(|keywords| is_within(bounds(shape, kind, keywords)))
         && (!value.is_number() || steps(shape).iter().all(|step| is_multiple(size, *step)));
     for pattern in shape.all("pattern").filter_map(Value::as_str) {
         if let Some(text) = value.as_str().filter(|_| fits) {
-            fits = budget.matches(pattern, text)?;
+            fits = shape.root.matches(pattern, text, budget)?;
         }
     }
     Ok(fits)
@@ -107,7 +112,7 @@ pub(super) fn allows(shape: &Shape<'_>, value: &Value, budget: &Budget) -> Bound
 
 /// The rules of `new` for a `kind` of value that those of `old` do not imply, each as it reads after
 /// the value's name.
-pub(super) fn tightened(old: &Shape<'_>, new: &Shape<'_>, kind: Kind) -> Vec<String> {
+pub(crate) fn tightened(old: &Shape<'_>, new: &Shape<'_>, kind: Kind) -> Vec<String> {
     let mut found = Vec::new();
     if let Some(values) = new.lists().next() {
         found.push(format!(
@@ -120,7 +125,14 @@ pub(super) fn tightened(old: &Shape<'_>, new: &Shape<'_>, kind: Kind) -> Vec<Str
         for side in [0, 1] {
             // A field that is newly required is reported by its name.
             let is_stated = kind != Kind::Object || new.all(keywords[side]).next().is_some();
-            if now[side] > before[side] && is_stated {
+            let open = ["exclusiveMinimum", "exclusiveMaximum"][side];
+            let is_hidden_by_rounding = now[side].0 == before[side].0
+                && now[side].0.abs() >= LEAST_INEXACT
+                && (added(old, new, keywords[side])
+                    .chain(added(old, new, open))
+                    .next())
+                .is_some();
+            if (now[side] > before[side] || is_hidden_by_rounding) && is_stated {
                 let (at, is_open) = now[side];
                 let (at, open) = (
                     at * [1.0, -1.0][side] + 0.0,
@@ -141,18 +153,15 @@ pub(super) fn tightened(old: &Shape<'_>, new: &Shape<'_>, kind: Kind) -> Vec<Str
                 .map(|it| format!("must now be a multiple of {it}")),
         );
     }
-    let is_unique = |shape: &Shape<'_>| shape.all("uniqueItems").any(|it| it == true);
-    if kind == Kind::Array && is_unique(new) && !is_unique(old) {
-        found.push("must now have unique items".into());
-    }
-    for keyword in ["pattern", "format"]
-        .into_iter()
-        .filter(|_| kind == Kind::String)
-    {
-        let added = new
-            .all(keyword)
-            .filter(|now| old.all(keyword).all(|before| before != *now));
-        found.extend(added.map(|it| format!("now has the {keyword} {it}")));
-    }
     found
+}
+
+/// What `new` has under `keyword`, and `old` does not.
+pub(crate) fn added<'a>(
+    old: &'a Shape<'a>,
+    new: &'a Shape<'a>,
+    keyword: &'a str,
+) -> impl Iterator<Item = &'a Value> {
+    let is_new = move |now: &&Value| old.all(keyword).all(|before| before != *now);
+    new.all(keyword).filter(is_new)
 }

@@ -1,86 +1,127 @@
 //! A description for a person: each action, and a table of its fields. `--json` has what is left out.
 
 use std::collections::BTreeSet;
-use std::io::{self, Write};
 
-use amorphos::describe::Description;
+use amorphos::describe::{ActionDescription, Description};
 use serde_json::Value;
 
-use super::shape::{Bounded, Budget, Kind, Shape, TooComplex, shapes};
-use crate::output::printable;
+use crate::budget::{Bounded, Budget, TooComplex};
+use crate::compatibility::versions;
+use crate::schema::Schema;
+use crate::shape::{Kind, Shape, shapes};
 
-const STEPS_PER_SCHEMA: usize = 100_000;
+const STEPS_PER_SCHEMA: usize = 200_000;
 const MOST_ROWS: usize = 200;
 const DEEPEST: usize = 6;
 const MOST_VALUES: usize = 12;
 const MOST_CHARACTERS: usize = 400;
 const WIDEST_COLUMN: usize = 40;
 
-pub(super) fn print(description: &Description) -> io::Result<()> {
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    for (index, protocol) in description.protocols.iter().enumerate() {
-        let versions: Vec<_> = protocol.versions.iter().map(ToString::to_string).collect();
-        let (gap, name) = (if index > 0 { "\n" } else { "" }, line(&protocol.name));
-        writeln!(out, "{gap}{name} {}", line(&versions.join(", ")))?;
-        for service in &protocol.services {
-            let address = format!("{name} {}", line(&service.name));
-            if service.actions.is_empty() {
-                writeln!(out, "  {address}")?;
-            }
-            for action in &service.actions {
-                let durable = if action.durable { "  (durable)" } else { "" };
-                writeln!(out, "\n  {address} {}{durable}", line(&action.name))?;
-                if let Some(summary) = &action.summary {
-                    writeln!(out, "    {}", line(summary))?;
-                }
-                for (label, schema) in [("request", &action.request), ("answer", &action.answer)] {
-                    schema
-                        .iter()
-                        .try_for_each(|it| print_schema(&mut out, label, it))?;
-                }
-            }
-        }
+/// The lines of `description` for a person. They quote the described host, so escape them before you
+/// show them.
+pub fn readable(description: &Description) -> impl Iterator<Item = String> {
+    let protocols = description.protocols.iter().enumerate();
+    protocols.flat_map(|(index, protocol)| {
+        let heading = format!("{} {}", line(&protocol.name), line(&versions(protocol)));
+        let services = protocol.services.iter().flat_map(|service| {
+            let address = format!("  {} {}", line(&protocol.name), line(&service.name));
+            let bare = service.actions.is_empty().then(|| address.clone());
+            let actions = service.actions.iter();
+            bare.into_iter()
+                .chain(actions.flat_map(move |it| action_lines(&address, it)))
+        });
+        let gap = (index > 0).then(String::new);
+        gap.into_iter().chain([heading]).chain(services)
+    })
+}
+
+fn action_lines(address: &str, action: &ActionDescription) -> Vec<String> {
+    let durable = if action.durable { "  (durable)" } else { "" };
+    let mut lines = vec![
+        String::new(),
+        format!("{address} {}{durable}", line(&action.name)),
+    ];
+    lines.extend(action.summary.iter().map(|it| format!("    {}", line(it))));
+    for (label, schema) in [("request", &action.request), ("answer", &action.answer)] {
+        lines.extend(schema.iter().flat_map(|it| schema_lines(label, it)));
     }
-    out.flush()
+    lines
 }
 
 /// Any text as one line of bounded length.
 fn line(text: &str) -> String {
     let mut characters = text.trim().chars().map(|c| if c == '\n' { ' ' } else { c });
     let start: String = characters.by_ref().take(MOST_CHARACTERS).collect();
-    printable(&start) + characters.next().map_or("", |_| "…")
+    start + characters.next().map_or("", |_| "…")
 }
 
-fn print_schema(out: &mut impl Write, label: &str, root: &Value) -> io::Result<()> {
-    let mut table = Table {
-        root,
-        budget: Budget::new(STEPS_PER_SCHEMA),
-        open: Vec::new(),
-        rows: Vec::new(),
-    };
-    let whole = shapes(root, &[root], &table.budget).and_then(|all| table.add_inside("", &all));
-    match whole.is_ok() && table.rows.is_empty() {
-        true => writeln!(out, "    {label}: no named fields")?,
-        false => writeln!(out, "    {label}:")?,
-    }
+fn schema_lines(label: &str, source: &Value) -> Vec<String> {
+    let (budget, mut rows) = (Budget::new(STEPS_PER_SCHEMA), Vec::new());
+    let whole = Schema::read(source, &budget).and_then(|root| {
+        let mut table = Table {
+            root: &root,
+            budget: &budget,
+            open: Vec::new(),
+            rows: &mut rows,
+        };
+        table.add_inside("", &shapes(&root, &[root.root()], &budget)?)
+    });
+    let mut lines = vec![match whole.is_ok() && rows.is_empty() {
+        true => format!("    {label}: no named fields"),
+        false => format!("    {label}:"),
+    }];
     let [names, types] = [0, 1].map(|column| {
-        let widths = table.rows.iter().map(|row| row[column].chars().count());
+        let widths = rows.iter().map(|row| row[column].chars().count());
         widths.filter(|it| *it <= WIDEST_COLUMN).max().unwrap_or(0)
     });
-    for [name, kind, about] in &table.rows {
+    for [name, kind, about] in &rows {
         let row = format!("      {name:names$}  {kind:types$}  {about}");
-        writeln!(out, "{}", row.trim_end())?;
+        lines.push(row.trim_end().into());
     }
-    whole.or_else(|TooComplex| writeln!(out, "      … and more, which --json shows"))
+    lines.extend(
+        whole
+            .is_err()
+            .then(|| "      … and more, which --json shows".into()),
+    );
+    lines
+}
+
+/// The bounds and patterns that `shape` has for a `kind` of value, as they read after its name.
+fn rules(shape: &Shape<'_>, kind: Kind) -> String {
+    let keywords: &[&str] = match kind {
+        Kind::Object => &["minProperties", "maxProperties"],
+        Kind::Array => &["minItems", "maxItems", "uniqueItems"],
+        Kind::String => &["minLength", "maxLength", "format", "pattern"],
+        Kind::Integer | Kind::Fraction => &[
+            "minimum",
+            "exclusiveMinimum",
+            "maximum",
+            "exclusiveMaximum",
+            "multipleOf",
+        ],
+        Kind::Boolean | Kind::Null => &[],
+    };
+    let mut rules = Vec::new();
+    for keyword in keywords {
+        rules.extend(shape.all(keyword).filter_map(|value| match value {
+            Value::String(text) => Some(format!("{keyword} {}", line(text))),
+            Value::Number(number) => Some(format!("{keyword} {number}")),
+            _ => (value == true).then(|| keyword.to_string()),
+        }));
+    }
+    match rules.is_empty() {
+        true => String::new(),
+        false => format!(" ({})", rules.join(", ")),
+    }
 }
 
 struct Table<'a> {
-    root: &'a Value,
-    budget: Budget,
+    root: &'a Schema,
+    budget: &'a Budget,
     /// The `properties` that are being listed, so that a type within itself is listed once.
     open: Vec<Vec<*const Value>>,
     /// A field's path, its type and its description.
-    rows: Vec<[String; 3]>,
+    rows: &'a mut Vec<[String; 3]>,
 }
 
 impl<'a> Table<'a> {
@@ -106,8 +147,8 @@ impl<'a> Table<'a> {
             for (object, ..) in objects.iter().filter(|it| it.1.contains(name)) {
                 field.extend(shapes(
                     self.root,
-                    &object.field(name, &self.budget)?,
-                    &self.budget,
+                    &object.field(name, self.budget)?,
+                    self.budget,
                 )?);
             }
             if self.rows.len() == MOST_ROWS {
@@ -144,7 +185,7 @@ impl<'a> Table<'a> {
         for array in all.iter().filter(|it| it.takes(Kind::Array)) {
             let schemas = array.item(array.places());
             if !schemas.is_empty() {
-                items.extend(shapes(self.root, &schemas, &self.budget)?);
+                items.extend(shapes(self.root, &schemas, self.budget)?);
             }
         }
         Ok(items)
@@ -162,7 +203,9 @@ impl<'a> Table<'a> {
                 words.extend((values.len() > MOST_VALUES).then(|| "…".into()));
                 continue;
             } else if kinds.len() == Kind::ALL.len() {
-                return Ok("any".into());
+                // Each rule holds for its own kind of value, and lets the others through.
+                let rules: BTreeSet<_> = kinds.iter().map(|it| rules(shape, *it)).collect();
+                return Ok(format!("any{}", String::from_iter(rules)));
             }
             for kind in &kinds {
                 let items = match kind {
@@ -170,10 +213,11 @@ impl<'a> Table<'a> {
                     Kind::Array if depth < 2 => self.items(std::slice::from_ref(shape))?,
                     _ => Vec::new(),
                 };
-                words.push(match items.is_empty() {
+                let name = match items.is_empty() {
                     true => kind.name().into(),
                     false => format!("[{}]", self.type_of(&items, depth + 1)?),
-                });
+                };
+                words.push(name + &rules(shape, *kind));
             }
         }
         let mut seen = BTreeSet::new();
