@@ -1,17 +1,33 @@
-//! Reading a list of hosts to block: one pattern a line, or Mastodon's CSV. A mistake on any line
-//! fails the whole list.
+//! Reading a list of hosts to block: one pattern a line, or Mastodon's CSV.
+//!
+//! A plain list is the operator's own, so a mistake on any line fails it. A CSV is somebody else's,
+//! so a row with a mistake is skipped and named, as Mastodon skips it.
 
-use amorphos::HostPattern;
+use amorphos::{HostList, HostName, HostPattern};
 
 use crate::admin::blocks::NewBlock;
+
+/// The longest reason that a host stores.
+const REASON_BYTES: usize = 4096;
 
 #[derive(Debug, Default)]
 pub(super) struct BlockList {
     pub(super) blocks: Vec<NewBlock>,
-    /// Rows of a severity short of a block, such as `silence`.
+    /// Rows of a severity short of a block, such as `silence`, that stay unblocked.
     pub(super) milder: usize,
     /// Rows whose publisher has put stars in the name.
     pub(super) obscured: usize,
+    /// What there is to say of single rows, each with its line.
+    pub(super) remarks: Vec<String>,
+}
+
+/// A reason is only a note, so a long one is cut.
+fn reason(text: &str) -> Option<String> {
+    match text.len() {
+        0 => None,
+        1..=REASON_BYTES => Some(text.into()),
+        _ => Some(text[..text.floor_char_boundary(REASON_BYTES - '…'.len_utf8())].to_owned() + "…"),
+    }
 }
 
 fn heading(field: &str) -> String {
@@ -57,29 +73,37 @@ impl BlockList {
         Ok(list)
     }
 
-    fn add(&mut self, line: u64, host: &str, reason: Option<&str>) -> Result<(), String> {
-        let pattern: HostPattern = host
-            .parse()
-            .map_err(|error| format!("line {line}: {error}"))?;
-        let (host, reason) = (pattern.to_string(), reason.map(Into::into));
+    fn add(&mut self, host: &str, comment: &str) -> Result<(), String> {
+        let pattern = host.parse::<HostPattern>();
+        let host = pattern.map_err(|error| error.to_string())?.to_string();
         if host == "*" {
-            return Err(format!(
-                "line {line}: `*` would block every host; give it as an argument if you mean that"
-            ));
+            return Err(
+                "`*` would block every host; give it as an argument if you mean that".into(),
+            );
         }
+        let reason = reason(comment);
         self.blocks.push(NewBlock { host, reason });
         Ok(())
+    }
+
+    /// In Mastodon, a block covers the names under its domain too.
+    fn suspend(&mut self, domain: &str, comment: &str) -> Result<(), String> {
+        self.add(domain, comment)?;
+        match domain
+            .parse::<HostName>()
+            .is_ok_and(|name| name.ip().is_none())
+        {
+            true => self.add(&format!("*.{domain}"), comment),
+            false => Ok(()),
+        }
     }
 
     fn read_lines(&mut self, text: &str) -> Result<(), String> {
         for (number, line) in (1..).zip(text.lines()) {
             let (host, comment) = line.split_once('#').unwrap_or((line, ""));
             if !host.trim().is_empty() {
-                self.add(
-                    number,
-                    host.trim(),
-                    Some(comment.trim()).filter(|text| !text.is_empty()),
-                )?;
+                self.add(host.trim(), comment.trim())
+                    .map_err(|problem| format!("line {number}: {problem}"))?;
             }
         }
         Ok(())
@@ -98,6 +122,7 @@ impl BlockList {
             .iter()
             .map(heading)
             .collect();
+        let (mut milder, mut mistakes) = (Vec::new(), Vec::new());
         for row in reader.records() {
             let row = row.map_err(|error| error.to_string())?;
             let line = row.position().map_or(0, csv::Position::line);
@@ -108,24 +133,40 @@ impl BlockList {
             let Some(domain) = field("domain") else {
                 continue;
             };
-            match field("severity").map(str::to_lowercase).as_deref() {
-                Some("silence" | "limit" | "noop") => self.milder += 1,
-                Some("suspend") | None if domain.contains('*') => self.obscured += 1,
+            let mistake = match field("severity").map(str::to_lowercase).as_deref() {
+                Some("silence" | "limit" | "noop") => {
+                    milder.push((line, domain.parse::<HostName>()));
+                    None
+                }
+                Some("suspend") | None if domain.contains('*') => {
+                    self.obscured += 1;
+                    None
+                }
                 Some("suspend") | None => {
-                    // There a block covers the names under it too.
-                    self.add(line, domain, field("public_comment"))?;
-                    if domain
-                        .parse::<amorphos::HostName>()
-                        .is_ok_and(|name| name.ip().is_none())
-                    {
-                        self.add(line, &format!("*.{domain}"), field("public_comment"))?;
-                    }
+                    let comment = field("public_comment").unwrap_or_default();
+                    self.suspend(domain, comment).err()
                 }
-                Some(other) => {
-                    return Err(format!(
-                        "line {line}: the severity {other:?} is none of suspend, silence and noop"
-                    ));
-                }
+                Some(other) => Some(format!(
+                    "the severity {other:?} is none of suspend, silence and noop"
+                )),
+            };
+            mistakes.extend(mistake.map(|mistake| format!("line {line}: {mistake}")));
+        }
+        // With no good row at all, it is more likely the wrong file.
+        if self.blocks.is_empty() && milder.is_empty() && !mistakes.is_empty() {
+            return Err(mistakes.swap_remove(0));
+        }
+        self.remarks
+            .extend(mistakes.iter().map(|it| format!("skipped {it}")));
+        // Mastodon would spare these, as its longest match wins. A block here has no exceptions.
+        let blocked = HostList::new(self.blocks.iter().map(|block| &block.host));
+        let blocked = blocked.map_err(|error| error.to_string())?;
+        for (line, name) in milder {
+            match name {
+                Ok(name) if blocked.contains(&name) => self.remarks.push(format!(
+                    "line {line}: {name} is not suspended itself, but is covered by a domain that is"
+                )),
+                _ => self.milder += 1,
             }
         }
         Ok(())
@@ -173,6 +214,21 @@ mod tests {
             "sep=;\n# Exported: today\nOur list\n#domain;#severity\nb.example;suspend",
         ] {
             assert_eq!(hosts(other), ["b.example=", "*.b.example="]);
+        }
+    }
+
+    #[test]
+    fn a_long_reason_is_cut_between_characters() {
+        let long = "é".repeat(5000);
+        for text in [
+            format!("b.example # {long}"),
+            format!("domain,public_comment\nb.example,{long}"),
+        ] {
+            let reason = BlockList::read(&text).unwrap().blocks[0]
+                .reason
+                .clone()
+                .unwrap();
+            assert_eq!(reason, "é".repeat(2046) + "…");
         }
     }
 

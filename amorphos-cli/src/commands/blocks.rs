@@ -7,12 +7,14 @@ use super::block_list::BlockList;
 use crate::admin::Client;
 use crate::admin::blocks::{self, BlocksChanged, NewBlock, NewBlocks, Unblocking};
 use crate::outcome::Outcome;
-use crate::output::{Listing, or_dash, say};
+use crate::output::{Listing, or_dash, printable, say};
 use crate::stderr::note;
 
 const LIST_BYTES: usize = 64 << 20;
 /// Of names and reasons in one request, which keeps it under the admin API's bound.
 const REQUEST_BYTES: usize = 256 << 10;
+/// How many single rows of a list are named.
+const MOST_REMARKS: usize = 100;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Blocks {
@@ -53,7 +55,12 @@ impl Blocks {
                 hosts,
                 reason,
                 config,
-            } => block(&config.client()?, read(&hosts)?, reason).await,
+            } => {
+                let settings = config.load()?;
+                let (client, blocks) = (Client::new(&settings)?, read(&hosts)?);
+                warn_of_reach(&blocks, &settings.name);
+                block(&client, blocks, reason).await
+            }
             Self::Unblock { hosts, config } => unblock(&config.client()?, read(&hosts)?).await,
             Self::List { json, config } => {
                 let blocks = list(&config.client()?).await?;
@@ -90,9 +97,36 @@ fn read(hosts: &[String]) -> Outcome<Vec<NewBlock>> {
                 note!("left out {count}, each with {why}");
             }
         }
+        for remark in list.remarks.iter().take(MOST_REMARKS) {
+            note!("{}", printable(remark));
+        }
+        if list.remarks.len() > MOST_REMARKS {
+            note!("and {} more like those", list.remarks.len() - MOST_REMARKS);
+        }
         blocks.extend(list.blocks);
     }
     Ok(blocks)
+}
+
+/// Points out the blocks that are seldom meant.
+fn warn_of_reach(blocks: &[NewBlock], own: &HostName) {
+    for host in blocks
+        .iter()
+        .filter(|it| covers(&it.host, own))
+        .map(|it| &it.host)
+    {
+        let reach = match host.as_str() {
+            "*" => "shuts out every other host".into(),
+            _ => format!("covers this host's own name, {own}"),
+        };
+        note!("warning: {host} {reach}; `amorphos unblock '{host}'` ends that block");
+    }
+}
+
+fn covers(pattern: &str, name: &HostName) -> bool {
+    pattern
+        .parse::<HostPattern>()
+        .is_ok_and(|it| it.covers(name))
 }
 
 /// Parts a long list into requests.
@@ -145,12 +179,7 @@ async fn unblock(client: &Client, blocks: Vec<NewBlock>) -> Outcome {
     if let [only] = &blocks[..]
         && let Ok(name) = only.host.parse::<HostName>()
     {
-        let covers = |block: &blocks::Block| {
-            block
-                .host
-                .parse::<HostPattern>()
-                .is_ok_and(|pattern| pattern.covers(&name))
-        };
+        let covers = |block: &blocks::Block| covers(&block.host, &name);
         if let Some(other) = list(client).await?.into_iter().find(covers) {
             still = format!("{name} is still blocked by {}", other.host);
         }

@@ -80,6 +80,52 @@ async fn a_list_is_imported_whole_or_not_at_all_however_it_was_saved() {
 }
 
 #[tokio::test]
+async fn mastodons_rows_that_cannot_be_taken_as_they_are_spoil_no_others_and_are_named() {
+    let a = Site::new(["a.example"]).start("a.example", "").await;
+    let list = format!(
+        "#domain,#severity,#public_comment\nkind.b.example,silence,\nb.example,suspend,{}\n\
+         not a name,suspend,\nc.example,harsh,\nd.example,silence,\n",
+        "long ".repeat(2000)
+    );
+    let blocked = a.feed(&["block", "-"], list).await;
+    assert_eq!(blocked.ok(), "blocked 2");
+    for words in [
+        "line 2: kind.b.example is not suspended itself",
+        "skipped line 4",
+        "\"not a name\"",
+        "skipped line 5",
+        "left out 1,",
+    ] {
+        assert!(blocked.stderr.contains(words), "{blocked:?}");
+    }
+    let listed = a.run(&["blocks", "--json"]).await.lines();
+    assert!(
+        listed[0]["reason"]
+            .as_str()
+            .unwrap()
+            .starts_with("long long")
+    );
+}
+
+#[tokio::test]
+async fn blocking_ones_own_name_or_every_host_draws_a_warning() {
+    let a = Site::new(["a.example"]).start("a.example", "").await;
+    assert_eq!(a.run(&["block", "b.example"]).await.stderr, "");
+    for (pattern, words) in [
+        ("A.example", "own name"),
+        ("*.example", "own name"),
+        ("*", "every other host"),
+    ] {
+        let blocked = a.run(&["block", pattern]).await;
+        assert_eq!(blocked.ok(), "blocked 1");
+        assert!(
+            blocked.stderr.contains("warning") && blocked.stderr.contains(words),
+            "{blocked:?}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn the_limit_on_requests_is_read_with_its_overrides() {
     let limits = "[limits]\nrequests-per-second = 1000\nrequests-by-domain = true\n\
         [limits.requests-per-second-for]\n'*.example' = 1\n'c.example' = 'unlimited'";
