@@ -1,5 +1,6 @@
 //! Patterns of host names, for allow and deny lists.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
@@ -19,8 +20,9 @@ use crate::{HostName, NameError};
 /// A pattern without a port covers all ports so that a denied host cannot return on another one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HostList(
-    /// Sorted, so that a list of thousands is no slower than a short one.
-    Vec<HostPattern>,
+    /// By name, so that a long list is hardly slower to search or to change than a short one. The
+    /// patterns of one name are sorted.
+    BTreeMap<Box<str>, Vec<HostPattern>>,
 );
 
 /// One pattern of a [`HostList`]. Of those that cover a host, the narrowest is the greatest.
@@ -45,7 +47,7 @@ impl HostList {
 
     /// The list that covers every host.
     pub fn all() -> Self {
-        Self(vec![HostPattern::any()])
+        Self::from_iter([HostPattern::any()])
     }
 
     /// The list that covers no host.
@@ -55,31 +57,39 @@ impl HostList {
 
     /// Whether a pattern covers `host`.
     pub fn contains(&self, host: &HostName) -> bool {
-        let Some(widest) = self.0.first() else {
-            return false;
-        };
-        if widest.name.is_empty() {
+        if self.0.contains_key("") {
             return true;
         }
-        let mut names =
-            std::iter::successors(Some(host.host()), |name| Some(name.split_once('.')?.1));
-        names.any(|name| {
-            let first = self
-                .0
-                .partition_point(|pattern| (pattern.length, &*pattern.name) < (name.len(), name));
-            let mut named = self.0[first..]
-                .iter()
-                .take_while(|pattern| *pattern.name == *name);
-            named.any(|pattern| pattern.covers(host))
-        })
+        let names = std::iter::successors(Some(host.host()), |name| Some(name.split_once('.')?.1));
+        let mut patterns = names.filter_map(|name| self.0.get(name)).flatten();
+        patterns.any(|pattern| pattern.covers(host))
+    }
+
+    /// Adds `pattern`, unless it is there.
+    pub fn insert(&mut self, pattern: HostPattern) {
+        let named = self.0.entry(pattern.name.clone());
+        let named = named.or_insert_with(|| Vec::with_capacity(1));
+        if let Err(place) = named.binary_search(&pattern) {
+            named.insert(place, pattern);
+        }
+    }
+
+    /// Takes out exactly `pattern`. Others may still cover its hosts.
+    pub fn remove(&mut self, pattern: &HostPattern) {
+        if let Some(named) = self.0.get_mut(&pattern.name) {
+            named.retain(|other| other != pattern);
+            if named.is_empty() {
+                self.0.remove(&pattern.name);
+            }
+        }
     }
 }
 
 impl FromIterator<HostPattern> for HostList {
     fn from_iter<I: IntoIterator<Item = HostPattern>>(patterns: I) -> Self {
-        let mut patterns = Vec::from_iter(patterns);
-        patterns.sort_unstable();
-        Self(patterns)
+        let mut list = Self::none();
+        patterns.into_iter().for_each(|it| list.insert(it));
+        list
     }
 }
 
@@ -171,6 +181,16 @@ mod tests {
             PATTERNS
         );
         assert!(patterns()[..6].is_sorted());
+    }
+
+    #[test]
+    fn a_list_that_is_changed_equals_one_that_is_made_afresh() {
+        let mut list = HostList::from_iter(patterns().into_iter().rev());
+        for (place, pattern) in patterns().iter().enumerate() {
+            list.insert(pattern.clone());
+            list.remove(pattern);
+            assert_eq!(list, HostList::new(&PATTERNS[place + 1..]).unwrap());
+        }
     }
 
     #[test]
