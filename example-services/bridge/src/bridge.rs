@@ -1,7 +1,6 @@
 //! How a program starts any bridge from its settings. The protocol is registered before the host
 //! starts, and whatever needs a running host waits for the launch.
 
-use std::fmt;
 use std::pin::Pin;
 
 use amorphos::{Host, Protocol, StartError};
@@ -78,11 +77,4 @@ impl Launcher {
     }
 }
 
-impl fmt::Debug for Launcher {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Launcher")
-            .field("name", &self.name)
-            .field("options", &self.options)
-            .finish_non_exhaustive()
-    }
-}
+crate::debug_only! { Launcher { name, options } }

@@ -1,7 +1,6 @@
 //! Admits native clients and times them. Connections that have proved nothing are counted apart, so
 //! that they cannot keep out those that have.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -198,8 +197,4 @@ impl ClientContext {
     }
 }
 
-impl fmt::Debug for ClientContext {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ClientContext").finish_non_exhaustive()
-    }
-}
+crate::debug_only! { ClientContext {} }

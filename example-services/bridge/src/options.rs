@@ -173,13 +173,7 @@ macro_rules! settings {
             }
         };
 
-        impl ::std::fmt::Debug for $name {
-            fn fmt(&self, f: &mut ::std::fmt::Formatter<'_>) -> ::std::fmt::Result {
-                f.debug_struct(stringify!($name))
-                    .field("options", &self.options)
-                    .finish_non_exhaustive()
-            }
-        }
+        $crate::debug_only!($name { options });
 
         impl $crate::Configured for $name {
             fn options(&self) -> &$crate::Options {

@@ -2,7 +2,6 @@
 //! and takes as long for an unknown name as for a known one.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 
 use amorphos::{Failure, Request};
@@ -25,11 +24,7 @@ static RUNNING: Semaphore = Semaphore::const_new(2);
 #[derive(Clone)]
 pub struct Hashed(pub(crate) String);
 
-impl fmt::Debug for Hashed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Hashed").finish_non_exhaustive()
-    }
-}
+crate::debug_only! { Hashed {} }
 
 /// One bridge's queue for hashing.
 #[derive(Clone, Debug)]

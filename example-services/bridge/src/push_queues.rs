@@ -2,7 +2,6 @@
 //! behind is disconnected.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 
 use amorphos::{Failure, Host};
@@ -13,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use crate::Limits;
+use crate::notes::take_notes;
 
 /// A bounded queue of pushes `T` for each native client that is connected to this host, under a key
 /// such as its user's name or its session's id.
@@ -57,17 +57,16 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> PushQueues<T> {
 
     /// Starts taking pushes from other replicas. Call it once, at launch.
     pub fn start(&self, host: &Host) {
-        let mut notes = host.replicas().subscribe(&self.0.topic);
-        let (all, own) = (self.clone(), host.replicas().id().to_owned());
-        host.spawn(async move {
-            while let Some(note) = notes.next().await {
-                match serde_json::from_slice::<(String, String, T)>(&note) {
-                    Ok((origin, ..)) if origin == own => {}
-                    Ok((_, key, push)) => _ = all.push_here(&key, &push),
-                    Err(_) => tracing::warn!("another replica sent a push that cannot be read"),
+        let all = self.clone();
+        take_notes(
+            host,
+            &self.0.topic,
+            move |host, (origin, key, push): (String, String, T)| {
+                if origin != host.replicas().id() {
+                    all.push_here(&key, &push);
                 }
-            }
-        });
+            },
+        );
     }
 
     /// Lists a connection under `key`, which several may share.
@@ -159,17 +158,8 @@ impl<T> Drop for PushQueue<T> {
     }
 }
 
-impl<T> fmt::Debug for PushQueues<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PushQueues").finish_non_exhaustive()
-    }
-}
-
-impl<T> fmt::Debug for PushQueue<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PushQueue").finish_non_exhaustive()
-    }
-}
+crate::debug_only! { PushQueues<T> {} }
+crate::debug_only! { PushQueue<T> {} }
 
 #[cfg(test)]
 mod tests {

@@ -2,7 +2,6 @@
 //! keep their order, and none is run twice.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
@@ -15,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Session;
+use crate::notes::take_notes;
 
 const MOST_WAITING: usize = 64;
 /// A replica that has not acknowledged a request by then loses the session.
@@ -117,15 +117,9 @@ where
 
     /// Starts taking requests from other replicas. Call it once, at launch.
     pub fn start(&self, host: &Host) {
-        let mut notes = host.replicas().subscribe(&self.0.topic);
-        let (router, serving) = (self.clone(), host.clone());
-        host.spawn(async move {
-            while let Some(note) = notes.next().await {
-                match serde_json::from_slice(&note) {
-                    Ok(note) => router.take(&serving, note),
-                    Err(_) => tracing::warn!("another replica sent a note that cannot be read"),
-                }
-            }
+        let router = self.clone();
+        take_notes(host, &self.0.topic, move |host, note| {
+            router.take(host, note)
         });
     }
 
@@ -254,20 +248,6 @@ where
     }
 }
 
-impl<Q, A> fmt::Debug for SessionRouter<Q, A> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SessionRouter").finish_non_exhaustive()
-    }
-}
-
-impl<Q, A> fmt::Debug for SessionRequests<Q, A> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SessionRequests").finish_non_exhaustive()
-    }
-}
-
-impl<A> fmt::Debug for Reply<A> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reply").finish_non_exhaustive()
-    }
-}
+crate::debug_only! { SessionRouter<Q, A> {} }
+crate::debug_only! { SessionRequests<Q, A> {} }
+crate::debug_only! { Reply<A> {} }

@@ -4,7 +4,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use amorphos::store::{Query, Row, Store, Transaction, sql};
-use amorphos::{Context, Failure, HostName};
+use amorphos::{Context, Failure, Host, HostName};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// Ends it, apart from any transaction.
-    pub(crate) async fn end(&self, store: &Store) -> Result<(), Failure> {
+    pub async fn end(&self, store: &Store) -> Result<(), Failure> {
         let delete = sql("DELETE FROM bridge_sessions WHERE id = $1");
         store.execute(delete.bind(&self.id)).await?;
         Ok(())
@@ -194,6 +194,14 @@ impl Sessions {
             WHERE protocol = $1 AND id = $2 AND expires > $3",
         );
         Ok(self.unexpired(store, query, id).await?.pop())
+    }
+
+    /// Whether `session` is known to have ended. While the store is down, it is not.
+    pub async fn has_ended(&self, host: &Host, session: &Session) -> bool {
+        let Ok(store) = host.store().await else {
+            return false;
+        };
+        self.get(&store, session.id()).await == Ok(None)
     }
 
     /// Every session.

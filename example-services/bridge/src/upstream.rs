@@ -1,7 +1,7 @@
 //! Connects to a native server, and keeps a few idle connections. One on which somebody has logged
 //! in is never shared, and no failure reveals the server's address.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -117,6 +117,11 @@ impl Upstream {
         }
     }
 
+    /// Writes to one of its connections. An error is a [`fault`](Self::fault).
+    pub async fn send(&self, writer: &mut Writer, bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+        writer.send(bytes).await.map_err(|error| self.fault(error))
+    }
+
     /// Gives `exchange` the limit `upstream-timeout`. Drop its connection if this fails.
     pub async fn within<T>(
         &self,
@@ -145,8 +150,4 @@ impl Upstream {
     }
 }
 
-impl fmt::Debug for Upstream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Upstream").finish_non_exhaustive()
-    }
-}
+crate::debug_only! { Upstream {} }

@@ -47,24 +47,14 @@ impl Items {
             .action(GET_ITEM, |cx, ItemId { id, session }| {
                 run(cx, Command::Id(id), session)
             })
-            .durable_action(
-                ADD_ITEM,
-                |cx,
-                 NewItem {
-                     name,
-                     comments,
-                     session,
-                 }| { run(cx, Command::Add { name, comments }, session) },
-            )
-            .durable_action(
-                ADD_COMMENT,
-                |cx,
-                 NewComment {
-                     id,
-                     comments,
-                     session,
-                 }| { run(cx, Command::Comment { id, comments }, session) },
-            )
+            .durable_action(ADD_ITEM, |cx, item: NewItem| {
+                let (name, comments) = (item.name, item.comments);
+                run(cx, Command::Add { name, comments }, item.session)
+            })
+            .durable_action(ADD_COMMENT, |cx, comment: NewComment| {
+                let (id, comments) = (comment.id, comment.comments);
+                run(cx, Command::Comment { id, comments }, comment.session)
+            })
             .action(AUTHENTICATE, |cx, login| {
                 run(cx, Command::Auth(login), None)
             })

@@ -73,10 +73,7 @@ impl Settings {
 
     /// Says why `bytes` cannot be a delimiter, as the launch would.
     pub fn check_delimiter(bytes: &[u8]) -> Result<(), Failure> {
-        match Delimiter::new(bytes) {
-            Ok(_) => Ok(()),
-            Err(fault) => Err(Failure::invalid_payload(fault.reason)),
-        }
+        Ok(Delimiter::new(bytes).map(drop)?)
     }
 
     /// The upstream's delimiter, if it is not that of [`delimiter`](Self::delimiter).

@@ -83,10 +83,7 @@ impl Proxy {
         let (reader, mut writer) = self.upstream.connect(cx.host()).await?.split();
         let mut frames = Frames::new(reader, Decoder::new(self.delimiter.clone(), self.limits));
         let answer = self.upstream.within(async {
-            writer
-                .send(connect)
-                .await
-                .map_err(|error| self.upstream.fault(error))?;
+            self.upstream.send(&mut writer, connect).await?;
             match frames.next().await {
                 Some(Ok(frame)) if frame.command == Command::Connected => Ok(frame),
                 Some(Ok(frame)) if frame.command == Command::Error => Err(self.refusal(&frame)),
@@ -242,9 +239,8 @@ impl Link {
     }
 
     async fn write(&self, frame: &Frame) -> Result<(), Failure> {
-        let bytes = self.proxy.encode(frame)?;
-        let written = self.writer.lock().await.send(bytes).await;
-        written.map_err(|error| self.proxy.upstream.fault(error))
+        let (bytes, mut writer) = (self.proxy.encode(frame)?, self.writer.lock().await);
+        self.proxy.upstream.send(&mut writer, bytes).await
     }
 
     async fn send(&self, message: &Message) -> Result<(), Failure> {
@@ -256,12 +252,7 @@ impl Link {
     }
 
     async fn forget(&self) -> Result<(), Failure> {
-        let mut tx = self.host.store().await?.begin().await?;
-        self.proxy
-            .sessions
-            .close(&mut tx, self.session.id())
-            .await?;
-        Ok(tx.commit().await?)
+        self.session.end(&self.host.store().await?).await
     }
 
     /// Pushes what the upstream sends, until it ends the session or the client cannot be reached.

@@ -1,7 +1,5 @@
 //! What a page is asked, and what it answers. `Debug` shows no password.
 
-use std::fmt;
-
 use amorphos::Failure;
 use schemars::JsonSchema;
 use serde::de::Error;
@@ -106,14 +104,8 @@ pub struct Credentials {
     pub password: String,
 }
 
-/// Leaves out the password.
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Credentials")
-            .field("username", &self.username)
-            .finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the password.
+amorphos_bridge::debug_only! { Credentials { username } }
 
 /// A page's response message, and the answer to every action.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

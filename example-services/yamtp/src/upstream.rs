@@ -40,10 +40,7 @@ impl Relay {
         };
         let mut decoder = ResponseDecoder::default();
         let exchange = upstream.within(async {
-            writer
-                .send(bytes)
-                .await
-                .map_err(|error| upstream.fault(error))?;
+            upstream.send(&mut writer, bytes).await?;
             while let Some(bytes) = reader.chunk().await {
                 if let Some(response) = decoder.push(bytes).map_err(|bad| upstream.fault(bad))? {
                     return Ok(response);

@@ -1,7 +1,5 @@
 //! The requests of the service's actions. `Debug` shows no token or password.
 
-use std::fmt;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -78,7 +76,7 @@ impl NewComment {
 }
 
 macro_rules! with_sessions {
-    ($($request:ident { $($shown:ident),* })*) => {$(
+    ($($request:ident),*) => {$(
         impl $request {
             /// Makes the request as the user who was given `token`.
             #[must_use]
@@ -87,22 +85,16 @@ macro_rules! with_sessions {
                 self
             }
         }
-
-        /// Leaves out the token.
-        impl fmt::Debug for $request {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($request))
-                    $(.field(stringify!($shown), &self.$shown))*
-                    .finish_non_exhaustive()
-            }
-        }
     )*};
 }
 
-with_sessions! {
+with_sessions!(ItemId, NewItem, NewComment);
+
+amorphos_bridge::debug_only! {
     ItemId { id }
     NewItem { name, comments }
     NewComment { id, comments }
+    Login { username }
 }
 
 /// The request of [`AUTHENTICATE`](super::AUTHENTICATE).
@@ -122,14 +114,5 @@ impl Login {
             username: username.into(),
             password: password.into(),
         }
-    }
-}
-
-/// Leaves out the password.
-impl fmt::Debug for Login {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Login")
-            .field("username", &self.username)
-            .finish_non_exhaustive()
     }
 }

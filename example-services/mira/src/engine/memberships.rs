@@ -27,16 +27,13 @@ fn ticket_of(user: &Local, group: &Name) -> Query {
     query.bind(user.id).bind(group)
 }
 
-fn granted(row: Option<Row>) -> Result<i64, Failure> {
-    match row {
-        Some(row) if row.get::<String>(1)? != "asked" => Ok(row.get(0)?),
+/// The stored name of the group that `typed` names. It fails unless `user` is in that group.
+pub(super) async fn require(cx: &Cx, user: &Local, typed: &Name) -> Result<Name, Failure> {
+    let group = names::group(cx, user.id, typed).await?;
+    match cx.store()?.fetch_optional(ticket_of(user, &group)).await? {
+        Some(row) if row.get::<String>(1)? != "asked" => Ok(group),
         _ => Err(not_a_member()),
     }
-}
-
-/// Fails unless `user` is in `group`.
-pub(super) async fn require(cx: &Cx, user: &Local, group: &Name) -> Result<(), Failure> {
-    granted(cx.store()?.fetch_optional(ticket_of(user, group)).await?).map(drop)
 }
 
 /// Records that `user` wants to be in `group`, and gives the ticket.
@@ -94,16 +91,8 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
         .into_iter()
         .filter_map(|form| form.parse().ok());
     for group in forms.take(SPELLINGS_TRIED) {
-        match join_exactly(
-            cx,
-            user,
-            Join {
-                group,
-                ..join.clone()
-            },
-        )
-        .await
-        {
+        join.group = group;
+        match join_exactly(cx, user, join.clone()).await {
             Err(failure) if failure.code() == group::no_such_group().code() => {}
             outcome => return outcome,
         }
@@ -111,14 +100,22 @@ pub(super) async fn join(cx: &Cx, user: &Local, mut join: Join) -> Result<Group,
     Err(group::no_such_group())
 }
 
-async fn join_exactly(cx: &Cx, user: &Local, join: Join) -> Result<Group, Failure> {
-    let name = join.group.clone();
+async fn join_exactly(cx: &Cx, user: &Local, request: Join) -> Result<Group, Failure> {
+    let name = request.group.clone();
     let Some(host) = name.host() else {
         let mut tx = cx.transaction().await?;
         lock_all(&mut tx).await?;
         let group = Hosted::lock(&mut tx, &name).await?;
         let group = group.ok_or_else(group::no_such_group)?;
-        enter(cx, &mut tx, user, &group, join.invitation.as_ref(), false).await?;
+        enter(
+            cx,
+            &mut tx,
+            user,
+            &group,
+            request.invitation.as_ref(),
+            false,
+        )
+        .await?;
         return group.describe(&mut tx).await;
     };
     if !cx.state().config.options.allows(host) {
@@ -134,14 +131,7 @@ async fn join_exactly(cx: &Cx, user: &Local, join: Join) -> Result<Group, Failur
     let ticket = ask(cx, &mut tx, user, &name, group_id).await?;
     tx.commit().await?;
 
-    let request = remote::for_user(
-        cx,
-        user,
-        Ticketed {
-            ticket,
-            request: join,
-        },
-    );
+    let request = remote::for_user(cx, user, Ticketed { ticket, request });
     let joined = cx.call(federation::JOIN.at(host), &request);
     let members = match joined.timeout(remote::WRITE_TIMEOUT).await {
         Ok(group) => group.members,
@@ -207,8 +197,7 @@ pub(super) async fn list_members(
     user: &Local,
     mut request: ListMembers,
 ) -> Result<Members, Failure> {
-    let name = names::group(cx, user.id, &request.group).await?;
-    require(cx, user, &name).await?;
+    let name = require(cx, user, &request.group).await?;
     let Some(host) = name.host() else {
         let group = Hosted::of_member(cx, &name, &user.name).await?;
         return group.members(cx, request.presence).await;

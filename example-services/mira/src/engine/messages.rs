@@ -7,13 +7,15 @@ use super::group::Hosted;
 use super::rows::now;
 use super::state::{Cx, Local, full, seen};
 use super::unconfirmed::{self, Target};
-use super::{inbox, memberships, names, remote, search, users};
+use super::{inbox, memberships, remote, search, users};
 use crate::service::federation::{self, DELIVER, Delivery};
 use crate::service::{Event, Message, Name, Post, Tell};
 
 pub(super) async fn post(cx: &Cx, user: &Local, post: Post) -> Result<(), Failure> {
-    let (group, text) = (names::group(cx, user.id, &post.group).await?, post.text);
-    memberships::require(cx, user, &group).await?;
+    let (group, text) = (
+        memberships::require(cx, user, &post.group).await?,
+        post.text,
+    );
     let Some(host) = group.host() else {
         return Hosted::post(cx, &group, &user.name, text).await;
     };

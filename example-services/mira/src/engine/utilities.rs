@@ -5,7 +5,7 @@ use amorphos::Failure;
 use super::group::Hosted;
 use super::state::{Cx, Local};
 use super::utility::Usage;
-use super::{memberships, names, remote};
+use super::{memberships, remote};
 use crate::service::federation::{LIST_UTILITIES, RUN_UTILITY};
 use crate::service::{InGroup, Name, UtilityMessage, UtilityReplies, Workplace};
 
@@ -14,9 +14,8 @@ pub(super) async fn list_utilities(
     user: &Local,
     mut request: InGroup,
 ) -> Result<Workplace, Failure> {
-    let group = names::group(cx, user.id, &request.group).await?;
+    let group = memberships::require(cx, user, &request.group).await?;
     request.group = group.clone();
-    memberships::require(cx, user, &group).await?;
     match group.host() {
         Some(host) => remote::read(cx, user, host, LIST_UTILITIES, request).await,
         None => list_here(cx, &user.name, &group).await,
@@ -35,9 +34,8 @@ pub(super) async fn run_utility(
     user: &Local,
     mut message: UtilityMessage,
 ) -> Result<UtilityReplies, Failure> {
-    let group = names::group(cx, user.id, &message.group).await?;
+    let group = memberships::require(cx, user, &message.group).await?;
     message.group = group.clone();
-    memberships::require(cx, user, &group).await?;
     match group.host() {
         Some(host) => remote::read(cx, user, host, RUN_UTILITY, message).await,
         None => run_here(cx, &user.name, &group, &message).await,

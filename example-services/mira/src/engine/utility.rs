@@ -1,8 +1,6 @@
 //! What an application implements to give groups a tool of its own. What it writes commits with its
 //! answer.
 
-use std::fmt;
-
 use amorphos::Failure;
 use amorphos::store::{Schema, Transaction};
 
@@ -62,13 +60,5 @@ pub struct Usage<'a> {
     pub transaction: &'a mut Transaction,
 }
 
-/// Leaves out the arguments.
-impl fmt::Debug for Usage<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Usage")
-            .field("user", self.user)
-            .field("group", self.group)
-            .field("group_id", &self.group_id)
-            .finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the arguments.
+amorphos_bridge::debug_only! { Usage<'a> { user, group, group_id } }

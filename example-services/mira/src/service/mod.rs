@@ -53,7 +53,6 @@ mod text;
 mod users;
 mod utilities;
 
-use std::fmt;
 use std::time::Duration;
 
 use amorphos::{Action, Failure, Protocol};
@@ -105,9 +104,5 @@ pub(crate) fn no_session() -> Failure {
     Failure::new(NO_SESSION, "the session has ended; log in again")
 }
 
-/// Leaves out the token and the request.
-impl<Q> fmt::Debug for InSession<Q> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("InSession").finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the token and the request.
+amorphos_bridge::debug_only! { InSession<Q> {} }

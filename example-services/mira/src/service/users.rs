@@ -1,7 +1,5 @@
 //! The service `users`. No answer holds a password, or another user's e-mail address.
 
-use std::fmt;
-
 use amorphos::{Action, Failure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -85,14 +83,8 @@ impl LoggedIn {
     }
 }
 
-/// Leaves out the token.
-impl fmt::Debug for LoggedIn {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LoggedIn")
-            .field("after", &self.after)
-            .finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the token.
+amorphos_bridge::debug_only! { LoggedIn { after } }
 
 /// The request of [`FIND_USERS`]. A user must equal every field that is given.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -31,8 +31,7 @@ impl Connection {
     }
 
     async fn send(&mut self, lines: &str) -> Result<(), Failure> {
-        let sent = self.writer.send(lines).await;
-        sent.map_err(|error| self.server.fault(error))
+        self.server.send(&mut self.writer, lines).await
     }
 
     /// The next line that we understand, and what it says. Cancelling this loses nothing.
@@ -134,7 +133,7 @@ pub(super) fn without_password(password: &Password, failure: Failure) -> Failure
     }
 }
 
-/// What replaces a line that cannot be read, if nobody would otherwise notice its unreadable.
+/// What replaces a line that cannot be read, if nobody would otherwise notice that it is lost.
 fn replacement(token: &str) -> Result<Option<Received>, Failure> {
     Ok(match token {
         "M" | "PM" | "NM" | "GP" | "UT" | "U" | "G" => Some(unreadable()?),

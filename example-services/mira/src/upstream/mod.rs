@@ -25,14 +25,20 @@ pub(crate) struct Proxy {
     queued_bytes: usize,
 }
 
-/// The value that the first of some replies to fit a pattern gives.
+/// The values that those of some replies which fit a pattern give.
+macro_rules! each {
+    ($replies:expr, $pattern:pat => $value:expr) => {
+        $replies.iter().cloned().filter_map(|reply| match reply {
+            $pattern => Some($value),
+            _ => None,
+        })
+    };
+}
+
+/// The first of them, which must be there.
 macro_rules! pick {
     ($cx:expr, $replies:expr, $pattern:pat => $value:expr) => {
-        (($replies).iter().cloned())
-            .find_map(|reply| match reply {
-                $pattern => Some($value),
-                _ => None,
-            })
+        (each!($replies, $pattern => $value).next())
             .ok_or_else(|| $cx.state().server.fault("a command did not get its reply"))
     };
 }
@@ -121,11 +127,7 @@ impl Backend for Proxy {
     ) -> Result<Found<User>, Failure> {
         filter.check()?;
         let replies = say(cx, session, Command::QueryUsers(Vec::new(), filter)).await?;
-        let users = replies.into_iter().filter_map(|reply| match reply {
-            Reply::User(user) => Some(user),
-            _ => None,
-        });
-        Ok(users.collect())
+        Ok(each!(replies, Reply::User(user) => user).collect())
     }
 
     async fn create(cx: &Cx, session: &Session, mut create: Create) -> Result<(), Failure> {
@@ -168,11 +170,7 @@ impl Backend for Proxy {
         filter: GroupFilter,
     ) -> Result<Found<Group>, Failure> {
         let replies = say(cx, session, Command::QueryGroups(Vec::new(), filter)).await?;
-        let groups = replies.into_iter().filter_map(|reply| match reply {
-            Reply::Group(group) => Some(group),
-            _ => None,
-        });
-        Ok(groups.collect())
+        Ok(each!(replies, Reply::Group(group) => group).collect())
     }
 
     async fn post(cx: &Cx, session: &Session, post: Post) -> Result<(), Failure> {
@@ -186,10 +184,7 @@ impl Backend for Proxy {
 
     async fn list_utilities(cx: &Cx, session: &Session, of: InGroup) -> Result<Workplace, Failure> {
         let replies = say(cx, session, Command::ListUtilities(of.group)).await?;
-        let description = replies.iter().find_map(|reply| match reply {
-            Reply::Description(_, text) => Some(text.clone()),
-            _ => None,
-        });
+        let description = each!(replies, Reply::Description(_, text) => text).next();
         let utilities = pick!(cx, replies, Reply::UtilityList(_, names) => names)?;
         Ok(Workplace::new(utilities, description.unwrap_or_default()))
     }
@@ -200,10 +195,7 @@ impl Backend for Proxy {
         message: UtilityMessage,
     ) -> Result<UtilityReplies, Failure> {
         let replies = say(cx, session, Command::Utility(message)).await?;
-        let replies = replies.into_iter().filter_map(|reply| match reply {
-            Reply::Event(Event::Utility(reply)) => Some(reply.arguments),
-            _ => None,
-        });
+        let replies = each!(replies, Reply::Event(Event::Utility(reply)) => reply.arguments);
         Ok(UtilityReplies::new(replies.collect()))
     }
 

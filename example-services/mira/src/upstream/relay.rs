@@ -102,7 +102,7 @@ impl Relay {
                     // Nobody is fetching, so let the server keep the user's events.
                     self.log_out().await;
                     abandoned = Instant::now() + PRESENCE;
-                    if self.has_ended(&sessions, &session).await {
+                    if sessions.has_ended(&self.host, &session).await {
                         return;
                     }
                 }
@@ -153,12 +153,5 @@ impl Relay {
         if let Some(connection) = self.connection.take() {
             connection.log_out().await;
         }
-    }
-
-    async fn has_ended(&self, sessions: &Sessions, session: &Session) -> bool {
-        let Ok(store) = self.host.store().await else {
-            return false;
-        };
-        sessions.get(&store, session.id()).await == Ok(None)
     }
 }

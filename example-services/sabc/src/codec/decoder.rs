@@ -1,7 +1,6 @@
 //! Turns one peer's bytes and silences into whole messages. How the bytes are split makes no
 //! difference.
 
-use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::assembler::{Assembler, Outcome};
@@ -124,9 +123,5 @@ impl Decoder {
     }
 }
 
-/// Leaves out the bytes, which may hold a passcode.
-impl fmt::Debug for Decoder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Decoder").finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the bytes, which may hold a passcode.
+amorphos_bridge::debug_only! { Decoder {} }

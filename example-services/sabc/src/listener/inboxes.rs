@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos::{Failure, Host};
-use amorphos_bridge::{Limits, PushQueue, PushQueues};
+use amorphos_bridge::{Limits, PushQueue, PushQueues, take_notes};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
@@ -71,18 +71,8 @@ impl Inboxes {
     }
 
     pub(crate) fn start(&self, host: &Host) {
-        let mut notes = host.replicas().subscribe(TOPIC);
-        let (inboxes, own) = (self.clone(), host.clone());
-        host.spawn(async move {
-            while let Some(note) = notes.next().await {
-                match serde_json::from_slice(&note) {
-                    Ok(note) => inboxes.take(&own, note),
-                    Err(_) => {
-                        tracing::warn!("another replica sent an sABC note that cannot be read")
-                    }
-                }
-            }
-        });
+        let inboxes = self.clone();
+        take_notes(host, TOPIC, move |host, note| inboxes.take(host, note));
     }
 
     /// Keep this from before `connect` is called until the session's inbox is open: its first push

@@ -1,6 +1,5 @@
 //! The requests and answers of the service's actions. `Debug` shows no passcode or token.
 
-use std::fmt;
 use std::ops::Not;
 
 use schemars::JsonSchema;
@@ -8,20 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Message;
 
-/// Implements `Debug` with only these fields, which leaves out passcodes and tokens.
-macro_rules! debug_only {
-    ($($name:ident { $($field:ident),* })*) => {$(
-        impl fmt::Debug for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($name))
-                    $(.field(stringify!($field), &self.$field))*
-                    .finish_non_exhaustive()
-            }
-        }
-    )*};
-}
-
-debug_only! {
+amorphos_bridge::debug_only! {
     Connect { client_id }
     Connected { session_id, expires_in_ms }
     Submission { message }
