@@ -14,6 +14,7 @@ use crate::service::{Data, Document, Login, Status};
 pub const LINE_BYTES: usize = 64 << 10;
 /// The longest reply that is taken from an upstream.
 pub const REPLY_BYTES: usize = 448 << 10;
+const DATE_BYTES: usize = "2015-12-29 00:12:04".len();
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Command {
@@ -239,6 +240,14 @@ pub fn read_reply(command: &Command, line: &str) -> Option<Document> {
     let mut value = if data.is_null() { info } else { data };
     if let Some(item) = value.as_object_mut() {
         item.insert("author".into(), author.into());
+        // The later revision of the original server gives microseconds.
+        if let Some(Value::String(date)) = item.get_mut("date") {
+            date.truncate(
+                date.find('.')
+                    .filter(|&at| at == DATE_BYTES)
+                    .unwrap_or(date.len()),
+            );
+        }
     }
     let named_id = || id(value.get("id").unwrap_or(&value)).ok();
     let data = match (command, status, &value) {
@@ -247,6 +256,9 @@ pub fn read_reply(command: &Command, line: &str) -> Option<Document> {
         (Command::Id(_), _, Value::Object(_)) => Data::Text(String::new()),
         (Command::Auth(login), Status::Success, _) => {
             Data::Text(value.as_str().unwrap_or(&login.username).into())
+        }
+        (Command::Auth(_), _, Value::Object(_)) => {
+            (value["username"].as_str()).map_or(Data::Nothing, |name| Data::Text(name.into()))
         }
         (_, Status::Success, _) => Data::Id(named_id()?),
         (Command::Comment { .. }, _, _) if named_id().is_some() => Data::Id(named_id()?),

@@ -154,7 +154,7 @@ async fn comment<S>(cx: &Context<S>, id: u64, comment: &str) -> Result<Document,
             return Ok(Document::success("New comment added.", Data::Id(id)));
         }
     }
-    Ok(Document::error("Could not add new comment.", Data::Id(id)))
+    Ok(Document::comment_refused(id))
 }
 
 async fn delete<S>(cx: &Context<S>, id: u64) -> Result<Document, Failure> {

@@ -61,7 +61,18 @@ async fn slow_split_replies_in_the_later_form_come_out_in_the_first() {
         ("id 8".into(), json!(""), not_found()),
     ];
     for (line, info, expected) in cases {
-        let mut upstream = arrives(c, &server, &line).await;
+        let mut upstream = match line.strip_prefix("comment id=\"") {
+            None => arrives(c, &server, &line).await,
+            Some(rest) => {
+                c.send(&line).await;
+                let mut upstream = server.accept().await;
+                expect(&mut upstream, &format!("id {}", &rest[..1])).await;
+                let found = success("Item is available.", item(json!(7)));
+                upstream.send(&found.to_string()).await;
+                expect(&mut upstream, &line).await;
+                upstream
+            }
+        };
         tokio::time::sleep(Duration::from_millis(50)).await;
         let later =
             json!({"status": expected["status"], "message": expected["message"], "info": info});

@@ -1,7 +1,5 @@
 //! Exon's reply document. Its sentences are part of the protocol, since clients compare them.
 
-use std::fmt;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -26,16 +24,8 @@ pub struct Document {
     pub session: Option<String>,
 }
 
-/// Leaves out the token.
-impl fmt::Debug for Document {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Document")
-            .field("status", &self.status)
-            .field("message", &self.message)
-            .field("data", &self.data)
-            .finish_non_exhaustive()
-    }
-}
+// `Debug` leaves out the token.
+amorphos_bridge::debug_only! { Document { status, message, data } }
 
 /// A [`Document`]'s `status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -130,6 +120,10 @@ impl Document {
 
     pub(crate) fn is_not_logged_in(&self) -> bool {
         self.message == NOT_LOGGED_IN
+    }
+
+    pub(crate) fn comment_refused(id: u64) -> Self {
+        Self::error("Could not add new comment.", Data::Id(id))
     }
 
     pub(crate) fn protocol_error() -> Self {

@@ -45,7 +45,9 @@ impl Relay {
         cx: &Context<S>,
         command: &Command,
     ) -> Result<Document, Failure> {
-        self.server.check(cx.host(), command).await?;
+        if let Some(refusal) = self.server.check(cx.host(), command).await? {
+            return Ok(refusal);
+        }
         if let Command::Auth(login) = command {
             return self.authenticate(cx, login).await;
         }
@@ -59,7 +61,9 @@ impl Relay {
         session: &Session,
         command: &Command,
     ) -> Result<Option<Document>, Failure> {
-        self.server.check(cx.host(), command).await?;
+        if let Some(refusal) = self.server.check(cx.host(), command).await? {
+            return Ok(Some(refusal));
+        }
         match self.router.ask(cx.host(), session, command.clone()).await {
             Err(failure) if failure.code() == INVALID_SESSION => Ok(None),
             outcome => outcome,
@@ -116,9 +120,7 @@ impl SessionConnection {
                 Ok(None) => return,
                 Err(_) => {
                     self.connection = None;
-                    if let Ok(store) = self.host.store().await
-                        && let Ok(None) = sessions.get(&store, session.id()).await
-                    {
+                    if sessions.has_ended(&self.host, &session).await {
                         return;
                     }
                 }
@@ -141,6 +143,11 @@ impl SessionConnection {
                     .ok_or_else(|| self.server.upstream.fault("it answered a login twice"))?,
             },
         };
+        // Here, because only the replica that has logged in is sure to know the server's revision.
+        if let Some(refusal) = self.server.refuse_deleting(command) {
+            self.connection = Some(connection);
+            return Ok(refusal);
+        }
         let (document, reusable) = self.server.exchange(connection, command).await?;
         self.connection = reusable;
         Ok(document)

@@ -1,6 +1,9 @@
 //! Exchanges one command with a native server, and learns how that server differs from others.
 //!
 //! A command is sent once, since it may take effect. Only a login is tried in a second form.
+//!
+//! A line that crashes the original server leaves it answering nobody until it is restarted. So we
+//! never send it a comment on a missing item, nor its later revision `passwd=` or `del`.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,6 +11,7 @@ use std::time::Duration;
 use amorphos::{Failure, Host};
 use amorphos_bridge::{Reader, Upstream, Writer};
 use parking_lot::Mutex;
+use serde_json::Value;
 use tokio::time::{Instant, timeout};
 
 use super::replies::Replies;
@@ -15,12 +19,14 @@ use crate::codec::{self, Command};
 use crate::service::{CUT_AT_QUOTE, Data, Document, Login};
 
 /// The later revision of the original server takes only the first, and the earlier only the second.
-const PASSWORD_KEYS: [&str; 2] = ["password", "passwd"];
+const PASSWORD_KEYS: [&str; 2] = ["password", EARLIER_KEY];
+const EARLIER_KEY: &str = "passwd";
 /// How long a protocol error waits for a further reply, which would show that it was a blank line's.
 const FURTHER_REPLY: Duration = Duration::from_secs(1);
 /// A refused login repeats its name, which shows what becomes of a quote and changes nothing.
 const PROBE: &str = "amorphos-probe\"quote";
 const PROBE_LASTS: Duration = Duration::from_secs(600);
+const CANNOT_DELETE: &str = "Could not delete the item, since that would crash the upstream server";
 const CLOSED: &str = "it closed the connection without a reply";
 
 pub(super) type Connection = (Reader, Writer);
@@ -33,32 +39,60 @@ pub(super) struct Server {
     password_key: Mutex<Option<&'static str>>,
     /// Whether it has taken a blank line for a bad command, and so is sent no more of them.
     refuses_blank_lines: AtomicBool,
+    /// Whether its last reply had `info`, as those of the original server's later revision do.
+    is_later_revision: AtomicBool,
     /// Whether it keeps a quote in a value, and when that was found out.
     keeps_quotes: tokio::sync::Mutex<Option<(bool, Instant)>>,
 }
 
 impl Server {
     pub(super) fn new(upstream: Upstream) -> Self {
-        let (password_key, refuses_blank_lines, keeps_quotes) = Default::default();
+        let (password_key, refuses_blank_lines, is_later_revision, keeps_quotes) =
+            Default::default();
         Self {
             upstream,
             password_key,
             refuses_blank_lines,
+            is_later_revision,
             keeps_quotes,
         }
     }
 
-    /// Refuses a command that the server would change without a word.
-    pub(super) async fn check(&self, host: &Host, command: &Command) -> Result<(), Failure> {
-        match command
-            .texts()
-            .into_iter()
-            .find(|(_, text)| text.contains('"'))
+    /// Fails for a command that the server would change without a word, and gives the answer to one
+    /// that might crash it.
+    pub(super) async fn check(
+        &self,
+        host: &Host,
+        command: &Command,
+    ) -> Result<Option<Document>, Failure> {
+        let quoted = command.texts().into_iter().find(|it| it.1.contains('"'));
+        if let Some((field, _)) = quoted
+            && !self.keeps_quotes(host).await?
         {
-            Some((field, _)) if !self.keeps_quotes(host).await? => {
-                Err(Failure::invalid_payload(format!("{field} {CUT_AT_QUOTE}")))
+            return Err(Failure::invalid_payload(format!("{field} {CUT_AT_QUOTE}")));
+        }
+        let Command::Comment { id, .. } = *command else {
+            return Ok(None);
+        };
+        let found = self.unless_busy(self.run(host, &Command::Id(id)).await?)?;
+        Ok((!found.is_success()).then(|| Document::comment_refused(id)))
+    }
+
+    /// The answer to a `del` that would crash the server. Its revision is known after a login.
+    pub(super) fn refuse_deleting(&self, command: &Command) -> Option<Document> {
+        match command {
+            Command::Del(id) if self.is_later_revision.load(Relaxed) => {
+                Some(Document::error(CANNOT_DELETE, Data::Text(id.to_string())))
             }
-            _ => Ok(()),
+            _ => None,
+        }
+    }
+
+    /// A server that is busy has not answered what we asked.
+    fn unless_busy(&self, reply: Document) -> Result<Document, Failure> {
+        match [Document::unavailable(), Document::too_many_connections()].contains(&reply) {
+            true => Err(self.upstream.fault(reply.message)),
+            false => Ok(reply),
         }
     }
 
@@ -68,10 +102,7 @@ impl Server {
             return Ok(keeps);
         }
         let (refusal, _) = self.log_in(host, &Login::new(PROBE, "none")).await?;
-        if [Document::unavailable(), Document::too_many_connections()].contains(&refusal) {
-            return Err(self.upstream.fault(refusal.message));
-        }
-        let keeps = refusal.data == Data::Text(PROBE.into());
+        let keeps = self.unless_busy(refusal)?.data == Data::Text(PROBE.into());
         *known = Some((keeps, Instant::now()));
         Ok(keeps)
     }
@@ -93,6 +124,15 @@ impl Server {
         keys.sort_by_key(|key| Some(*key) != known);
         let mut refusal = Err(None);
         for key in keys {
+            if key == EARLIER_KEY {
+                // The first key got no reply, so a harmless command has to show the revision.
+                if refusal.is_err() && known != Some(key) {
+                    self.run(host, &Command::Id(1)).await?;
+                }
+                if self.is_later_revision.load(Relaxed) {
+                    continue;
+                }
+            }
             let line = codec::write_command_with(&command, key)?;
             let connection = self.upstream.connect(host).await?.split();
             match self.send(connection, &command, line).await {
@@ -143,8 +183,7 @@ impl Server {
         }
         let mut replies = Replies::default();
         let reply = self.upstream.within(async {
-            let sent = writer.send(line).await;
-            sent.map_err(|error| self.upstream.fault(error))?;
+            self.upstream.send(&mut writer, line).await?;
             self.read(&mut reader, &mut replies, command).await
         });
         let Some(mut document) = reply.await? else {
@@ -181,6 +220,9 @@ impl Server {
         let fault = |cause| self.upstream.fault(cause);
         loop {
             if let Some(reply) = replies.next().map_err(fault)? {
+                let has_info = |reply: Value| reply.get("info").is_some();
+                let is_later = serde_json::from_str(&reply).is_ok_and(has_info);
+                self.is_later_revision.store(is_later, Relaxed);
                 let document = codec::read_reply(command, &reply);
                 return document
                     .map(Some)
