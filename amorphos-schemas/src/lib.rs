@@ -7,8 +7,8 @@
 //! | job | entry |
 //! | --- | --- |
 //! | Hold a payload to a schema | [`Checker`] |
-//! | Show a description to a person | [`readable`] |
-//! | Export it for a generator of clients | [`openapi`] |
+//! | Show a description to a person | [`readable()`] |
+//! | Export it for a generator of clients | [`openapi()`] |
 //! | Find what a new version breaks | [`compare`] |
 //!
 //! A description is another host's text, and so is a payload. The work that either causes is
