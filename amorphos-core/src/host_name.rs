@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use compact_str::CompactString;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smol_str::SmolStr;
 
 const HTTPS_PORT: u16 = 443;
 
@@ -41,8 +41,9 @@ impl NameError {
 /// ```
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HostName(
-    // Every message has two. Most fit inline, so threads share no count of references.
-    CompactString,
+    // Every message has two, which are cloned often. Most fit inline, and a longer one is shared,
+    // where a `CompactString` would allocate for each clone.
+    SmolStr,
 );
 
 impl HostName {

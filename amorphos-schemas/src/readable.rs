@@ -21,7 +21,7 @@ const WIDEST_COLUMN: usize = 40;
 /// show them.
 pub fn readable(description: &Description) -> impl Iterator<Item = String> {
     let protocols = description.protocols.iter().enumerate();
-    protocols.flat_map(|(index, protocol)| {
+    let actions = protocols.flat_map(|(index, protocol)| {
         let heading = format!("{} {}", line(&protocol.name), line(&versions(protocol)));
         let services = protocol.services.iter().flat_map(|service| {
             let address = format!("  {} {}", line(&protocol.name), line(&service.name));
@@ -32,7 +32,13 @@ pub fn readable(description: &Description) -> impl Iterator<Item = String> {
         });
         let gap = (index > 0).then(String::new);
         gap.into_iter().chain([heading]).chain(services)
-    })
+    });
+    let feeds = description.feeds.iter();
+    let feeds = feeds.map(|feed| format!("  {} {}", line(&feed.protocol), line(&feed.name)));
+    let has_feeds = !description.feeds.is_empty();
+    let gap = (has_feeds && !description.protocols.is_empty()).then(String::new);
+    let heading = has_feeds.then(|| "feeds:".into());
+    actions.chain(gap).chain(heading).chain(feeds)
 }
 
 fn action_lines(address: &str, action: &ActionDescription) -> Vec<String> {

@@ -56,6 +56,11 @@ fn description() -> ObjectBuilder {
     let protocol = named_list("services", named_list("actions", action))
         .property("versions", ArrayBuilder::new().items(text()))
         .required("versions");
+    let feed = ObjectBuilder::new()
+        .property("protocol", text())
+        .required("protocol")
+        .property("name", text())
+        .required("name");
     let names_only = "The host gives no descriptions, so no action is listed.";
     ObjectBuilder::new()
         .property("host", text())
@@ -64,6 +69,7 @@ fn description() -> ObjectBuilder {
         .required("names-only")
         .property("protocols", ArrayBuilder::new().items(protocol))
         .required("protocols")
+        .property("feeds", ArrayBuilder::new().items(feed))
 }
 
 schemas! {

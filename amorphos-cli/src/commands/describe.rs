@@ -53,7 +53,8 @@ impl Describe {
             return check(&old, &description);
         }
         let host = &asked.host;
-        if let Some(protocol) = asked.protocol.filter(|_| description.protocols.is_empty()) {
+        let is_empty = description.protocols.is_empty() && description.feeds.is_empty();
+        if let Some(protocol) = asked.protocol.filter(|_| is_empty) {
             let protocol = printable(&protocol);
             return Err(format!(
                 "{host} has no protocol `{protocol}`, or does not let this host call it; see `amorphos describe {host}`"

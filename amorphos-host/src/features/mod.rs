@@ -9,7 +9,7 @@ pub(crate) mod abuse; // needs: outbox
 #[cfg(feature = "acme")]
 pub(crate) mod acme;
 pub mod cluster;
-pub mod describe;
+pub mod describe; // needs: feeds
 pub(crate) mod durable;
 pub mod feeds; // needs: durable
 pub mod inspect;

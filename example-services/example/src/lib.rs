@@ -201,10 +201,13 @@ async fn list(cx: Context, page: Page) -> Result<Listing, Failure> {
 }
 
 async fn submit(cx: Context, submission: Submission) -> Result<Done, Failure> {
-    Ok(cx
-        .call(
-            POST_EXAMPLE.at(&submission.host),
-            &Post::new(submission.text),
-        )
-        .await?)
+    let post = Post::new(submission.text);
+    let posted = cx.call(POST_EXAMPLE.at(&submission.host), &post).await;
+    posted.map_err(|error| match error.failure() {
+        // The text is our caller's, so a complaint about it is for them.
+        Some(failure) if matches!(failure.code(), "invalid-payload" | "too-large") => {
+            failure.clone()
+        }
+        _ => error.into(),
+    })
 }

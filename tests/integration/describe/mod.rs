@@ -4,6 +4,7 @@ mod built_in;
 mod checking;
 mod clients;
 mod commands;
+mod feeds;
 mod hosts;
 mod other_tools;
 mod schema_files;

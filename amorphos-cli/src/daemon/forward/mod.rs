@@ -50,9 +50,9 @@ fn service(entry: &Forwarded, queue: Queue) -> Outcome<Service<Queue>> {
             let request = Request::new(cx.sender().clone(), cx.request().id(), to, payload);
             let checks = Arc::clone(&checks);
             async move {
-                checks.request(request.payload())?;
+                checks.request(request.payload()).await?;
                 let answer = Queue::ask(cx, request.clone()).await?;
-                checks.answer(request.to(), &answer);
+                checks.answer(request.to(), &answer).await;
                 Ok(answer)
             }
         };

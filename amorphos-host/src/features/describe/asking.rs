@@ -46,6 +46,8 @@ impl Host {
         description.host = peer.clone();
         let protocols = &mut description.protocols;
         protocols.retain(|found| protocol.as_ref().is_none_or(|name| *name == found.name));
+        let feeds = &mut description.feeds;
+        feeds.retain(|feed| protocol.as_ref().is_none_or(|name| *name == feed.protocol));
         Ok(description)
     }
 }

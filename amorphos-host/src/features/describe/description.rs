@@ -27,6 +27,19 @@ pub struct Description {
     pub names_only: bool,
     /// Its protocols.
     pub protocols: Vec<ProtocolDescription>,
+    /// The feeds that the asker may read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub feeds: Vec<FeedDescription>,
+}
+
+/// A feed in a [`Description`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FeedDescription {
+    /// Its protocol, which need not have any action.
+    pub protocol: String,
+    /// Its name.
+    pub name: String,
 }
 
 /// A protocol in a [`Description`].
@@ -153,6 +166,7 @@ impl Description {
             host,
             names_only: true,
             protocols,
+            feeds: Vec::new(),
         }
     }
 }

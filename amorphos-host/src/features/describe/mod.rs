@@ -14,7 +14,8 @@ mod serving;
 mod wire;
 
 pub use description::{
-    ActionDescription, Description, ProtocolDescription, ServiceDescription, check_schema,
+    ActionDescription, Description, FeedDescription, ProtocolDescription, ServiceDescription,
+    check_schema,
 };
 pub use json::{Unusable, check_json};
 pub use naming::{Derived, Given};

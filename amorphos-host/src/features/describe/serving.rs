@@ -16,9 +16,11 @@ use super::about::About;
 use super::probe::probe;
 use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted, payload_room};
 use super::{
-    ActionDescription, Description, ProtocolDescription, ServiceDescription, check_schema,
+    ActionDescription, Description, FeedDescription, ProtocolDescription, ServiceDescription,
+    check_schema,
 };
 use crate::base::StartError;
+use crate::features::feeds::Declared;
 use crate::rpc::{Context, Host, Offered, Protocol, Registered, Service, Setup};
 
 /// Room in a part for all but its text.
@@ -31,7 +33,7 @@ struct Text {
     tag: String,
 }
 
-/// The latest texts, by which of the host's actions they show. A text goes out in many parts, and is
+/// The latest texts, by which of the host's actions and feeds they show. A text goes out in many parts, and is
 /// written once for all of them. The lock is held meanwhile, so that this takes one thread at most.
 type Texts = Mutex<LruCache<Vec<bool>, Arc<Text>>>;
 
@@ -61,13 +63,14 @@ fn leave_out_unusable_schemas(action: &mut Registered) {
 }
 
 async fn answer(cx: Context<Texts>, wanted: Wanted) -> Result<Part, Failure> {
-    let only = wanted.protocol.as_deref();
-    let is_shown = |action: &Registered| {
-        only.is_none_or(|only| only.eq_ignore_ascii_case(action.protocol.as_str()))
-            && may_call(cx.request(), action)
-    };
-    let shown = cx.host().inbound().registry.actions().map(is_shown);
-    let whole = text(&cx, shown.collect()).await?;
+    let (host, only) = (cx.host(), wanted.protocol.as_deref());
+    let is_wanted = |protocol: &str| only.is_none_or(|only| only.eq_ignore_ascii_case(protocol));
+    let actions = host.inbound().registry.actions();
+    let actions =
+        actions.map(|action| is_wanted(action.protocol.as_str()) && may_call(cx.request(), action));
+    let feeds = host.feeds().declared().iter();
+    let feeds = feeds.map(|feed| is_wanted(&feed.protocol) && may_read(cx.request(), feed));
+    let whole = text(&cx, actions.chain(feeds).collect()).await?;
     let room =
         payload_room(&cx.host().limits().packet).min(wanted.payload_bytes.unwrap_or(usize::MAX));
     // As a string, JSON text is at most twice as long. Four bytes hold any one character.
@@ -93,7 +96,15 @@ async fn text(cx: &Context<Texts>, shown: Vec<bool>) -> Result<Arc<Text>, Failur
 
 fn describe(host: &Host, shown: &[bool]) -> Description {
     let registry = &host.inbound().registry;
-    let all = registry.actions().zip(shown);
+    let (actions, feeds) = shown.split_at(registry.actions().count());
+    let feeds = host.feeds().declared().iter().zip(feeds);
+    let feeds = feeds
+        .filter(|(_, is_shown)| **is_shown)
+        .map(|(feed, _)| FeedDescription {
+            protocol: feed.protocol.clone(),
+            name: feed.name().to_owned(),
+        });
+    let all = registry.actions().zip(actions);
     let shown: Vec<_> = all
         .filter_map(|(action, is_shown)| is_shown.then_some(action))
         .collect();
@@ -117,6 +128,7 @@ fn describe(host: &Host, shown: &[bool]) -> Description {
         host: host.name().clone(),
         names_only: false,
         protocols: protocols.map(protocol).collect(),
+        feeds: feeds.collect(),
     }
 }
 
@@ -129,6 +141,12 @@ fn describe_action(action: &Registered) -> ActionDescription {
         request: about.request,
         answer: about.answer,
     }
+}
+
+/// Goes by the default topic. A guard that panics hides the feed.
+fn may_read(asking: &Request, feed: &Declared) -> bool {
+    let passes = || feed.admit(asking.to().host(), asking.sender(), "").is_ok();
+    catch_unwind(AssertUnwindSafe(passes)).unwrap_or(false)
 }
 
 /// Any refusal hides the action, since a guard that fails on the payload may not have come to the sender.

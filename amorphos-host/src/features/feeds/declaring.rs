@@ -84,6 +84,12 @@ impl Protocol {
     }
 }
 
+impl Feeds {
+    pub(crate) fn declared(&self) -> &[Arc<Declared>] {
+        self.publisher.declared()
+    }
+}
+
 /// What all the protocols declare, checked.
 #[derive(Default)]
 struct Checked {

@@ -38,6 +38,7 @@ pub use event::Event;
 use follower::Followers;
 pub use follower::{Follow, FollowState, FollowedFeed, Following, Reader};
 pub use handle::{FeedStats, Feeds};
+pub(crate) use publisher::Declared;
 use publisher::Publisher;
 pub use publisher::{Feed, Publishing};
 use tables::SCHEMA;

@@ -132,7 +132,10 @@ async fn join_exactly(cx: &Cx, user: &Local, request: Join) -> Result<Group, Fai
     tx.commit().await?;
 
     let request = remote::for_user(cx, user, Ticketed { ticket, request });
-    let joined = cx.call(federation::JOIN.at(host), &request);
+    // Both hosts must agree on the membership, whether or not the user still waits.
+    let joined = cx
+        .call(federation::JOIN.at(host), &request)
+        .ignore_deadline();
     let members = match joined.timeout(remote::WRITE_TIMEOUT).await {
         Ok(group) => group.members,
         Err(error) => {

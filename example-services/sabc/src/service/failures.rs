@@ -28,8 +28,13 @@ pub(crate) fn no_such_message() -> Failure {
 
 /// A failed call to `host`, in words for a client. The details would let it map our network.
 pub(crate) fn of_call(host: &HostName, error: Error) -> Failure {
+    // A bridge speaks for the host that it relays to, so that host's failure is passed on.
+    if let Some(failure) = error.failure() {
+        return failure.clone();
+    }
     match error.kind() {
-        ErrorKind::Failed | ErrorKind::Invalid | ErrorKind::TooLarge => error.into(),
+        ErrorKind::Invalid => error.into(),
+        ErrorKind::TooLarge => Failure::too_large(error.to_string()),
         ErrorKind::NotAllowed => Failure::forbidden(format!("{host} is ruled out by this host")),
         kind => {
             tracing::debug!(%error, "an sABC request failed");

@@ -104,7 +104,7 @@ impl Declared {
     }
 
     /// Whether `reader` may read `topic` of this feed of ours.
-    pub(super) fn admit(&self, us: &HostName, reader: &Sender, topic: &str) -> Result<(), Failure> {
+    pub(crate) fn admit(&self, us: &HostName, reader: &Sender, topic: &str) -> Result<(), Failure> {
         let host = reader.host();
         if host != us && !self.feed.allow.contains(host) {
             let reason = format!("{us} does not let {host} read {}", self.path);

@@ -111,6 +111,10 @@ impl Publisher {
         self.hints.watches.lock().len()
     }
 
+    pub(crate) fn declared(&self) -> &[Arc<Declared>] {
+        &self.hints.feeds
+    }
+
     fn find(&self, protocol: &str, name: &str) -> Result<(usize, &Declared), Failure> {
         let (us, feeds) = (&self.hints.engine.name, &self.hints.feeds);
         let place = feeds.iter().position(|feed| {
