@@ -4,6 +4,7 @@ use std::mem;
 
 use futures_util::TryStreamExt;
 
+use crate::query::{Long, Text};
 use crate::row::Cell;
 use crate::schema::{CREATE_MIGRATIONS, MIGRATIONS_LOCK};
 use crate::sqlite::{Connection, Sqlite};
@@ -39,8 +40,8 @@ async fn copy_snapshot(
         .map(|row| row.get(0))
         .collect::<Result<Vec<String>, _>>()?;
 
-    tx.allow_long_statements().await?;
-    tx.allow_long_pauses().await?;
+    tx.allow_long(Long::Statements).await?;
+    tx.allow_long(Long::Pauses).await?;
     tx.lock(MIGRATIONS_LOCK).await?;
     let any_table =
         sql("SELECT tablename FROM pg_tables WHERE schemaname = current_schema() LIMIT 1");
@@ -158,7 +159,7 @@ impl<'a> Table<'a> {
         }
         tx.insert_into(table, &names, width, batch).await?;
 
-        let count = Query::script(format!("SELECT COUNT(*) FROM {table}"));
+        let count = Query::new(Text::Native(format!("SELECT COUNT(*) FROM {table}")));
         let arrived = tx.fetch_one(count).await?.get::<i64>(0)?.unsigned_abs();
         if arrived != read {
             return Err(Error::Other(format!(

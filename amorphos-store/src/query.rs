@@ -27,8 +27,17 @@ pub(crate) enum Text {
     Static(&'static str),
     /// One statement already in the dialect of the database that will run it.
     Native(String),
-    /// Statements in the common dialect that run once, so are not worth keeping prepared.
+    /// Statements in the common dialect that run once, so are not worth keeping prepared. They take
+    /// no parameters, and on PostgreSQL give no rows.
     Script(String),
+}
+
+/// What a transaction may need more time for than PostgreSQL usually gives it.
+pub(crate) enum Long {
+    /// Work that grows with the size of a table.
+    Statements,
+    /// Waiting for the next statement, as in a copy over a slow link.
+    Pauses,
 }
 
 impl Query {

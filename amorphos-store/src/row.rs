@@ -87,6 +87,13 @@ pub(crate) struct Output {
     pub(crate) changed: u64,
 }
 
+impl Output {
+    /// The last row, which must be there.
+    pub(crate) fn one(mut self) -> Result<Row, Error> {
+        required(self.rows.pop())
+    }
+}
+
 pub(crate) fn required(row: Option<Row>) -> Result<Row, Error> {
     row.ok_or_else(|| Error::Other("a statement that must return a row returned none".into()))
 }

@@ -1,5 +1,6 @@
 //! Versioned migrations. Those that are missing apply together or not at all, once.
 
+use crate::query::Long;
 use crate::{Error, Query, Transaction, sql};
 
 /// The SQL of each migration is kept so that a copy can rebuild tables of crates it has never seen.
@@ -36,7 +37,7 @@ impl Schema {
     }
 
     pub(crate) async fn apply(&self, mut tx: Transaction, place: &str) -> Result<(), Error> {
-        tx.allow_long_statements().await?;
+        tx.allow_long(Long::Statements).await?;
         tx.lock(MIGRATIONS_LOCK).await?;
         // `IF NOT EXISTS` needs the right to create, even when there is nothing to create.
         let missing =

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::completion::{Completing, to_completion};
 #[cfg(feature = "postgres")]
 use crate::postgres::Connection;
-use crate::query::Text;
+use crate::query::{Long, Text};
 use crate::row::{self, Output};
 use crate::sqlite::Turn;
 use crate::{Error, Query, Row, Value};
@@ -174,19 +174,17 @@ impl Transaction {
         let hash = key.bytes().fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
             (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
         });
-        let mut attempt =
-            crate::sql("SELECT pg_try_advisory_xact_lock($1)").bind(hash.cast_signed());
+        let attempt =
+            || crate::sql("SELECT pg_try_advisory_xact_lock($1)").bind(hash.cast_signed());
         #[cfg(feature = "postgres")]
         let began = tokio::time::Instant::now();
-        while !self.fetch_one(attempt).await?.get::<bool>(0)? {
-            attempt = match &self.state {
-                #[cfg(feature = "postgres")]
-                State::Open(Open::Postgres(connection)) => {
-                    connection.wait_for_lock(hash.cast_signed(), began)
-                }
-                _ => Err(Error::Closed),
+        while !self.fetch_one(attempt()).await?.get::<bool>(0)? {
+            #[cfg(feature = "postgres")]
+            if let State::Open(Open::Postgres(connection)) = &self.state {
+                let wait = connection.wait_for_lock(hash.cast_signed(), began);
+                let wait = wait.map_err(|error| self.fail(error))?;
+                self.run(wait).await?;
             }
-            .map_err(|error| self.fail(error))?;
         }
         Ok(())
     }
@@ -206,22 +204,13 @@ impl Transaction {
         open.commit(self.after_commit.into_inner()).await
     }
 
-    /// Relaxes PostgreSQL's time limits, for work that grows with the size of a table.
-    pub(crate) async fn allow_long_statements(&mut self) -> Result<(), Error> {
+    /// Relaxes one of PostgreSQL's time limits. SQLite needs nothing of the kind.
+    #[cfg_attr(not(feature = "postgres"), expect(unused_variables))]
+    pub(crate) async fn allow_long(&mut self, what: Long) -> Result<(), Error> {
         #[cfg(feature = "postgres")]
         if let State::Open(Open::Postgres(connection)) = &mut self.state {
-            let settings = connection.allow_long_statements();
-            self.run(settings).await?;
-        }
-        Ok(())
-    }
-
-    /// Lets PostgreSQL wait long for each statement, for a copy over a slow link.
-    pub(crate) async fn allow_long_pauses(&mut self) -> Result<(), Error> {
-        #[cfg(feature = "postgres")]
-        if let State::Open(Open::Postgres(connection)) = &mut self.state {
-            let settings = connection.allow_long_pauses();
-            self.run(settings).await?;
+            let setting = connection.allow_long(what);
+            self.run(setting).await?;
         }
         Ok(())
     }

@@ -3,11 +3,12 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::pool::{Pool, Purpose, Slot};
 use super::session::Backend;
-use crate::{Error, Query, Row, sql};
+use crate::row::Output;
+use crate::{Error, Query, sql};
 
 const CHECK_LIMIT: Duration = Duration::from_secs(3);
 const ASK_EVERY: Duration = Duration::from_secs(2);
@@ -25,7 +26,7 @@ pub(super) async fn ready(pool: &Pool) -> Result<(), Error> {
                 WHERE sync_state IS NULL OR sync_state IN ('sync', 'quorum'))
             OR EXISTS (SELECT 1 FROM pg_stat_activity
                 WHERE wait_event = 'SyncRep' AND query_start < now() - interval '3 seconds')");
-        let missing = crate::row::required(ask(pool, slot, missing).await?)?.get::<bool>(0)?;
+        let missing = ask(pool, slot, missing).await?.one()?.get::<bool>(0)?;
         missing.then_some("its synchronous standby is not confirming commits")
     } else {
         pool.give_back(slot);
@@ -53,29 +54,23 @@ pub(super) async fn lost(pool: &Pool, backend: Backend, most_idle: Duration, lim
                 THEN extract(epoch FROM now() - state_change)::bigint ELSE 0 END
             FROM pg_stat_activity
             WHERE pid = $1 AND COALESCE(extract(epoch FROM backend_start)::bigint, $2) = $2");
-        match ask(pool, slot, idle_for.bind(backend.pid).bind(backend.started)).await {
-            Ok(None) => return,
-            Ok(Some(row)) => {
-                let idle_for = Duration::from_secs(row.get(0).map_or(0, i64::unsigned_abs));
-                if idle_for.min(sent.elapsed()) > most_idle {
-                    return;
-                }
-                seen = Instant::now();
-            }
-            Err(_) => {}
+        let idle_for = idle_for.bind(backend.pid).bind(backend.started);
+        let Ok(answer) = ask(pool, slot, idle_for).await else {
+            continue;
+        };
+        let Some(row) = answer.rows.first() else {
+            return;
+        };
+        let idle_for = Duration::from_secs(row.get(0).map_or(0, i64::unsigned_abs));
+        if idle_for.min(sent.elapsed()) > most_idle {
+            return;
         }
+        seen = Instant::now();
     }
 }
 
-async fn ask(pool: &Pool, mut slot: Slot, query: Query) -> Result<Option<Row>, Error> {
-    let silent = |_| {
-        pool.place
-            .unreachable(format!("no answer in {CHECK_LIMIT:?}"))
-    };
-    let answer = timeout(CHECK_LIMIT, slot.session.run(query)).await;
-    let mut answer = answer
-        .map_err(silent)?
-        .map_err(|error| pool.place.classify(error))?;
+async fn ask(pool: &Pool, mut slot: Slot, query: Query) -> Result<Output, Error> {
+    let answer = slot.session.ask(query, CHECK_LIMIT, &pool.place).await?;
     pool.give_back(slot);
-    Ok(answer.rows.pop())
+    Ok(answer)
 }

@@ -7,9 +7,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
+use super::checks;
 use super::pool::{Pool, Purpose, Slot};
 use super::session::{IDLE_LIMIT, STATEMENT_LIMIT};
-use super::{checks, warnings};
+use crate::query::Long;
 use crate::row::Output;
 use crate::{Error, Query};
 
@@ -72,7 +73,7 @@ impl Connection {
         Ok(output)
     }
 
-    /// A statement that waits a while for a lock, and says whether it got it. A waiter must keep
+    /// A statement that waits a while for a lock, and may end without it. A waiter must keep
     /// asking, or a paused replica's would each get the lock in turn and sit on it for `IDLE_LIMIT`.
     pub(crate) fn wait_for_lock(&self, key: i64, began: Instant) -> Result<Query, Error> {
         let limit = self.statement_limit;
@@ -82,22 +83,19 @@ impl Connection {
         }
         Ok(Query::script(format!(
             "DO $$ BEGIN SET LOCAL lock_timeout = {}; PERFORM pg_advisory_xact_lock({key}); \
-             SET LOCAL lock_timeout = DEFAULT; EXCEPTION WHEN lock_not_available THEN END $$; \
-             SELECT pg_try_advisory_xact_lock({key})",
+             SET LOCAL lock_timeout = DEFAULT; EXCEPTION WHEN lock_not_available THEN END $$",
             LOCK_SLICE.as_millis()
         )))
     }
 
     /// Waits longer from now on, and returns the statement that makes the server do the same.
-    pub(crate) fn allow_long_statements(&mut self) -> Query {
-        self.statement_limit = LONG_LIMIT;
-        set_local("statement_timeout", LONG_LIMIT)
-    }
-
-    /// The same for the time between statements.
-    pub(crate) fn allow_long_pauses(&mut self) -> Query {
-        self.idle_limit = LONG_LIMIT;
-        set_local("idle_in_transaction_session_timeout", LONG_LIMIT)
+    pub(crate) fn allow_long(&mut self, what: Long) -> Query {
+        let (limit, setting) = match what {
+            Long::Statements => (&mut self.statement_limit, "statement_timeout"),
+            Long::Pauses => (&mut self.idle_limit, "idle_in_transaction_session_timeout"),
+        };
+        *limit = LONG_LIMIT;
+        set_local(setting, LONG_LIMIT)
     }
 
     async fn set_idle_limit(&mut self, limit: Duration) -> Result<(), Error> {
@@ -116,15 +114,9 @@ impl Connection {
 
         let (pool, backend) = (Arc::clone(&self.pool), slot.session.backend);
         let mut exchange = Box::pin(async move {
-            let answer = async {
-                match awaits_standby {
-                    true => warnings::during(slot.session.run(query)).await,
-                    false => (slot.session.run(query).await, false),
-                }
-            };
             let answer = tokio::select! {
                 biased;
-                answer = answer => answer,
+                answer = slot.session.run(query) => answer,
                 () = checks::lost(&pool, backend, most_idle, limit) => return None,
             };
             Some((slot, answer))
@@ -138,14 +130,16 @@ impl Connection {
                 false => format!("no answer in {limit:?}"),
             }));
         };
-        let (slot, (outcome, warned)) =
+        let (slot, outcome) =
             outcome.ok_or_else(|| place.unreachable("the connection went silent"))?;
         self.last_used = Instant::now();
-        match outcome.map_err(|error| place.classify(error)) {
+        // A warning is the server's only sign that a commit's wait for a standby was cancelled.
+        let is_unconfirmed = awaits_standby && slot.session.warned;
+        match outcome.map_err(|fault| place.classify(fault)) {
             // The server's reason for hanging up can be lost with the socket.
             Err(Error::Unreachable { .. }) if overdue => Err(Error::Revoked),
             Err(error @ (Error::Unreachable { .. } | Error::Revoked)) => Err(error),
-            Ok(_) if warned => Err(place.unreachable(
+            Ok(_) if is_unconfirmed => Err(place.unreachable(
                 "the wait for its synchronous standby was cancelled, so the change may have been \
                  stored, but would not survive a failover",
             )),

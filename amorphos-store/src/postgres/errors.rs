@@ -1,8 +1,53 @@
 //! PostgreSQL's failures as this crate's errors, each with its cure where one is known.
 
+use std::error::Error as _;
 use std::fmt::Display;
+use std::io;
+
+use tokio_postgres::error::{DbError, SqlState};
 
 use crate::Error;
+
+/// What went wrong on a connection, before it is put in terms of a [`Place`].
+pub(super) enum Fault {
+    /// The server answered with an error.
+    Server(Box<DbError>),
+    Tls(String),
+    /// The connection failed, or what came over it made no sense.
+    Broken(String),
+}
+
+impl Fault {
+    pub(super) fn is(&self, code: SqlState) -> bool {
+        matches!(self, Self::Server(error) if *error.code() == code)
+    }
+
+    fn of_socket(error: &io::Error) -> Self {
+        match error.get_ref() {
+            Some(inner) if inner.is::<rustls::Error>() => Self::Tls(error.to_string()),
+            _ => Self::Broken(error.to_string()),
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::of_socket(&error)
+    }
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    fn from(error: tokio_postgres::Error) -> Self {
+        if let Some(answer) = error.as_db_error() {
+            return Self::Server(Box::new(answer.clone()));
+        }
+        match error.source().map(|cause| (cause, cause.downcast_ref())) {
+            Some((_, Some(of_socket))) => Self::of_socket(of_socket),
+            Some((cause, None)) => Self::Broken(format!("{error}: {cause}")),
+            None => Self::Broken(error.to_string()),
+        }
+    }
+}
 
 /// What an error may say about the database: nothing secret.
 pub(super) struct Place {
@@ -29,29 +74,27 @@ impl Place {
 
     /// For the first connection, when trouble with TLS is a mistake in the set-up. Later it is an
     /// outage, which a renewed certificate ends.
-    pub(super) fn classify_first(&self, error: sqlx::Error) -> Error {
-        match tls_trouble(&error) {
-            Some(trouble) => Error::Other(format!("cannot use TLS with {}: {trouble}", self.name)),
-            None => self.classify(error),
+    pub(super) fn classify_first(&self, fault: Fault) -> Error {
+        match fault {
+            Fault::Tls(trouble) => {
+                let trouble = with_cure(&trouble);
+                Error::Other(format!("cannot use TLS with {}: {trouble}", self.name))
+            }
+            fault => self.classify(fault),
         }
     }
 
-    pub(super) fn classify(&self, error: sqlx::Error) -> Error {
+    pub(super) fn classify(&self, fault: Fault) -> Error {
         let Self { name, role, schema } = self;
-        if let Some(trouble) = tls_trouble(&error) {
-            return self.unreachable(trouble);
-        }
-        let error = match error {
-            sqlx::Error::Database(error) => error,
-            sqlx::Error::Io(error) => return self.unreachable(error),
-            sqlx::Error::Protocol(_) => return self.unreachable(error),
-            error => return Error::Other(format!("a statement failed on {name}: {error}")),
+        let error = match fault {
+            Fault::Server(error) => error,
+            Fault::Tls(trouble) => return self.unreachable(with_cure(&trouble)),
+            Fault::Broken(detail) => return self.unreachable(detail),
         };
         let (place, detail) = (name.clone(), error.message().to_owned());
-        let code = error.code().unwrap_or_default();
         let denied = |cure| Error::Other(format!("{name} refused: {detail}; as its owner, {cure}"));
         // SQLSTATE: a class of two characters, then the condition.
-        match code.split_at_checked(2).unwrap_or_default() {
+        match error.code().code().split_at_checked(2).unwrap_or_default() {
             ("23", _) => Error::Constraint { detail },
             ("25", "P03") => Error::Revoked,
             ("53", "100") => Error::Full { place, detail },
@@ -85,13 +128,8 @@ impl Place {
 pub(super) const FEWER_CONNECTIONS: &str =
     "raise the limit, or lower `store.max-connections` until every replica's fit within it";
 
-pub(super) fn is_too_many_connections(error: &sqlx::Error) -> bool {
-    let code = error.as_database_error().and_then(|error| error.code());
-    code.is_some_and(|code| code == "53300")
-}
-
-/// sqlx hands on rustls's errors as text.
-fn tls_trouble(error: &sqlx::Error) -> Option<String> {
+/// Goes by the text, since rustls gives some of its reasons in no other form.
+fn with_cure(trouble: &str) -> String {
     const CURES: &[(&str, &str)] = &[
         (
             "UnsupportedCertVersion",
@@ -118,14 +156,7 @@ fn tls_trouble(error: &sqlx::Error) -> Option<String> {
         ("sslrootcert", "name a PEM file of the authorities to trust"),
         ("does not support TLS", "turn on `ssl` at the server"),
     ];
-    let text = match error {
-        sqlx::Error::Tls(error) | sqlx::Error::Configuration(error) => error.to_string(),
-        sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => {
-            error.to_string()
-        }
-        _ => return None,
-    };
-    let cure = CURES.iter().find(|(words, _)| text.contains(words));
+    let cure = CURES.iter().find(|(words, _)| trouble.contains(words));
     let cure = cure.map_or("check the URL's sslcert and sslkey", |(_, cure)| cure);
-    Some(format!("{text}; {cure}"))
+    format!("{trouble}; {cure}")
 }

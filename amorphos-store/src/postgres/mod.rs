@@ -4,26 +4,26 @@
 mod checks;
 mod connection;
 mod errors;
+mod passwords;
 mod pool;
 mod session;
+mod socket;
+mod statements;
 mod trust;
-mod tunnel;
 mod url;
-mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::time::timeout;
 
 pub(crate) use self::connection::Connection;
 use self::errors::Place;
 use self::pool::Pool;
 use self::session::{Dialer, Session};
 use crate::completion::to_completion;
-use crate::row::{self, Output};
-use crate::{Error, Query};
+use crate::row::Output;
+use crate::{Error, Query, sql};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// The most that PostgreSQL's own `max_connections` can be.
@@ -39,11 +39,11 @@ impl Postgres {
                     "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
                 )));
             }
-            let url = url::parse(url)?;
-            let mut place = describe(&url)?;
+            let url = url::parse(url, |name| std::env::var(name).ok())?;
+            let mut place = describe(&url);
             let dialer = Dialer::new(url);
             let session = dialer.dial(CONNECT_LIMIT).await;
-            let mut session = session.map_err(|error| place.classify_first(error))?;
+            let mut session = session.map_err(|fault| place.classify_first(fault))?;
             if let Err(error) = inspect(&mut session, &mut place).await {
                 session.close().await;
                 return Err(error);
@@ -83,36 +83,23 @@ impl Postgres {
     }
 }
 
-fn describe(url: &url::Url) -> Result<Place, Error> {
-    let (mut addresses, mut database, mut role) = (Vec::new(), String::new(), String::new());
-    for server in &url.servers {
-        let options = server.options().map_err(url::invalid)?;
-        addresses.push(match options.get_socket() {
-            Some(folder) => format!("{}:{}", folder.display(), options.get_port()),
-            None => format!("{}:{}", options.get_host(), options.get_port()),
-        });
-        role = options.get_username().to_owned();
-        database = options.get_database().unwrap_or(&role).to_owned();
-    }
-    Ok(Place {
-        name: format!(
-            "PostgreSQL database `{database}` at {}",
-            addresses.join(", ")
-        ),
-        role,
+fn describe(url: &url::Url) -> Place {
+    let address = |server: &url::Server| format!("{}:{}", server.host, server.port);
+    let addresses = Vec::from_iter(url.servers.iter().map(address)).join(", ");
+    Place {
+        name: format!("PostgreSQL database `{}` at {addresses}", url.database),
+        role: url.user.clone(),
         schema: "public".to_owned(),
-    })
+    }
 }
 
 /// Learns the names that advice needs, and refuses a new database that cannot hold all text.
 async fn inspect(session: &mut Session, place: &mut Place) -> Result<(), Error> {
-    let facts = Query::script(
+    let facts = sql(
         "SELECT quote_ident(current_user), quote_ident(COALESCE(current_schema(), 'public')),
             current_setting('server_encoding'), to_regclass('amorphos_schemas') IS NOT NULL",
     );
-    let facts = timeout(CONNECT_LIMIT, session.run(facts)).await;
-    let facts = facts.map_err(|_| place.unreachable(format!("no answer in {CONNECT_LIMIT:?}")))?;
-    let facts = row::required(facts.map_err(|error| place.classify(error))?.rows.pop())?;
+    let facts = session.ask(facts, CONNECT_LIMIT, place).await?.one()?;
     (place.role, place.schema) = (facts.get(0)?, facts.get(1)?);
     let (encoding, in_use) = (facts.get::<String>(2)?, facts.get::<bool>(3)?);
     if encoding == "UTF8" {

@@ -1,8 +1,8 @@
 //! The sessions that a store keeps, and who may use one. Every wait has an end, and a session counts
 //! against the limit for as long as the server may be working for it.
 //!
-//! sqlx's pool is not used. It waits without a limit on a connection that has gone silent, and it
-//! keeps dialling a server that allows no more connections while its own lie idle.
+//! A ready-made pool is not used, because this one must give up on a connection that has gone silent,
+//! and must stop dialling a server that allows no more connections while its own lie idle.
 
 use std::mem;
 use std::pin::pin;
@@ -13,8 +13,9 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as FairMutex, Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_postgres::error::SqlState;
 
-use super::errors::{FEWER_CONNECTIONS, Place, is_too_many_connections};
+use super::errors::{FEWER_CONNECTIONS, Place};
 use super::session::{Dialer, IDLE_LIMIT, Session};
 use crate::Error;
 
@@ -162,12 +163,12 @@ impl Pool {
 
     /// `None` says to dial.
     async fn next_idle(&self, began: Instant) -> Result<Option<Session>, Error> {
-        let mut turn = None;
+        let mut first_in_line = None;
         loop {
             {
                 let mut state = self.state.lock();
                 let scarce = within(state.refused, SCARCE_FOR);
-                if !scarce || turn.is_some() {
+                if !scarce || first_in_line.is_some() {
                     if let Some((session, _)) = state.idle.pop() {
                         return Ok(Some(session));
                     }
@@ -177,8 +178,8 @@ impl Pool {
                     }
                 }
             }
-            if turn.is_none() {
-                turn = Some(self.wait(began, self.queue.lock()).await?);
+            if first_in_line.is_none() {
+                first_in_line = Some(self.wait(began, self.queue.lock()).await?);
             } else {
                 self.may_go_on(began)?;
                 _ = timeout(RETRY_AFTER, self.given_back.notified()).await;
@@ -213,7 +214,7 @@ impl Pool {
                 self.state.lock().failure = None;
                 return Ok(Some(session));
             }
-            Err(error) if is_too_many_connections(&error) => {
+            Err(fault) if fault.is(SqlState::TOO_MANY_CONNECTIONS) => {
                 let mut state = self.state.lock();
                 state.failure = None;
                 if !within(state.refused.replace(Instant::now()), KEEP_IDLE) {
@@ -223,8 +224,8 @@ impl Pool {
                     );
                 }
             }
-            Err(error) => {
-                let error = self.place.classify(error);
+            Err(fault) => {
+                let error = self.place.classify(fault);
                 if !error.is_transient() {
                     return Err(error);
                 }

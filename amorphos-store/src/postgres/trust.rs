@@ -1,5 +1,6 @@
-//! Which servers `sslrootcert` vouches for. As with libpq, its certificates are the only authorities,
-//! and a server's own certificate may call itself one, as `openssl req -x509` makes them.
+//! Which servers are trusted. Below `sslmode=verify-ca`, any is. From there on the public authorities
+//! decide, unless there is an `sslrootcert`. As with libpq, its certificates are then the only
+//! authorities, and a server's own certificate may call itself one, as `openssl req -x509` makes them.
 
 use der::asn1::{AnyRef, BitStringRef};
 use der::{Decode, Encode, Reader, SliceReader};
@@ -10,35 +11,42 @@ use rustls::pki_types::{CertificateDer, ServerName, TrustAnchor, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
+use super::url::SslMode;
+
 #[derive(Debug)]
 pub(super) struct Trust {
     roots: RootCertStore,
+    /// What `sslrootcert` holds.
     listed: Vec<CertificateDer<'static>>,
-    checks_name: bool,
+    mode: SslMode,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Trust {
     pub(super) fn new(
         listed: Vec<CertificateDer<'static>>,
-        checks_name: bool,
+        mode: SslMode,
         algorithms: WebPkiSupportedAlgorithms,
     ) -> Result<Self, Error> {
         let mut roots = RootCertStore::empty();
+        if listed.is_empty() {
+            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
         for certificate in &listed {
             roots.add(certificate.clone())?;
         }
         Ok(Self {
             roots,
             listed,
-            checks_name,
+            mode,
             algorithms,
         })
     }
 
     fn vouches_directly(&self, leaf: &CertificateDer<'_>) -> bool {
         let is_issuer = |root| self.has_signed(root, leaf) == Some(true);
-        self.listed.contains(leaf) || self.roots.roots.iter().any(is_issuer)
+        let is_private = !self.listed.is_empty();
+        self.listed.contains(leaf) || (is_private && self.roots.roots.iter().any(is_issuer))
     }
 
     /// Reads both as section 4.1 of RFC 5280 lays them out.
@@ -89,13 +97,16 @@ impl ServerCertVerifier for Trust {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if self.mode < SslMode::VerifyCa {
+            return Ok(ServerCertVerified::assertion());
+        }
         let parsed = ParsedCertificate::try_from(leaf)?;
         let (roots, algorithms) = (&self.roots, self.algorithms.all);
         match verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, algorithms) {
             Err(error) if is_only_an_authority(&error) && self.vouches_directly(leaf) => {}
             chained => chained?,
         }
-        if self.checks_name {
+        if self.mode == SslMode::VerifyFull {
             verify_server_name(&parsed, name)?;
         }
         Ok(ServerCertVerified::assertion())

@@ -1,16 +1,20 @@
-//! Reading a PostgreSQL URL as libpq does. A parameter that asks for protection is honoured or
-//! refused, never ignored. No error quotes the URL, since it may hold a password.
+//! Reading a PostgreSQL URL as libpq does, with libpq's variables for what it leaves out. A parameter
+//! that asks for protection is honoured or refused, never ignored. No error quotes the URL, since it
+//! may hold a password.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
-use super::tunnel::TlsParameters;
 use crate::Error;
 
-/// What sqlx reads itself.
-const PASSED_ON: &[&str] = &[
+const HONOURED: &[&str] = &[
+    "host",
+    "port",
+    "connect_timeout",
     "sslmode",
     "sslrootcert",
     "sslcert",
@@ -68,41 +72,60 @@ const FIXED: &[(&str, &[&str])] = &[
     ("target_session_attrs", &["any", "primary", "read-write"]),
 ];
 
+/// Where the usual packages of PostgreSQL put its Unix socket.
+const SOCKET_FOLDERS: [&str; 3] = ["/var/run/postgresql", "/private/tmp", "/tmp"];
+
 pub(super) struct Url {
     /// At least one.
     pub(super) servers: Vec<Server>,
+    /// The host of a URL that names none.
+    pub(super) default_host: String,
+    /// Dialled in place of a server's host, which is then only the name on its certificate.
+    pub(super) hostaddr: Option<IpAddr>,
     pub(super) connect_timeout: Option<Duration>,
+    pub(super) user: String,
+    pub(super) password: Option<String>,
+    pub(super) database: String,
+    pub(super) application_name: Option<String>,
+    pub(super) options: String,
+    pub(super) sslmode: SslMode,
+    /// This and the next two are paths, or PEM itself.
+    pub(super) sslrootcert: Option<String>,
+    pub(super) sslcert: Option<String>,
+    pub(super) sslkey: Option<String>,
 }
 
-/// One of the URL's servers, as a URL of its own that sqlx can read.
 pub(super) struct Server {
-    url: String,
-    pub(super) tls: TlsParameters,
+    /// A name, an address, or the folder of a Unix socket.
+    pub(super) host: String,
+    pub(super) port: u16,
 }
 
 impl Server {
-    /// Made afresh for each connection, since sqlx keeps the certificates that it has read.
-    pub(super) fn options(&self) -> sqlx::Result<PgConnectOptions> {
-        let options: PgConnectOptions = self.url.parse()?;
-        let is_socket = options.get_socket().is_some() || options.get_host().starts_with('/');
-        Ok(match options.get_ssl_mode() {
-            _ if is_socket => options.ssl_mode(PgSslMode::Disable),
-            PgSslMode::Require if self.tls.sslrootcert.is_some() => {
-                options.ssl_mode(PgSslMode::VerifyCa)
-            }
-            _ => options,
-        })
+    pub(super) fn is_socket(&self) -> bool {
+        self.host.starts_with('/')
     }
 }
 
-pub(super) fn invalid(reason: impl std::fmt::Display) -> Error {
+/// From the least protection to the most.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub(super) enum SslMode {
+    Disable,
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
+}
+
+fn invalid(reason: &str) -> Error {
     Error::Other(format!(
         "the PostgreSQL URL is not valid: {reason}; write it as \
          postgres://user:password@host:port/database, with special characters percent-encoded"
     ))
 }
 
-pub(super) fn parse(url: &str) -> Result<Url, Error> {
+/// `variable` reads the environment.
+pub(super) fn parse(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Url, Error> {
     let Some(("postgres" | "postgresql", rest)) = url.trim().split_once("://") else {
         return Err(invalid("it does not start with postgres://"));
     };
@@ -115,55 +138,46 @@ pub(super) fn parse(url: &str) -> Result<Url, Error> {
     let tail = tail.split('#').next().unwrap_or_default();
     let (path, query) = tail.split_once('?').unwrap_or((tail, ""));
     let (login, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
-
-    // The login goes among the parameters, because a URL that has one must have a host.
-    let mut parameters = Parameters::default();
     let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    for (name, value) in [("user", user), ("password", password)] {
+    let database = path.trim_start_matches('/');
+
+    let mut parameters = Parameters::default();
+    for (name, value) in [("user", user), ("password", password), ("dbname", database)] {
         if !value.is_empty() {
-            parameters.pass_on(name, &value.replace('+', "%2B").replace('&', "%26"));
+            parameters.given.insert(name, decode(value));
         }
     }
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
         let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
         parameters.read(name, value)?;
     }
-    parameters.finish(hosts, path)
+    parameters.finish(hosts, |name| {
+        variable(name).filter(|value| !value.is_empty())
+    })
 }
 
 #[derive(Default)]
 struct Parameters<'a> {
-    passed_on: String,
-    hosts: Option<&'a str>,
-    ports: Option<&'a str>,
-    connect_timeout: Option<Duration>,
-    tls: TlsParameters,
+    /// Those that are honoured, decoded. Of two with one name, the later counts.
+    given: HashMap<&'a str, String>,
+    /// Every `options`, since these add up.
+    options: Vec<String>,
     verify_fully: bool,
 }
 
 impl<'a> Parameters<'a> {
-    fn pass_on(&mut self, name: &str, value: &str) {
-        self.passed_on.extend(["&", name, "=", value]);
-    }
-
-    fn read(&mut self, name: &str, value: &'a str) -> Result<(), Error> {
+    fn read(&mut self, name: &'a str, value: &str) -> Result<(), Error> {
         let fixed = FIXED.iter().find(|(known, _)| *known == name);
+        let decoded = decode(&value.replace('+', " "));
         match (name, value) {
-            ("host", _) => self.hosts = Some(value),
-            ("port", _) => self.ports = Some(value),
-            ("connect_timeout", _) => {
-                let seconds = value.parse::<i32>();
-                let seconds = seconds.map_err(|_| invalid("connect_timeout is not in seconds"))?;
-                let limit = Duration::from_secs(seconds.unsigned_abs().into());
-                self.connect_timeout = (seconds > 0).then_some(limit);
-            }
-            // First, so that a stricter `sslmode` wins wherever it stands.
+            ("options", _) => self.options.push(decoded),
+            // An `sslmode` wins wherever it stands, since it may be stricter.
             ("ssl", "true") | ("requiressl", "1") => {
-                self.passed_on.insert_str(0, "&sslmode=require");
+                self.given.entry("sslmode").or_insert("require".into());
             }
             ("sslrootcert", SYSTEM) => {
                 self.verify_fully = true;
-                self.tls.sslrootcert = Some(SYSTEM.into());
+                self.given.insert(name, decoded);
             }
             ("channel_binding", "require") => {
                 tracing::warn!(
@@ -172,8 +186,9 @@ impl<'a> Parameters<'a> {
                 );
                 self.verify_fully = true;
             }
-            _ if PASSED_ON.contains(&name) => {
-                // sqlx would not say which file. A value with a `%` may be a certificate itself.
+            _ if HONOURED.contains(&name) => {
+                // A mistake shows now, even if the server turns out not to use TLS. A value with a
+                // `%` may be a certificate itself.
                 if FILES.contains(&name) && !value.contains('%') {
                     std::fs::File::open(value).map_err(|error| {
                         Error::Other(format!(
@@ -181,16 +196,7 @@ impl<'a> Parameters<'a> {
                         ))
                     })?;
                 }
-                let spaced = value.replace('+', " ");
-                let decoded = Some(percent_decode_str(&spaced).decode_utf8_lossy().into());
-                match name {
-                    "sslrootcert" => self.tls.sslrootcert = decoded,
-                    "sslcert" => self.tls.sslcert = decoded,
-                    "sslkey" => self.tls.sslkey = decoded,
-                    "hostaddr" => self.tls.hostaddr = decoded,
-                    _ => {}
-                }
-                self.pass_on(name, value);
+                self.given.insert(name, decoded);
             }
             _ if HARMLESS.contains(&name) => {
                 tracing::warn!("ignoring the parameter {name} of the PostgreSQL URL");
@@ -206,57 +212,96 @@ impl<'a> Parameters<'a> {
             _ => {
                 return Err(Error::Other(format!(
                     "the PostgreSQL URL has a parameter that libpq does not know; the usual ones \
-                     are host, port, connect_timeout, {}",
-                    PASSED_ON.join(", ")
+                     are {}",
+                    HONOURED.join(", ")
                 )));
             }
         }
         Ok(())
     }
 
-    fn finish(mut self, hosts: &'a str, path: &str) -> Result<Url, Error> {
-        if self.verify_fully {
-            self.pass_on("sslmode", "verify-full");
-        }
-        let or_variable = |given: Option<String>, name| {
-            given.or_else(|| std::env::var(name).ok().filter(|value| !value.is_empty()))
+    /// A variable whose value makes no sense is passed over, whereas a parameter is refused.
+    fn finish(self, hosts: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Url, Error> {
+        let text = |name, or| self.given.get(name).cloned().or_else(|| variable(or));
+        let port = variable("PGPORT").and_then(|port| port.parse().ok());
+        let port = port.unwrap_or(5432);
+        let default_host = variable("PGHOST").unwrap_or_else(|| local_host(port));
+        let hostaddr = self.parsed("hostaddr", "an IP address", |text| text.parse().ok())?;
+        let seconds = self.parsed("connect_timeout", "in seconds", |text| text.parse().ok())?;
+        let seconds = seconds.filter(|seconds: &i32| *seconds > 0);
+        let user = text("user", "PGUSER").or_else(|| whoami::username().ok());
+        let user = user.unwrap_or_else(|| "unknown".into());
+
+        let sslrootcert = text("sslrootcert", "PGSSLROOTCERT");
+        let modes = "disable, allow, prefer, require, verify-ca or verify-full";
+        let sslmode = self.parsed("sslmode", modes, ssl_mode)?;
+        let sslmode = match sslmode.or_else(|| ssl_mode(&variable("PGSSLMODE")?)) {
+            _ if self.verify_fully => SslMode::VerifyFull,
+            Some(SslMode::Require) if sslrootcert.is_some() => SslMode::VerifyCa,
+            mode => mode.unwrap_or(SslMode::Prefer),
         };
-        let tls = TlsParameters {
-            sslrootcert: match self.tls.sslrootcert {
-                Some(file) if file == SYSTEM => None,
-                given => or_variable(given, "PGSSLROOTCERT"),
-            },
-            sslcert: or_variable(self.tls.sslcert, "PGSSLCERT"),
-            sslkey: or_variable(self.tls.sslkey, "PGSSLKEY"),
-            hostaddr: or_variable(self.tls.hostaddr, "PGHOSTADDR"),
-        };
+        let options = variable("PGOPTIONS").unwrap_or_default();
+        Ok(Url {
+            servers: self.servers(hosts, &default_host, port)?,
+            default_host,
+            hostaddr: hostaddr.or_else(|| variable("PGHOSTADDR")?.parse().ok()),
+            connect_timeout: seconds.map(|n| Duration::from_secs(n.unsigned_abs().into())),
+            database: text("dbname", "PGDATABASE").unwrap_or_else(|| user.clone()),
+            user,
+            password: text("password", "PGPASSWORD"),
+            application_name: text("application_name", "PGAPPNAME"),
+            options: format!("{options} {}", self.options.join(" ")),
+            sslmode,
+            sslrootcert: sslrootcert.filter(|file| !(self.verify_fully && file == SYSTEM)),
+            sslcert: text("sslcert", "PGSSLCERT"),
+            sslkey: text("sslkey", "PGSSLKEY"),
+        })
+    }
+
+    fn parsed<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        parse: fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let parse =
+            |value| parse(value).ok_or_else(|| invalid(&format!("{name} is not {expected}")));
+        self.given
+            .get(name)
+            .map(String::as_str)
+            .map(parse)
+            .transpose()
+    }
+
+    /// Pairs hosts with ports. The parameters of those names replace what stands before the path.
+    fn servers(&self, hosts: &str, or_host: &str, or_port: u16) -> Result<Vec<Server>, Error> {
+        let hosts = decode(hosts);
         let (hosts, ports): (Vec<_>, Vec<_>) = hosts.split(',').map(split_port).unzip();
-        let hosts = self.hosts.map_or(hosts, |list| list.split(',').collect());
-        let ports = self.ports.map_or(ports, |list| list.split(',').collect());
+        let list = |name| Some(self.given.get(name)?.split(',').collect());
+        let (hosts, ports) = (list("host").unwrap_or(hosts), list("port").unwrap_or(ports));
         if ports.len() != 1 && ports.len() != hosts.len() {
             return Err(invalid("it must have one port, or one for each host"));
         }
         let server = |(host, port): (&str, &&str)| {
-            let mut url = format!("postgres://{path}?");
-            for (name, value) in [("host", host), ("port", port)] {
-                if !value.is_empty() {
-                    url.extend(["&", name, "=", value]);
-                }
-            }
-            Server {
-                url: url + &self.passed_on,
-                tls: tls.clone(),
-            }
+            let host = if host.is_empty() { or_host } else { host }.to_owned();
+            let port = if port.is_empty() {
+                Ok(or_port)
+            } else {
+                port.parse()
+            };
+            let port = port.map_err(|_| invalid("a port is not a number up to 65535"))?;
+            Ok(Server { host, port })
         };
-        Ok(Url {
-            servers: hosts
-                .into_iter()
-                .zip(ports.iter().cycle())
-                .map(server)
-                .collect(),
-            connect_timeout: self.connect_timeout,
-        })
+        hosts
+            .into_iter()
+            .zip(ports.iter().cycle())
+            .map(server)
+            .collect()
     }
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into()
 }
 
 fn split_port(address: &str) -> (&str, &str) {
@@ -266,47 +311,108 @@ fn split_port(address: &str) -> (&str, &str) {
     }
 }
 
+fn ssl_mode(name: &str) -> Option<SslMode> {
+    match name.to_ascii_lowercase().as_str() {
+        "disable" | "allow" => Some(SslMode::Disable),
+        "prefer" => Some(SslMode::Prefer),
+        "require" => Some(SslMode::Require),
+        "verify-ca" => Some(SslMode::VerifyCa),
+        "verify-full" => Some(SslMode::VerifyFull),
+        _ => None,
+    }
+}
+
+/// The folder of this machine's Unix socket for `port`, or else its loopback name.
+fn local_host(port: u16) -> String {
+    let has_socket = |folder: &&str| Path::new(&socket_path(folder, port)).exists();
+    let folder = SOCKET_FOLDERS.into_iter().find(has_socket);
+    folder.unwrap_or("localhost").to_owned()
+}
+
+pub(super) fn socket_path(folder: &str, port: u16) -> String {
+    format!("{folder}/.s.PGSQL.{port}")
+}
+
 #[cfg(test)]
 mod tests {
-    use sqlx::ConnectOptions;
-
     use super::*;
 
-    fn options(url: &str) -> Vec<PgConnectOptions> {
-        let servers = parse(url).unwrap().servers;
-        servers
-            .iter()
-            .map(|server| server.options().unwrap())
-            .collect()
+    fn with_variables(url: &str, variables: &[(&str, &str)]) -> Url {
+        let variables: HashMap<_, _> = variables.iter().copied().collect();
+        parse(url, |name| variables.get(name).map(|&value| value.into())).unwrap()
+    }
+
+    fn read(url: &str) -> Url {
+        with_variables(url, &[])
+    }
+
+    fn servers(url: &Url) -> Vec<(&str, u16)> {
+        let servers = url.servers.iter();
+        servers.map(|server| (&*server.host, server.port)).collect()
     }
 
     #[test]
-    fn a_url_that_sqlx_reads_means_the_same() {
-        for url in [
-            "postgres://ada:a+b&c=%40%2F:@db.example:6543/my%20db?sslmode=require",
-            "postgres://a%40b:x@[::1]:5433/db",
-            "postgresql://ada@db.example?dbname=db&password=a+b&port=7&application_name=x",
-            "postgres://ada@ignored:9/db?host=db.example",
-        ] {
-            let direct: PgConnectOptions = url.parse().unwrap();
-            assert_eq!(options(url)[0].to_url_lossy(), direct.to_url_lossy());
-        }
+    fn a_plus_is_a_space_only_in_a_parameter() {
+        let url = read("postgres://a%40b:a+b&c=%40%2F:@db.example/my%20d+b?application_name=x+y");
+        assert_eq!(url.user, "a@b");
+        assert_eq!(url.password.unwrap(), "a+b&c=@/:");
+        assert_eq!(url.database, "my d+b");
+        assert_eq!(url.application_name.unwrap(), "x y");
+    }
+
+    #[test]
+    fn a_parameter_replaces_the_part_of_the_same_meaning() {
+        let url = read("postgresql://a:b@c:9/d?user=e&password=f&host=g&port=7&dbname=h");
+        assert_eq!(servers(&url), [("g", 7)]);
+        assert_eq!(
+            [url.user, url.password.unwrap(), url.database],
+            ["e", "f", "h"]
+        );
     }
 
     #[test]
     fn servers_are_listed_in_either_place() {
         for url in [
-            "postgres://u@a:1,b:2/db",
-            "postgres:///db?host=a,b&port=1,2",
+            "postgres://u@a:1,[::1]:2,%2Frun:3/db",
+            "postgres:///db?host=a,[::1],/run&port=1,2,3",
         ] {
-            let options = options(url);
-            let servers: Vec<_> = options
-                .iter()
-                .map(|o| (o.get_host(), o.get_port()))
-                .collect();
-            assert_eq!(servers, [("a", 1), ("b", 2)]);
+            assert_eq!(servers(&read(url)), [("a", 1), ("[::1]", 2), ("/run", 3)]);
         }
-        assert!(parse("postgres:///db?host=a,b,c&port=1,2").is_err());
+        assert_eq!(servers(&read("postgres://[::1]")), [("[::1]", 5432)]);
+        assert!(parse("postgres:///db?host=a,b,c&port=1,2", |_| None).is_err());
+    }
+
+    #[test]
+    fn variables_give_way_to_the_url_but_options_add_up() {
+        let variables = [
+            ("PGHOST", "a"),
+            ("PGPORT", "1"),
+            ("PGUSER", "ada"),
+            ("PGSSLMODE", "REQUIRE"),
+            ("PGOPTIONS", "-c a=1"),
+        ];
+        let url = with_variables("postgres://", &variables);
+        assert_eq!(servers(&url), [("a", 1)]);
+        assert_eq!((&*url.database, url.sslmode), ("ada", SslMode::Require));
+
+        let given = "postgres://grace@b:2?sslmode=disable&options=-c+b=2&options=-c+c=3";
+        let url = with_variables(given, &variables);
+        assert_eq!(servers(&url), [("b", 2)]);
+        assert_eq!((&*url.user, url.sslmode), ("grace", SslMode::Disable));
+        assert_eq!(url.options, "-c a=1 -c b=2 -c c=3");
+    }
+
+    #[test]
+    fn nonsense_is_refused_in_the_url_and_passed_over_in_a_variable() {
+        for name in ["port", "hostaddr", "sslmode", "connect_timeout"] {
+            let error = parse(&format!("postgres://a?{name}=hush"), |_| None).err();
+            let error = error.unwrap().to_string();
+            assert!(error.contains(name) && !error.contains("hush"), "{error}");
+        }
+        let variables = [("PGPORT", "x"), ("PGHOSTADDR", "x"), ("PGSSLMODE", "x")];
+        let url = with_variables("postgres://a", &variables);
+        assert_eq!(servers(&url), [("a", 5432)]);
+        assert_eq!((url.hostaddr, url.sslmode), (None, SslMode::Prefer));
     }
 
     #[test]
@@ -316,8 +422,15 @@ mod tests {
             "channel_binding=require&sslmode=require",
             "sslrootcert=system",
         ] {
-            let mode = options(&format!("postgres://u@a/db?{query}"))[0].get_ssl_mode();
-            assert!(matches!(mode, PgSslMode::VerifyFull), "{query}");
+            let mode = read(&format!("postgres://u@a/db?{query}")).sslmode;
+            assert_eq!(mode, SslMode::VerifyFull, "{query}");
         }
+    }
+
+    #[test]
+    fn the_public_authorities_replace_those_of_a_variable() {
+        let variables = [("PGSSLROOTCERT", "ca.pem")];
+        let url = with_variables("postgres://a?sslrootcert=system", &variables);
+        assert_eq!(url.sslrootcert, None);
     }
 }

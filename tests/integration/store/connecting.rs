@@ -19,7 +19,7 @@ async fn assert_refused(url: &str, words: &[&str]) {
     assert!(!error.contains("check that it is up"), "{error}");
 }
 
-fn with_tls(server: &mut Postgres, certificate: &str, key: &str, settings: &str) {
+pub(super) fn with_tls(server: &mut Postgres, certificate: &str, key: &str, settings: &str) {
     server.stop();
     server.write("server.crt", certificate);
     server.write("server.key", key);

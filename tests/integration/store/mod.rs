@@ -3,12 +3,14 @@
 mod both;
 mod connecting;
 mod copy;
+mod environment;
 mod files;
 mod group_commit;
 mod pool;
 mod postgres;
 mod restore;
 mod space;
+mod statements;
 
 use amorphos_store::{Query, Schema, Store, sql};
 use tempfile::TempDir;
