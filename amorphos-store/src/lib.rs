@@ -25,6 +25,12 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! `RUSTFLAGS="--cfg amorphos_no_sqlite"` leaves SQLite out of the build. Opening a SQLite store is
+//! then an error.
+
+// Without SQLite, and perhaps without PostgreSQL too, parts of queries and rows have no user.
+#![cfg_attr(amorphos_no_sqlite, allow(dead_code))]
 
 mod completion;
 mod copy;

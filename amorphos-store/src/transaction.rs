@@ -10,7 +10,7 @@ use crate::completion::{Completing, to_completion};
 use crate::postgres::Connection;
 use crate::query::{Long, Text};
 use crate::row::{self, Output};
-use crate::sqlite::Turn;
+use crate::sqlite::WritePermit;
 use crate::{Error, Query, Row, Value};
 
 /// The most rows in one `INSERT`. With powers of two below it, a table needs seven statements.
@@ -41,7 +41,7 @@ enum State {
 }
 
 pub(crate) enum Open {
-    Sqlite(Turn),
+    Sqlite(WritePermit),
     #[cfg(feature = "postgres")]
     Postgres(Box<Connection>),
 }
@@ -50,7 +50,7 @@ impl Open {
     fn run(mut self, query: Query) -> Completing<Result<(Self, Output), Error>> {
         to_completion(async move {
             let output = match &mut self {
-                Self::Sqlite(turn) => turn.run(query).await?,
+                Self::Sqlite(permit) => permit.run(query).await?,
                 #[cfg(feature = "postgres")]
                 Self::Postgres(connection) => connection.run(query).await?,
             };
@@ -61,7 +61,7 @@ impl Open {
     fn commit(self, after_commit: AfterCommit) -> Completing<Result<(), Error>> {
         to_completion(async move {
             match self {
-                Self::Sqlite(turn) => turn.commit().await?,
+                Self::Sqlite(permit) => permit.commit().await?,
                 #[cfg(feature = "postgres")]
                 Self::Postgres(connection) => {
                     _ = connection.commit(Query::script("COMMIT")).await?

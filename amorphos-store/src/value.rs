@@ -81,15 +81,8 @@ fn escape(text: String) -> String {
     if !text.contains('\0') && !text.contains(ESCAPE) {
         return text;
     }
-    let mut escaped = String::with_capacity(text.len() + 8);
-    for c in text.chars() {
-        match c {
-            '\0' => escaped.extend([ESCAPE, '0']),
-            ESCAPE => escaped.extend([ESCAPE, ESCAPE]),
-            c => escaped.push(c),
-        }
-    }
-    escaped
+    let doubled = text.replace(ESCAPE, &format!("{ESCAPE}{ESCAPE}"));
+    doubled.replace('\0', &format!("{ESCAPE}0"))
 }
 
 pub(crate) fn unescape(stored: &str) -> String {

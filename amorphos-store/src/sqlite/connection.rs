@@ -10,13 +10,12 @@ use std::time::{Duration, Instant};
 
 use futures_util::Stream;
 use parking_lot::Mutex;
-use rusqlite::OpenFlags;
-use rusqlite::config::DbConfig;
 use tokio::sync::mpsc;
 
 use super::dialect::translate;
 use super::folder::APPLICATION_ID;
-use super::statements;
+use super::raw::Raw;
+use super::space::CANNOT_GROW_LOG_INDEX;
 use super::worker::Worker;
 use crate::query::Text;
 use crate::row::Output;
@@ -26,12 +25,11 @@ const QUICK: Duration = Duration::from_micros(200);
 /// Runs in a row that make a statement quick.
 const QUICK_RUNS: u8 = 4;
 
-const CANNOT_GROW_LOG_INDEX: &str = "the disk is full, and the log's index cannot grow";
-
 /// The file that connections open.
 pub(super) struct Source {
-    path: PathBuf,
-    place: String,
+    pub(super) path: PathBuf,
+    /// The path, as errors give it.
+    pub(super) place: String,
     temporary: bool,
 }
 
@@ -43,55 +41,11 @@ impl Source {
             temporary,
         }
     }
-
-    pub(super) fn path(&self) -> &std::path::Path {
-        &self.path
-    }
-
-    pub(super) fn place(&self) -> &str {
-        &self.place
-    }
-
-    fn classify(&self, error: rusqlite::Error) -> Error {
-        const BUSY: i32 = 5;
-        const LOCKED: i32 = 6;
-        const IO: i32 = 10;
-        const CORRUPT: i32 = 11;
-        const FULL: i32 = 13;
-        const CANNOT_OPEN: i32 = 14;
-        const CONSTRAINT: i32 = 19;
-        const NOT_A_DATABASE: i32 = 26;
-        const LOG_INDEX_SIZE: i32 = IO | (19 << 8);
-
-        let place = self.place.clone();
-        let (code, detail) = match error {
-            rusqlite::Error::SqliteFailure(error, Some(detail))
-            | rusqlite::Error::SqlInputError {
-                error, msg: detail, ..
-            } => (error.extended_code, detail),
-            error => (
-                error.sqlite_error().map_or(0, |error| error.extended_code),
-                error.to_string(),
-            ),
-        };
-        match (code & 0xff, code) {
-            (FULL, _) => Error::Full { place, detail },
-            (_, LOG_INDEX_SIZE) => Error::Full {
-                place,
-                detail: CANNOT_GROW_LOG_INDEX.to_owned(),
-            },
-            (CORRUPT | NOT_A_DATABASE, _) => Error::Damaged { place, detail },
-            (BUSY | LOCKED, _) => Error::Busy { place, detail },
-            (IO | CANNOT_OPEN, _) => Error::Unreachable { place, detail },
-            (CONSTRAINT, _) => Error::Constraint { detail },
-            _ => Error::Other(format!("a statement failed on {place}: {detail}")),
-        }
-    }
 }
 
 pub(crate) struct Connection {
     /// `None` once closed.
-    raw: Arc<Mutex<Option<rusqlite::Connection>>>,
+    raw: Arc<Mutex<Option<Raw>>>,
     worker: Worker,
     source: Arc<Source>,
     /// Keyed by the address and length of the text, which are cheaper to hash than it is.
@@ -112,7 +66,7 @@ pub(super) struct StatementError {
 
 impl Connection {
     pub(super) async fn writer(source: &Arc<Source>, is_new: bool) -> Result<Self, Error> {
-        let mut connection = Self::open(source, OpenFlags::SQLITE_OPEN_READ_WRITE).await?;
+        let mut connection = Self::open(source, true).await?;
         let synchronous = if source.temporary { "OFF" } else { "FULL" };
         // A new file is marked before the log exists, so the mark is always in the file itself.
         // An old one has its catalogue read before anything is written, in case it is damaged.
@@ -131,14 +85,14 @@ impl Connection {
     }
 
     pub(super) async fn reader(source: &Arc<Source>) -> Result<Self, Error> {
-        let mut connection = Self::open(source, OpenFlags::SQLITE_OPEN_READ_ONLY).await?;
+        let mut connection = Self::open(source, false).await?;
         connection
             .run(Query::script("PRAGMA cache_size = -512"))
             .await?;
         Ok(connection)
     }
 
-    async fn open(source: &Arc<Source>, access: OpenFlags) -> Result<Self, Error> {
+    async fn open(source: &Arc<Source>, writes: bool) -> Result<Self, Error> {
         let (raw, worker, known) = Default::default();
         let mut connection = Self {
             raw,
@@ -147,18 +101,9 @@ impl Connection {
             known,
         };
         let path = source.path.clone();
-        let opened = connection.perform(false, move |slot| {
-            let raw = slot.insert(rusqlite::Connection::open_with_flags(
-                path,
-                access | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-            )?);
-            raw.set_prepared_statement_cache_capacity(256);
-            // A plan that has looked at a bound value is made anew for each run, with the write lock held.
-            let writes = access.contains(OpenFlags::SQLITE_OPEN_READ_WRITE);
-            raw.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, writes)?;
-            raw.busy_timeout(Duration::from_secs(5))
-        });
-        opened.await?.map_err(|error| source.classify(error))?;
+        let open =
+            move |slot: &mut Option<Raw>| Raw::open(&path, writes).map(|raw| *slot = Some(raw));
+        connection.perform(false, open).await??;
         Ok(connection)
     }
 
@@ -166,7 +111,7 @@ impl Connection {
     async fn perform<T: Send + 'static>(
         &mut self,
         is_quick: bool,
-        work: impl FnOnce(&mut Option<rusqlite::Connection>) -> T + Send + 'static,
+        work: impl FnOnce(&mut Option<Raw>) -> T + Send + 'static,
     ) -> Result<T, Error> {
         if is_quick || self.source.temporary {
             return Ok(work(&mut self.raw.lock()));
@@ -204,7 +149,7 @@ impl Connection {
         let outcome = self.run(Query::script(checkpoint)).await;
         self.run(Query::script("PRAGMA busy_timeout = 5000"))
             .await?;
-        let was_busy: bool = crate::row::required(outcome?.rows.pop())?.get(0)?;
+        let was_busy: bool = outcome?.one()?.get(0)?;
         Ok(!was_busy)
     }
 
@@ -218,7 +163,7 @@ impl Connection {
         let has_lock = self
             .raw
             .try_lock()
-            .is_some_and(|raw| raw.as_ref().is_some_and(|raw| !raw.is_autocommit()));
+            .is_some_and(|raw| raw.as_ref().is_some_and(Raw::in_transaction));
         self.run_with(prefix, query, has_lock).await
     }
 
@@ -243,22 +188,17 @@ impl Connection {
             Text::Native(text) => text.into(),
             Text::Script(text) => translate(&text).into(),
         };
-        let source = Arc::clone(&self.source);
-        let work = move |raw: &mut Option<rusqlite::Connection>| {
-            let failed = |past_prefix| {
-                let source = &source;
-                move |error| StatementError {
-                    error: source.classify(error),
-                    past_prefix,
-                }
-            };
+        let work = move |raw: &mut Option<Raw>| {
             let raw = raw.as_ref().ok_or(Error::Closed)?;
             for statement in prefix.split_terminator(';') {
-                statements::run(raw, statement, &[], true).map_err(failed(false))?;
+                raw.run(statement, &[], true)?;
             }
             let began = Instant::now();
-            let output =
-                statements::run(raw, &text, &query.values, is_kept).map_err(failed(true))?;
+            let output = raw.run(&text, &query.values, is_kept);
+            let output = output.map_err(|error| StatementError {
+                error,
+                past_prefix: true,
+            })?;
             Ok::<_, StatementError>((output, began.elapsed()))
         };
         let (output, time) = self.perform(may_stay && is_quick, work).await??;
@@ -277,21 +217,12 @@ impl Connection {
         &mut self,
         text: String,
     ) -> Result<impl Stream<Item = Result<Row, Error>> + Unpin, Error> {
-        let ((rows, mut stream), raw, source) = (
-            mpsc::channel(16),
-            Arc::clone(&self.raw),
-            Arc::clone(&self.source),
-        );
+        let (rows, mut stream) = mpsc::channel(16);
+        let raw = Arc::clone(&self.raw);
         self.worker.start(move || {
-            let read = |raw: &rusqlite::Connection| {
-                statements::each_row(&mut raw.prepare(&text)?, |row| {
-                    rows.blocking_send(Ok(row)).is_ok()
-                })
-            };
-            let outcome = raw.lock().as_ref().map(read);
-            if let Err(error) = outcome.map_or(Err(Error::Closed), |read| {
-                read.map_err(|error| source.classify(error))
-            }) {
+            let read = |raw: &Raw| raw.each_row(&text, |row| rows.blocking_send(Ok(row)).is_ok());
+            let outcome = raw.lock().as_ref().map_or(Err(Error::Closed), read);
+            if let Err(error) = outcome {
                 _ = rows.blocking_send(Err(error));
             }
         })?;
@@ -301,12 +232,7 @@ impl Connection {
     }
 
     pub(crate) async fn close(mut self) {
-        let closed = self.perform(false, |raw| {
-            raw.take()?.close().err().map(|(_, error)| error)
-        });
-        if let Ok(Some(error)) = closed.await {
-            tracing::warn!(%error, "a database connection did not close cleanly");
-        }
+        _ = self.perform(false, |raw| raw.take().map(Raw::close)).await;
     }
 }
 

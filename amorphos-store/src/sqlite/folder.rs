@@ -39,6 +39,7 @@ pub(super) enum Found {
 
 impl Folder {
     pub(super) fn open(dir: &Path) -> Result<Self, Error> {
+        require_sqlite()?;
         // Readers open later, perhaps after the working directory has changed.
         let dir = path::absolute(dir).map_err(|error| Error::file("find", dir, error))?;
         create_folder(&dir)?;
@@ -56,6 +57,7 @@ impl Folder {
     }
 
     pub(super) fn temporary() -> Result<Self, Error> {
+        require_sqlite()?;
         let dir = TempDir::with_prefix("amorphos-")
             .map_err(|error| Error::file("create a folder in", &std::env::temp_dir(), error))?;
         Ok(Self {
@@ -141,6 +143,18 @@ impl Drop for Folder {
             let _ = lock.unlock();
         }
     }
+}
+
+/// Asked before a folder is touched, so that a build without SQLite leaves no file behind.
+fn require_sqlite() -> Result<(), Error> {
+    if cfg!(amorphos_no_sqlite) {
+        return Err(Error::Other(
+            "this program was built without SQLite; use PostgreSQL, or build it without \
+             `--cfg amorphos_no_sqlite`"
+                .into(),
+        ));
+    }
+    Ok(())
 }
 
 pub(super) fn mark_moved(database: &Path, to: &str) -> Result<(), Error> {

@@ -5,12 +5,13 @@ mod backup;
 mod connection;
 mod dialect;
 mod folder;
+#[cfg_attr(amorphos_no_sqlite, path = "absent.rs")]
+mod raw;
 mod readers;
 mod recovery;
 mod restore;
-mod room;
 mod shrink;
-mod statements;
+mod space;
 mod worker;
 mod writer;
 
@@ -25,15 +26,15 @@ use self::folder::Folder;
 pub(crate) use self::folder::{FILE_NAME, refuse_if_moved};
 use self::readers::Readers;
 pub(crate) use self::restore::restore;
-use self::room::Room;
-pub(crate) use self::writer::Turn;
+use self::space::DiskSpace;
+pub(crate) use self::writer::WritePermit;
 use self::writer::Writer;
 use crate::completion::to_completion;
 use crate::{Error, Query, Row};
 
 pub(crate) struct Sqlite {
     source: Arc<Source>,
-    room: Arc<Room>,
+    space: Arc<DiskSpace>,
     readers: Readers,
     writer: Arc<Writer>,
 }
@@ -50,15 +51,15 @@ impl Sqlite {
     fn start(folder: Folder) -> BoxFuture<'static, Result<Self, Error>> {
         Box::pin(async move {
             let source = Arc::new(Source::new(folder.database(), folder.is_temporary()));
-            let room = Arc::new(Room::new(&folder)?);
+            let space = Arc::new(DiskSpace::new(&folder)?);
             let connection = recovery::open(&folder, &source).await?;
-            let writer = Writer::start(connection, folder, Arc::clone(&room)).await?;
+            let writer = Writer::start(connection, folder, Arc::clone(&space)).await?;
             // This takes the reserve. A store without room opens all the same, to drain.
-            _ = room.check(0);
+            _ = space.check(0);
             Ok(Self {
                 readers: Readers::new(Arc::clone(&source)),
                 writer,
-                room,
+                space,
                 source,
             })
         })
@@ -67,23 +68,23 @@ impl Sqlite {
     pub(crate) fn check_room(&self, bytes: u64) -> Result<(), Error> {
         match self.readers.is_closed() {
             true => Err(Error::Closed),
-            false => self.room.check(bytes),
+            false => self.space.check(bytes),
         }
     }
 
     pub(crate) fn mark_moved_to(&self, place: &str) -> Result<(), Error> {
-        folder::mark_moved(self.source.path(), place)
+        folder::mark_moved(&self.source.path, place)
     }
 
     pub(crate) fn place(&self) -> &str {
-        self.source.place()
+        &self.source.place
     }
 
     pub(crate) fn read(&self, query: Query) -> BoxFuture<'_, Result<Vec<Row>, Error>> {
         Box::pin(self.readers.read(query))
     }
 
-    pub(crate) fn begin(&self) -> BoxFuture<'_, Result<Turn, Error>> {
+    pub(crate) fn begin(&self) -> BoxFuture<'_, Result<WritePermit, Error>> {
         Box::pin(self.writer.begin())
     }
 

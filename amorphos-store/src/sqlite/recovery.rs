@@ -54,10 +54,10 @@ pub(super) async fn check_integrity(source: &Arc<Source>) -> Result<(), Error> {
     let mut reader = Connection::reader(source).await?;
     let verdict = reader.run(sql("PRAGMA integrity_check(1)")).await;
     reader.close().await;
-    match crate::row::required(verdict?.rows.pop())?.get::<String>(0)? {
+    match verdict?.one()?.get::<String>(0)? {
         verdict if verdict == "ok" => Ok(()),
         verdict => Err(Error::Damaged {
-            place: source.place().to_owned(),
+            place: source.place.clone(),
             detail: verdict.replace('\n', " "),
         }),
     }
@@ -95,6 +95,6 @@ fn foreign_log(source: &Source, detail: &str) -> Error {
         "{} does not belong with the log {LOG_NAME} beside it ({detail}), and neither was changed; \
          run `amorphos restore FILE` with a backup, or, if this file is the backup that you want, \
          delete {LOG_NAME} and amorphos.db-shm",
-        source.place()
+        source.place
     ))
 }

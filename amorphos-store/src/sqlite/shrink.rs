@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::connection::Connection;
-use super::room::Room;
+use super::space::DiskSpace;
 use crate::{Error, Query, sql};
 
 /// How long after a commit, and after each other, the free pages are counted.
@@ -42,13 +42,13 @@ struct Usage {
 }
 
 impl Usage {
-    async fn read(connection: &mut Connection, room: &Room) -> Result<Self, Error> {
+    async fn read(connection: &mut Connection, space: &DiskSpace) -> Result<Self, Error> {
         let counts = sql("SELECT * FROM pragma_page_size, pragma_page_count,
             pragma_freelist_count, pragma_auto_vacuum");
-        let row = crate::row::required(connection.run(counts).await?.rows.pop())?;
+        let row = connection.run(counts).await?.one()?;
         let number = |index| row.get(index).map(i64::unsigned_abs);
         let (page, free) = (number(0)?, number(2)?);
-        room.set_reusable(free * page);
+        space.set_reusable(free * page);
         Ok(Self {
             page,
             used: number(1)?.saturating_sub(free) * page,
@@ -59,10 +59,13 @@ impl Usage {
 }
 
 impl Shrinker {
-    pub(super) async fn start(connection: &mut Connection, room: &Room) -> Result<Self, Error> {
-        let (mut shrinker, usage) = (Self::default(), Usage::read(connection, room).await?);
+    pub(super) async fn start(
+        connection: &mut Connection,
+        space: &DiskSpace,
+    ) -> Result<Self, Error> {
+        let (mut shrinker, usage) = (Self::default(), Usage::read(connection, space).await?);
         if !usage.has_map && usage.used > REWRITE_WHILE_RUNNING && usage.free >= usage.used / 4 {
-            shrinker.rewrite(connection, room, usage.used).await;
+            shrinker.rewrite(connection, space, usage.used).await;
         }
         Ok(shrinker)
     }
@@ -71,16 +74,16 @@ impl Shrinker {
     pub(super) async fn step(
         &mut self,
         connection: &mut Connection,
-        room: &Room,
+        space: &DiskSpace,
     ) -> Result<Option<Duration>, Error> {
-        let usage = Usage::read(connection, room).await?;
+        let usage = Usage::read(connection, space).await?;
         let last_free = std::mem::replace(&mut self.last_free, usage.free);
         // Pages moved during a drain would mostly be ones that are about to be freed.
         let steady = usage.free.abs_diff(last_free) < STEP_BYTES;
-        let worthwhile = usage.free > room.unit().max(usage.used / 16);
+        let worthwhile = usage.free > space.unit().max(usage.used / 16);
         match std::mem::take(&mut self.phase) {
             Phase::Shrinking if usage.free > 0 => {
-                let pages = STEP_BYTES.min(room.unit() / 4).div_ceil(usage.page);
+                let pages = STEP_BYTES.min(space.unit() / 4).div_ceil(usage.page);
                 let step = format!("PRAGMA incremental_vacuum({pages})");
                 connection.run(Query::script(step)).await?;
                 self.phase = Phase::Shrinking;
@@ -100,20 +103,20 @@ impl Shrinker {
             Phase::Watching => {
                 let drained = usage.used <= REWRITE_WHILE_RUNNING && usage.free >= usage.used / 4;
                 if usage.used <= REWRITE_AT_ONCE || drained {
-                    self.rewrite(connection, room, usage.used).await;
+                    self.rewrite(connection, space, usage.used).await;
                 }
             }
         }
         Ok((self.phase != Phase::Watching).then_some(COUNT_EVERY))
     }
 
-    async fn rewrite(&mut self, connection: &mut Connection, room: &Room, used: u64) {
+    async fn rewrite(&mut self, connection: &mut Connection, space: &DiskSpace, used: u64) {
         // The new file is built in the temporary store, and goes through the log.
         let (temporary, copies) = match used <= REWRITE_AT_ONCE {
             true => ("MEMORY", 1),
             false => ("FILE", 2),
         };
-        if self.rewrite_failed || room.available() < copies * used + room.unit() {
+        if self.rewrite_failed || space.available() < copies * used + space.unit() {
             return;
         }
         tracing::info!(bytes = used, "rewriting the database so that it can shrink");

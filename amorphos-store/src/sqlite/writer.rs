@@ -19,8 +19,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::connection::Connection;
 use super::folder::Folder;
 use super::recovery;
-use super::room::Room;
 use super::shrink::{COUNT_EVERY, Shrinker};
+use super::space::DiskSpace;
 use crate::row::Output;
 use crate::{Error, Query, sql};
 
@@ -31,7 +31,7 @@ const PAGE_BYTES: u64 = 4096;
 pub(super) struct Writer {
     /// `None` once closed.
     state: Arc<FairMutex<Option<State>>>,
-    /// Between statements the turn lies here, where the committer can take it away.
+    /// Between statements a permit's guard lies here, where the committer can take it away.
     parked: Mutex<Option<Parked>>,
 }
 
@@ -46,14 +46,15 @@ struct Parked {
 struct State {
     connection: Connection,
     folder: Folder,
-    room: Arc<Room>,
+    space: Arc<DiskSpace>,
     shrinker: Shrinker,
     /// Alive while a task is at work with the shrinker.
     shrinking: Weak<()>,
     /// Owned by the committer, so that members are not left waiting if its runtime goes away.
     group: Weak<Group>,
     savepoint: Savepoint,
-    turns: u64,
+    /// How many have been given out, which numbers them.
+    permits: u64,
     trim_log_at: u64,
 }
 
@@ -76,25 +77,25 @@ impl Writer {
     pub(super) async fn start(
         mut connection: Connection,
         folder: Folder,
-        room: Arc<Room>,
+        space: Arc<DiskSpace>,
     ) -> Result<Arc<Self>, Error> {
         // The log shrinks to the second size whenever it starts over.
         let sizes = format!(
             "PRAGMA wal_autocheckpoint = {}; PRAGMA journal_size_limit = {}",
-            room.unit() / PAGE_BYTES,
-            4 * room.unit()
+            space.unit() / PAGE_BYTES,
+            4 * space.unit()
         );
         connection.run(Query::script(sizes)).await?;
         let state = State {
-            shrinker: Shrinker::start(&mut connection, &room).await?,
+            shrinker: Shrinker::start(&mut connection, &space).await?,
             shrinking: Weak::new(),
             connection,
             folder,
             group: Weak::new(),
             savepoint: Savepoint::None,
-            turns: 0,
-            trim_log_at: 8 * room.unit(),
-            room,
+            permits: 0,
+            trim_log_at: 8 * space.unit(),
+            space,
         };
         Ok(Arc::new(Self {
             state: Arc::new(FairMutex::new(Some(state))),
@@ -102,7 +103,7 @@ impl Writer {
         }))
     }
 
-    pub(super) async fn begin(self: &Arc<Self>) -> Result<Turn, Error> {
+    pub(super) async fn begin(self: &Arc<Self>) -> Result<WritePermit, Error> {
         let mut guard = Arc::clone(&self.state).lock_owned().await;
         let state = guard.as_mut().ok_or(Error::Closed)?;
         let orphaned = state.savepoint != Savepoint::None && state.group.strong_count() == 0;
@@ -115,18 +116,18 @@ impl Writer {
             tokio::task::yield_now().await;
             let group = Arc::default();
             state.group = Arc::downgrade(&group);
-            let mut turn = Box::pin(unconstrained(Arc::clone(&self.state).lock_owned()));
-            _ = (&mut turn).now_or_never();
-            tokio::spawn(Arc::clone(self).commit_in_turn(group, turn));
+            let mut in_line = Box::pin(unconstrained(Arc::clone(&self.state).lock_owned()));
+            _ = (&mut in_line).now_or_never();
+            tokio::spawn(Arc::clone(self).commit_in_turn(group, in_line));
         }
-        state.turns += 1;
-        let turn = Turn {
+        state.permits += 1;
+        let permit = WritePermit {
             writer: Arc::clone(self),
-            number: state.turns,
+            number: state.permits,
             started: false,
         };
-        turn.park(guard);
-        Ok(turn)
+        permit.park(guard);
+        Ok(permit)
     }
 
     pub(super) async fn close(&self) {
@@ -140,10 +141,10 @@ impl Writer {
     async fn commit_in_turn(
         self: Arc<Self>,
         group: Arc<Group>,
-        mut turn: impl Future<Output = Guard> + Unpin,
+        mut in_line: impl Future<Output = Guard> + Unpin,
     ) {
         let mut guard = loop {
-            if let Ok(guard) = timeout_at(self.revoke_if_idle(), &mut turn).await {
+            if let Ok(guard) = timeout_at(self.revoke_if_idle(), &mut in_line).await {
                 break guard;
             }
         };
@@ -174,13 +175,13 @@ impl Writer {
             let began = Instant::now();
             match state
                 .shrinker
-                .step(&mut state.connection, &state.room)
+                .step(&mut state.connection, &state.space)
                 .await
             {
                 Ok(Some(next)) => pause = next.max(began.elapsed()),
                 outcome => {
                     if let Err(error) = outcome {
-                        state.room.note_failure(&error);
+                        state.space.note_failure(&error);
                         tracing::warn!(%error, "cannot give free space back to the disk");
                     }
                     // Within the turn, so that the next commit starts another task.
@@ -191,7 +192,7 @@ impl Writer {
         }
     }
 
-    /// Takes the turn from a holder that has been idle too long, and says when to look again.
+    /// Takes the permit from a holder that has been idle too long, and says when to look again.
     fn revoke_if_idle(&self) -> Instant {
         let now = Instant::now();
         let mut parked = self.parked.lock();
@@ -232,7 +233,7 @@ impl State {
 
     async fn abandon_group(&mut self, error: &Error) {
         self.savepoint = Savepoint::Unknown;
-        self.room.note_failure(error);
+        self.space.note_failure(error);
         self.end_group(Err(error));
         // This fails when SQLite has already rolled back. Should it fail for another reason, the
         // next BEGIN fails too and brings us back here.
@@ -264,20 +265,20 @@ impl State {
         if let Err(error) = self.connection.empty_log().await {
             tracing::warn!(%error, "cannot shrink the write-ahead log");
         }
-        self.trim_log_at = self.folder.log_size() + 8 * self.room.unit();
+        self.trim_log_at = self.folder.log_size() + 8 * self.space.unit();
     }
 }
 
-/// A transaction's right to use the connection. Dropping it passes the turn on.
-pub(crate) struct Turn {
+/// A transaction's right to use the connection. Dropping it lets the next in line begin.
+pub(crate) struct WritePermit {
     writer: Arc<Writer>,
     number: u64,
     /// Whether the current savepoint is this transaction's.
     started: bool,
 }
 
-impl Turn {
-    /// Must not be cancelled. After an error the turn is over.
+impl WritePermit {
+    /// Must not be cancelled. After an error the permit is spent.
     pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
         let mut guard = self.unpark().ok_or(Error::Revoked)?;
         let state = guard.as_mut().ok_or(Error::Closed)?;
@@ -299,7 +300,7 @@ impl Turn {
                 // Some errors make SQLite roll back the whole group; then the savepoint is gone.
                 if failed.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
                     state.savepoint = Savepoint::Undo;
-                    state.room.note_failure(&failed.error);
+                    state.space.note_failure(&failed.error);
                 } else {
                     state.abandon_group(&failed.error).await;
                 }
@@ -346,7 +347,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for WritePermit {
     fn drop(&mut self) {
         self.unpark();
     }

@@ -11,11 +11,13 @@ use parking_lot::Mutex;
 use super::folder::{Folder, LOG_NAME};
 use crate::Error;
 
+pub(super) const CANNOT_GROW_LOG_INDEX: &str = "the disk is full, and the log's index cannot grow";
+
 const RESERVE_NAME: &str = "amorphos.reserve";
 const LARGEST_UNIT: u64 = 4 << 20;
 const SMALLEST_UNIT: u64 = 128 << 10;
 
-pub(super) struct Room {
+pub(super) struct DiskSpace {
     database: PathBuf,
     unit: u64,
     /// The bytes of the free pages within the file, when they were last counted.
@@ -29,7 +31,7 @@ struct Reserve {
     held: bool,
 }
 
-impl Room {
+impl DiskSpace {
     pub(super) fn new(folder: &Folder) -> Result<Self, Error> {
         let database = folder.database();
         let total = disk(&database).map_or(u64::MAX, |disk| disk.total);
@@ -40,17 +42,17 @@ impl Room {
             let held = file.metadata().is_ok_and(|file| file.len() == 2 * unit);
             reserve = Some(Mutex::new(Reserve { file, held }));
         }
-        let room = Self {
+        let space = Self {
             database,
             unit,
             reusable: AtomicU64::new(0),
             reserve,
         };
         // Opening needs a little too.
-        if room.available() < unit {
-            room.release_reserve();
+        if space.available() < unit {
+            space.release_reserve();
         }
-        Ok(room)
+        Ok(space)
     }
 
     /// How much log gathers before a checkpoint. Every margin is a multiple of it, so that all of
