@@ -1,4 +1,4 @@
-"""Federates the released daemon with today's: federate.py RELEASED TODAY.
+"""Federates a released daemon with today's: federate.py RELEASED TODAY.
 
 Every check runs over each connection protocol, with each daemon as the one that dials.
 Both run on the configuration that the release's `init` writes.
@@ -39,12 +39,26 @@ url = "http://127.0.0.1:{port}/"
 durable = true
 allow = ["*"]
 """
+FEED = """
+[[feed]]
+protocol = "blog"
+name = "posts"
+allow = ["*"]
+"""
 
 
 def expect(what: str, got: object, wanted: object) -> None:
     """Fail unless the two are equal."""
     if got != wanted:
         raise AssertionError(f"{what}: got {got!r}, wanted {wanted!r}")
+
+
+def has_feeds(program: Path) -> bool:
+    """The first release has neither feeds nor descriptions."""
+    asked = subprocess.run(
+        [program, "help", "publish"], capture_output=True, check=False
+    )
+    return asked.returncode == 0
 
 
 class Journal(ThreadingHTTPServer):
@@ -124,6 +138,7 @@ class Daemon:
         )
         with (self.folder / "amorphos.toml").open("a") as file:
             file.write(JOURNAL.format(port=self.journal.server_port))
+            file.write(FEED if has_feeds(released) else "")
         resolve = f'{{ "{peer.name}" = "127.0.0.1:{peer.port}" }}'
         self.variables["AMORPHOS_FEDERATION_RESOLVE"] = resolve
         self.variables["AMORPHOS_FEDERATION_CONNECTIONS"] = connection
@@ -254,6 +269,20 @@ def no_send_overtakes_one_that_is_held_up(a: Daemon, b: Daemon) -> None:
     expect("the answers", [end["payload"]["number"] for end in outcomes], taken)
 
 
+def a_feed_is_followed(a: Daemon, b: Daemon) -> None:
+    """The event is there before the follower comes."""
+    payload = {"text": "hello"}
+    b.admin("publish", {"protocol": "blog", "feed": "posts", "payload": payload})
+    event = a.admin(f"follow?host={b.name}&protocol=blog&feed=posts&from=start&count=1")
+    expect(f"the payload of {event}", event.get("payload"), payload)
+
+
+def a_host_is_described(a: Daemon, b: Daemon) -> None:
+    """Its configured service is in what the other is told."""
+    description = a.admin("describe", {"host": b.name, "protocol": "journal"})
+    expect(f"`write` in {description}", '"write"' in json.dumps(description), True)
+
+
 def sends_outlast_a_crash_of_the_receiver(a: Daemon, b: Daemon) -> None:
     """It dies with some under way, and more are stored while it is down."""
     texts, payloads = posts("crash", 40)
@@ -297,11 +326,12 @@ def main() -> None:
     """Run every check, and stop at the first that fails."""
     released, today = (Path(argument).resolve() for argument in sys.argv[1:])
     orders = {"the release": (released, today), "today's daemon": (today, released)}
+    later = [a_feed_is_followed, a_host_is_described] if has_feeds(released) else []
     for connection in CONNECTIONS:
         for dialler, programs in orders.items():
             print(f"{connection}, dialled by {dialler}", flush=True)
             with pair(programs, released, connection) as (a, b):
-                for check in CHECKS:
+                for check in CHECKS + later:
                     check(a, b)
                     check(b, a)
                 used = [peer["protocol"] for peer in a.admin("peers")["peers"]]

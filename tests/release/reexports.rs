@@ -1,4 +1,4 @@
-//! Every path by which a crate of the release offers another crate's item. cargo-semver-checks reads
+//! Every path by which a crate of a release offers another crate's item. cargo-semver-checks reads
 //! one crate at a time and does not see these, so they are checked by compiling them.
 
 #![allow(unused_imports)]
@@ -9,6 +9,15 @@ mod amorphos_root {
         ErrorKind, Failure, Host, HostInfo, HostList, HostName, Limits, NameError, Payload,
         Protocol, Request, Retransmission, Sender, Service, StartError, Subprotocol, Target,
         Version, cluster, guard, inspect, net, outbox, stats, store,
+    };
+}
+
+mod amorphos_root_since_0716758 {
+    use amorphos::{
+        Event, Feed, HostPattern, blocks, describe, feeds, move_to_postgres, schemars, telemetry,
+        telemetry::TraceParent,
+        trace,
+        wire::{Answer, PacketError, Received},
     };
 }
 
