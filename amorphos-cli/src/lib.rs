@@ -16,6 +16,7 @@ mod signals;
 mod stderr;
 mod telemetry;
 mod text;
+mod version;
 
 use std::collections::BTreeMap;
 use std::io;

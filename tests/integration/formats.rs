@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, Site};
 use crate::support::federation::name;
+use crate::support::nats::NatsServer;
 use crate::support::postgres::Postgres;
 use crate::support::wait::until;
 
@@ -138,6 +139,50 @@ async fn a_postgres_host_of_each_format_opens_whole() {
         })
         .await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and NATS"]
+async fn a_replica_of_format_2_starts_again_with_its_keys() {
+    let (postgres, nats) = (Postgres::new(), NatsServer::new().await);
+    let dump = Path::new(env!("CARGO_MANIFEST_DIR")).join("formats/2-replica/postgres.sql");
+    postgres.restore(&dump);
+    let (url, nats_url) = (postgres.url(), nats.url());
+    let shared = format!("[store]\nurl = '{url}'\n[cluster]\nnats = '{nats_url}'");
+    let daemon = site().start("b.example", &shared).await;
+    let host = daemon.get("/v1/host").await;
+    let key = "E3ts4r_e5RVLu2ze7bvonONRkK7mgPyEvkCFBwjcs-4";
+    assert!(host.to_string().contains(key), "{host}");
+    let replica = host["replica"].as_str().unwrap();
+    let stamps = format!("SELECT COUNT(*) FROM amorphos_replicas WHERE id = '{replica}'");
+    until("it has stamped", async || postgres.psql(&stamps) == "1").await;
+}
+
+#[tokio::test]
+async fn the_program_tells_its_format_and_the_newest_sample_has_all_that_it_writes() {
+    let newest = FORMATS[FORMATS.len() - 1];
+    let mut daemon = on_sqlite(newest);
+    let version = env!("CARGO_PKG_VERSION");
+    assert_eq!(
+        daemon.run(&["--version"]).await.ok(),
+        format!("amorphos {version} (stored format {newest})")
+    );
+
+    let migrations = async |daemon: &Daemon| {
+        let store = Store::sqlite(daemon.path("data")).await.unwrap();
+        let all = sql("SELECT name || ' ' || version FROM amorphos_schemas ORDER BY id");
+        let rows = store.fetch_all(all).await.unwrap();
+        store.close().await;
+        Vec::from_iter(rows.iter().map(|row| row.get::<String>(0).unwrap()))
+    };
+    let sampled = migrations(&daemon).await;
+    daemon.start().await;
+    daemon.stop().await;
+    assert_eq!(
+        migrations(&daemon).await,
+        sampled,
+        "a new migration makes a new format: add a sample, and raise `STORED_FORMAT`"
+    );
 }
 
 #[tokio::test]

@@ -28,11 +28,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime;
 
 use crate::outcome::Outcome;
+use crate::version;
 use arguments::ConfigFile;
 
 /// Runs an Amorphos host, and talks to other hosts through it.
 #[derive(Parser)]
-#[command(name = "amorphos", bin_name = "amorphos", version)]
+#[command(name = "amorphos", bin_name = "amorphos", version = version::DESCRIPTION.as_str())]
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
