@@ -1,15 +1,18 @@
-//! `amorphos restore`. Nothing changes unless the backup is sound, and the old database is kept.
+//! `amorphos restore`. Nothing changes unless the backup is sound and this host can start on it. The
+//! old database is kept.
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::{self, Path, PathBuf};
 
-use amorphos::store::{self, Store};
-use tempfile::NamedTempFile;
+use amorphos::store::{self, Store, sql};
+use tempfile::{NamedTempFile, TempDir};
 
 use super::arguments::ConfigFile;
+use crate::config::Settings;
 use crate::outcome::Outcome;
-use crate::output::{progress, say};
+use crate::output::{printable, progress, say};
 use crate::ownership::Ownership;
+use crate::version::STORED_FORMAT;
 
 #[derive(clap::Args)]
 pub(crate) struct Restore {
@@ -34,6 +37,7 @@ impl Restore {
             .transpose()?;
         let backup = input.as_ref().map_or(&*self.file, NamedTempFile::path);
         let bar = progress("checking the backup");
+        try_out(backup, &settings).await?;
         let kept = match Store::restore_sqlite(folder, backup).await {
             Err(store::Error::InUse { .. }) => {
                 let folder = folder.display();
@@ -54,6 +58,46 @@ impl Restore {
         }
         Ok(())
     }
+}
+
+/// Restores the backup to a folder of its own, to see whether the host would start on it.
+async fn try_out(backup: &Path, settings: &Settings) -> Outcome {
+    // On the database's own disk, even if `data-dir` is yet to be made.
+    let data_dir = path::absolute(&settings.data_dir)?;
+    let nearest = data_dir.ancestors().find(|folder| folder.exists());
+    let trial = TempDir::with_prefix_in("restore-trial-", nearest.unwrap_or(&data_dir))?;
+    Store::restore_sqlite(&trial, backup).await?;
+    let store = Store::sqlite(&trial).await?;
+    let outcome = check_fit(&store, settings).await;
+    store.close().await;
+    outcome
+}
+
+async fn check_fit(backup: &Store, settings: &Settings) -> Outcome {
+    // Format 1 lacks the table, and belongs to the first host that starts on it.
+    let table = sql("SELECT 1 FROM sqlite_schema WHERE name = 'amorphos_host'");
+    if backup.fetch_optional(table).await?.is_none() {
+        return Ok(());
+    }
+    let format = sql("SELECT MAX(version) FROM amorphos_schemas WHERE name = 'amorphos-host'");
+    if backup.fetch_one(format).await?.get::<i64>(0)? > STORED_FORMAT.into() {
+        let advice = "the backup was written by a newer version, so nothing was restored; \
+            upgrade this program, or choose an earlier backup";
+        return Err(advice.into());
+    }
+    let us = &settings.name;
+    let formerly = settings.renamed_from.as_ref().unwrap_or(us);
+    let other = sql("SELECT name FROM amorphos_host WHERE name NOT IN ($1, $2)");
+    let other = other.bind(us.as_str()).bind(formerly.as_str());
+    let Some(row) = backup.fetch_optional(other).await? else {
+        return Ok(());
+    };
+    let owner = printable(&row.get::<String>(0)?);
+    Err(format!(
+        "the backup belongs to the host {owner}, so nothing was restored; choose a backup of {us}, \
+         or, to rename that host, set `renamed-from = \"{owner}\"`"
+    )
+    .into())
 }
 
 /// The copy is made on the database's own disk, since a temporary folder may be too small.

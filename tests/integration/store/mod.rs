@@ -9,6 +9,7 @@ mod group_commit;
 mod pool;
 mod postgres;
 mod restore;
+mod restore_command;
 mod space;
 mod statements;
 
