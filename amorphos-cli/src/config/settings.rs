@@ -26,7 +26,7 @@ const FILE_BYTES: usize = 16 << 20;
 pub(crate) struct Settings {
     pub(crate) name: HostName,
     endpoint: Option<HostName>,
-    renamed_from: Option<HostName>,
+    pub(crate) renamed_from: Option<HostName>,
     pub(crate) listen: SocketAddr,
     pub(crate) data_dir: PathBuf,
     behind_proxy: bool,
