@@ -15,8 +15,8 @@ use crate::load::verdict;
 use crate::process::{Killed, kib};
 use crate::{durable, hosts};
 
-const SOAK: Duration = Duration::from_secs(300);
-const SAMPLE: Duration = Duration::from_secs(30);
+const SOAK: Duration = Duration::from_secs(1800);
+const SAMPLE: Duration = Duration::from_secs(120);
 const PEERS: [(&str, &str); 3] = [
     ("a.example", "phoenix-channel"),
     ("b.example", "https-jwt"),
@@ -151,7 +151,9 @@ pub(crate) async fn soak() {
     let (daemon, folder, started) = (Daemon::start(&peers).await, hosts::folder(), Instant::now());
     let ping = format!("{}/status/monitor/ping", daemon.name);
     let (mut messages, mut sampled) = (0, Duration::ZERO);
-    println!("| seconds | requests | MiB | tasks | descriptors |\n| --: | --: | --: | --: | --: |");
+    println!(
+        "| seconds | requests | anonymous MiB | tasks | descriptors |\n| --: | --: | --: | --: | --: |"
+    );
     while sampled < SOAK {
         for (name, protocol) in PEERS {
             let config = peers
@@ -194,7 +196,7 @@ pub(crate) async fn soak() {
             println!(
                 "| {} | {messages} | {:.1} | {} | {descriptors} |",
                 sampled.as_secs(),
-                daemon.mib(),
+                kib(daemon.process.0.id(), "RssAnon") / 1024.0,
                 daemon.tasks().await
             );
         }

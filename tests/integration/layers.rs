@@ -236,7 +236,9 @@ fn lines_naming(word: &str, folder: &Path) -> Vec<String> {
         return entries.flat_map(|path| lines_naming(word, &path)).collect();
     }
     let text = std::fs::read_to_string(folder).unwrap();
-    let code = text.lines().filter(|line| !line.trim().starts_with("//"));
+    let code = text
+        .lines()
+        .filter(|line| !line.trim().starts_with(['/', '-']));
     let found = code.filter(|line| line.contains(word));
     found
         .map(|line| format!("{}: {line}", folder.display()))
