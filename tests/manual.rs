@@ -15,3 +15,7 @@ struct Feeds;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/describe.md")]
 struct Describe;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/statements.md")]
+struct Statements;

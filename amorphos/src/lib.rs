@@ -37,6 +37,7 @@
 //! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
 //! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |
+//! | say something that any host can check | [`statements`], [`Host::sign`], [`Host::verify`] |
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
 //!
@@ -61,8 +62,8 @@ pub use amorphos_core::{
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
-    cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox, stats,
-    telemetry, trace,
+    cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox,
+    statements, stats, telemetry, trace,
 };
 
 pub use amorphos_store as store;

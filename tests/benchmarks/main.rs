@@ -2,7 +2,7 @@
 //! or later.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
-//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`, `daemon`, `soak`.
+//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`, `statements`, `daemon`, `soak`.
 //! With `--plot FILE`, `calls` also draws its results.
 
 mod backlog;
@@ -22,6 +22,7 @@ mod postgres;
 mod process;
 mod rivals;
 mod silent;
+mod statements;
 mod tarpc;
 mod tonic;
 
@@ -36,7 +37,15 @@ fn main() {
         .map(|at| words.drain(at..at + 2).nth(1).unwrap());
     if words.is_empty() {
         words = [
-            "calls", "durable", "silent", "down", "crowd", "backlog", "feeds", "daemon",
+            "calls",
+            "durable",
+            "silent",
+            "down",
+            "crowd",
+            "backlog",
+            "feeds",
+            "statements",
+            "daemon",
         ]
         .map(String::from)
         .into();
@@ -67,6 +76,7 @@ fn main() {
                 ["feeds-publisher", followers, events] => {
                     feeds::publisher(followers.parse().unwrap(), events.parse().unwrap()).await
                 }
+                ["statements"] => statements::compare().await,
                 ["daemon"] => daemon::idle().await,
                 ["soak"] => daemon::soak().await,
                 ["backlog"] => backlog::compare(),

@@ -16,6 +16,7 @@ mod layers;
 mod manual;
 mod mira;
 mod sabc;
+mod statements;
 mod store;
 mod support;
 mod wire;

@@ -25,6 +25,7 @@ mod problem;
 mod routes;
 mod schema;
 mod state;
+pub(crate) mod statements;
 pub(crate) mod trace;
 mod users;
 

@@ -17,7 +17,7 @@ use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
     backup, blocks, console, describe, description, feeds, health, host, inspect, keys, messages,
-    metrics, outbox, peers, trace, users,
+    metrics, outbox, peers, statements, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
@@ -42,6 +42,8 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(users::set_password))
         .routes(routes!(users::remove))
         .routes(routes!(keys::rotate))
+        .routes(routes!(statements::sign))
+        .routes(routes!(statements::verify))
         .routes(routes!(backup::download))
         .routes(routes!(metrics::scrape))
         .merge(describe::routes())

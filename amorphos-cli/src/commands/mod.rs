@@ -19,6 +19,7 @@ mod peers;
 mod restore;
 mod send;
 mod serve;
+mod statements;
 mod trace;
 mod user;
 
@@ -63,6 +64,8 @@ pub(crate) enum Command {
     Trace(trace::Trace),
     #[command(flatten)]
     Feeds(feeds::Feeds),
+    #[command(flatten)]
+    Statements(statements::Statements),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
     #[command(flatten)]
@@ -104,6 +107,7 @@ impl Command {
             Self::Inspect(inspect) => inspect.run().await,
             Self::Describe(describe) => describe.run().await,
             Self::Feeds(feeds) => feeds.run().await,
+            Self::Statements(statements) => statements.run().await,
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,

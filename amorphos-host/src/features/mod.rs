@@ -14,6 +14,7 @@ pub(crate) mod durable;
 pub mod feeds; // needs: durable
 pub mod inspect;
 pub mod outbox; // needs: durable
+pub mod statements;
 pub mod trace; // needs: outbox
 
 pub use abuse::blocks;

@@ -13,6 +13,7 @@ pub(super) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     features::describe::install(setup).await?;
     features::trace::install(setup).await?;
     features::abuse::install(setup).await?;
+    features::statements::install(setup).await?;
     #[cfg(feature = "acme")]
     features::acme::install(setup).await?;
     Ok(())

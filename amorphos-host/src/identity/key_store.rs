@@ -57,7 +57,7 @@ impl KeyStore for KeyFile {
             return Ok(Keyring::generate());
         };
         // Whoever writes first wins, so everyone reads back what is there.
-        write_file(path, &Keyring::generate(), false).await?;
+        write_secret_file(path, Keyring::generate().to_json(), false).await?;
         let stored = self.load().await?;
         stored.ok_or_else(|| "the host's keys vanished as they were stored".into())
     }
@@ -65,7 +65,7 @@ impl KeyStore for KeyFile {
     async fn change(&self, current: &Keyring, change: KeyChange<'_>) -> Result<Keyring, String> {
         let changed = change(current);
         if let Some(path) = &self.0 {
-            write_file(path, &changed, true).await?;
+            write_secret_file(path, changed.to_json(), true).await?;
         }
         Ok(changed)
     }
@@ -88,8 +88,12 @@ async fn read_file(path: &Path) -> Result<Option<Keyring>, String> {
 }
 
 /// Writes the whole file or nothing, readable by its owner alone.
-async fn write_file(path: &Path, keyring: &Keyring, replace: bool) -> Result<(), String> {
-    let (target, json) = (path.to_owned(), keyring.to_json());
+pub(crate) async fn write_secret_file(
+    path: &Path,
+    json: String,
+    replace: bool,
+) -> Result<(), String> {
+    let target = path.to_owned();
     let write = move || {
         let folder = target
             .parent()

@@ -6,9 +6,9 @@ mod key_store;
 mod keyring;
 mod keys;
 mod replay;
-mod signing;
+pub(crate) mod signing;
 pub(crate) mod token;
 
-pub(crate) use key_store::{KeyChange, KeyFile, KeyStore};
+pub(crate) use key_store::{KeyChange, KeyFile, KeyStore, write_secret_file};
 pub(crate) use keyring::Keyring;
 pub(crate) use keys::Identity;

@@ -6,22 +6,23 @@
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use jsonwebtoken::Header;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::to_vec;
 
-pub(super) fn sign<S: AsRef<[u8]>>(
+pub(crate) fn sign<S: AsRef<[u8]>>(
     header: &Header,
-    claims: &Value,
+    claims: &impl Serialize,
     sign: impl FnOnce(&[u8]) -> S,
 ) -> String {
-    let signed = [&json!(header), claims]
-        .map(|part| BASE64.encode(part.to_string()))
+    let signed = [to_vec(header), to_vec(claims)]
+        .map(|part| BASE64.encode(part.expect("headers and claims are JSON")))
         .join(".");
     let signature = BASE64.encode(sign(signed.as_bytes()));
     format!("{signed}.{signature}")
 }
 
 /// What a token's signature covers, and the signature.
-pub(super) fn split(token: &str) -> Option<(&[u8], Vec<u8>)> {
+pub(crate) fn split(token: &str) -> Option<(&[u8], Vec<u8>)> {
     let (signed, signature) = token.rsplit_once('.')?;
     Some((signed.as_bytes(), BASE64.decode(signature).ok()?))
 }

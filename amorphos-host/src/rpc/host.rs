@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use amorphos_core::{HostInfo, HostList, HostName, ProtocolInfo};
+use async_trait::async_trait;
 use http::Extensions;
 use serde::Serialize;
 
@@ -25,8 +26,19 @@ struct Handle {
     local_addr: Option<SocketAddr>,
     /// The service protocols, as `/.amorphos` lists them.
     published: Vec<ProtocolInfo>,
+    key_holders: Vec<Arc<dyn KeyHolder>>,
     /// The handlers, the connection protocols, and the state of each feature, by type.
     parts: Extensions,
+}
+
+/// A feature that has keys of its own, and lists them in the host information.
+#[async_trait]
+pub(crate) trait KeyHolder: Send + Sync {
+    /// Its entry among the service protocols as it is now, if it has one yet.
+    fn published(&self) -> Option<ProtocolInfo>;
+
+    /// Its part in [`Host::rotate_keys`].
+    async fn rotate(self: Arc<Self>, leaked: bool) -> Result<(), Error>;
 }
 
 /// For the parts that hand a [`Host`] to handlers and connection protocols, and that it holds in turn.
@@ -44,12 +56,14 @@ impl Host {
         engine: Arc<Engine>,
         local_addr: Option<SocketAddr>,
         published: Vec<ProtocolInfo>,
+        key_holders: Vec<Arc<dyn KeyHolder>>,
         parts: impl FnOnce(WeakHost) -> Extensions,
     ) -> Self {
         let host = Self(Arc::new_cyclic(|weak| Handle {
             engine,
             local_addr,
             published,
+            key_holders,
             parts: parts(WeakHost(weak.clone())),
         }));
         // Keeps the host until it stops, if the application does not.
@@ -101,9 +115,16 @@ impl Host {
 
     /// What the host publishes at `/.amorphos`.
     pub fn info(&self) -> HostInfo {
-        let (engine, services) = (self.engine(), self.0.published.clone());
+        let (engine, mut services) = (self.engine(), self.0.published.clone());
+        services.extend(self.published_keys());
         HostInfo::new(engine.name.clone(), engine.protocols.published(), services)
             .with_endpoint(engine.endpoint.clone())
+    }
+
+    /// The entries of [`info`](Self::info) in which features list their keys.
+    pub(crate) fn published_keys(&self) -> Vec<ProtocolInfo> {
+        let holders = self.0.key_holders.iter();
+        holders.filter_map(|holder| holder.published()).collect()
     }
 
     /// What `peer` publishes, from a cache of up to five minutes.
@@ -132,6 +153,9 @@ impl Host {
     /// On PostgreSQL a key with an `overlap` first signs after 6 s, once every replica publishes it.
     /// With an [`endpoint`](crate::Config::endpoint) or [`keep_linked`](crate::Config::keep_linked)
     /// it first signs after `overlap`: that is the time to publish a new copy of [`info`](Self::info).
+    ///
+    /// The key for statements, if there is one, is retired at once, and what it signed still holds.
+    /// With an `overlap` of zero it is withdrawn, and what it signed is refused.
     pub async fn rotate_keys(&self, overlap: Duration) -> Result<String, Error> {
         let Engine {
             identity,
@@ -140,7 +164,15 @@ impl Host {
             ..
         } = &**self.engine();
         let notice = is_published_by_copy.then_some(overlap).unwrap_or_default();
-        identity.rotate(notice, overlap, replicas).await
+        let kid = identity.rotate(notice, overlap, replicas).await?;
+        for holder in &self.0.key_holders {
+            let rotated = holder.clone().rotate(overlap.is_zero()).await;
+            rotated.map_err(|error| {
+                let message = format!("not every key was rotated, so rotate again: {error}");
+                error.reworded(message)
+            })?;
+        }
+        Ok(kid)
     }
 
     /// Replaces the allow and deny lists. Links and tokens of hosts now ruled out end at once.

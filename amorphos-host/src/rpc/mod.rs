@@ -29,7 +29,7 @@ pub use context::Context;
 pub use destination::{Destination, Target};
 pub(crate) use engine::{Draft, Engine};
 pub use host::Host;
-pub(crate) use host::WeakHost;
+pub(crate) use host::{KeyHolder, WeakHost};
 pub(crate) use inbound::Inbound;
 pub(crate) use invocation::{
     CURRENT, Effects, Handler, Invocation, Origin, refuse_inside_transaction,

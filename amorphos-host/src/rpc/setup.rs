@@ -14,7 +14,7 @@ use http::Extensions;
 use super::answers::{Answers, TakeStored};
 use super::call::TAKES_CANCEL;
 use super::inbound::{Gate, Observer};
-use super::{Engine, Host, Inbound, Registry};
+use super::{Engine, Host, Inbound, KeyHolder, Registry};
 use crate::base::{Error, StartError};
 use crate::config::Config;
 use crate::peer::Receiver;
@@ -60,6 +60,7 @@ pub(crate) struct Hooks {
     pub(crate) take_stored: Option<TakeStored>,
     /// The parameters to publish as `true`, each of which tells peers of an ability.
     pub(crate) abilities: Vec<&'static str>,
+    pub(crate) key_holders: Vec<Arc<dyn KeyHolder>>,
     tasks: Vec<BoxFuture<'static, ()>>,
 }
 
@@ -112,8 +113,8 @@ impl<'a> Setup<'a> {
             take_stored: hooks.take_stored,
         });
         answers.take_relayed();
-        let published = registry.published.clone();
-        let host = Host::new(engine.clone(), local_addr, published, |host| {
+        let (published, holders) = (registry.published.clone(), hooks.key_holders);
+        let host = Host::new(engine.clone(), local_addr, published, holders, |host| {
             let inbound = Arc::new(Inbound {
                 host,
                 engine,

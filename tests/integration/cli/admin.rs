@@ -267,6 +267,12 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         200,
     )
     .await;
+    let grant = json!({"type": "grant", "payload": {"n": 1}, "for": "a.example", "expires": "1h"});
+    let signed = api.ask("/v1/sign", Some(grant), 200).await;
+    for (kind, status) in [("grant", 200), ("receipt", 400)] {
+        let shown = json!({"type": kind, "statement": signed["statement"]});
+        api.ask("/v1/verify", Some(shown), status).await;
+    }
     let event = json!({"protocol": "blog", "feed": "posts", "payload": {}});
     assert_eq!(api.ask("/v1/publish", Some(event), 200).await["number"], 1);
     let first = json!({"protocol": "blog", "feed": "posts", "number": 1});

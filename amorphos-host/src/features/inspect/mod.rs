@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use amorphos_core::{HostInfo, HostName, Packet};
+use amorphos_core::{HostInfo, HostName, Packet, ProtocolInfo};
 use futures_util::future::join_all;
 use tokio::net::TcpStream;
 
@@ -52,13 +52,19 @@ impl Host {
     /// with. A host can inspect its own name, to see itself as others do.
     pub async fn inspect(&self, name: &str) -> Vec<Check> {
         let mut checks = Checks::default();
-        self.engine().run_checks(name, &mut checks).await;
+        let keys = self.published_keys();
+        self.engine().run_checks(name, &keys, &mut checks).await;
         checks.0
     }
 }
 
 impl Engine {
-    async fn run_checks(&self, name: &str, checks: &mut Checks) -> Option<()> {
+    async fn run_checks(
+        &self,
+        name: &str,
+        keys: &[ProtocolInfo],
+        checks: &mut Checks,
+    ) -> Option<()> {
         let parsed = name
             .parse::<HostName>()
             .map_err(|error| Error::from(error).with_advice("write the name as host or host:port"));
@@ -107,7 +113,8 @@ impl Engine {
             )
         })?;
         checks.note("host-name", check_name(peer, &info), String::clone);
-        if *peer == self.name && info.connections() != self.protocols.published() {
+        let lacks_keys = keys.iter().any(|entry| !info.protocols().contains(entry));
+        if *peer == self.name && (lacks_keys || info.connections() != self.protocols.published()) {
             checks.note("published", Err::<String, _>(outdated(peer)), String::clone);
         }
         checks.note("clock", check_clock(&reply), String::clone);
