@@ -116,10 +116,10 @@ async fn sign_warns_when_the_name_serves_a_copy_without_the_key() {
 async fn an_outdated_copy_is_reported_until_it_is_published_again() {
     let hosts = Federation::new(Over::Any);
     let web_server = Mock::start(&hosts, "p.example").await;
-    hosts.resolve("fed.p.example", web_server.address);
+    hosts.resolve("p.example:8443", web_server.address);
     let config = hosts
         .config("p.example")
-        .endpoint("fed.p.example".parse().unwrap());
+        .endpoint("p.example:8443".parse().unwrap());
     let p = hosts.start_with(config, []).await;
     let publish = || {
         let copy = json!(p.info());
