@@ -42,8 +42,9 @@ async fn a_leak_withdraws_the_key_in_use_and_spares_the_retired_ones() {
     let a = network.start("a.example", []).await.unwrap();
     let c = network.start("c.example", []).await.unwrap();
     let early = sign(&a).await;
-    a.rotate_keys(DAY).await.unwrap();
-    tokio::time::sleep(3 * DAY).await;
+    // A retired key outlasts the overlap, which is for the keys of logins.
+    a.rotate_keys(Duration::from_secs(60)).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(600)).await;
     let late = sign(&a).await;
     c.verify(POST, &late).await.unwrap();
 
