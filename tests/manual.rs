@@ -9,13 +9,13 @@ struct Readme;
 struct Delivery;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/statements.md")]
+struct Statements;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/feeds.md")]
 struct Feeds;
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/describe.md")]
 struct Describe;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/statements.md")]
-struct Statements;

@@ -2,13 +2,13 @@
 
 pub(crate) mod assertion;
 
-mod key_store;
+pub(crate) mod key_store;
 mod keyring;
 mod keys;
 mod replay;
 pub(crate) mod signing;
 pub(crate) mod token;
 
-pub(crate) use key_store::{KeyChange, KeyFile, KeyStore, write_secret_file};
+pub(crate) use key_store::{KeyChange, KeyFile, KeyStore};
 pub(crate) use keyring::Keyring;
 pub(crate) use keys::Identity;

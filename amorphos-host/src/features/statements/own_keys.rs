@@ -19,7 +19,7 @@ use super::history::{FULL, History};
 use super::key_set::{KeySet, PublicKey};
 use super::tables::Tables;
 use crate::base::{Error, ErrorKind, clock};
-use crate::identity::write_secret_file;
+use crate::identity::key_store::write_secret_file;
 use crate::rpc::{Engine, KeyHolder};
 
 /// An empty note that says to read the history again.
