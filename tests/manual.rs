@@ -9,6 +9,10 @@ struct Readme;
 struct Delivery;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/statements.md")]
+struct Statements;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/feeds.md")]
 struct Feeds;
 

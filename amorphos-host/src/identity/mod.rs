@@ -2,11 +2,11 @@
 
 pub(crate) mod assertion;
 
-mod key_store;
+pub(crate) mod key_store;
 mod keyring;
 mod keys;
 mod replay;
-mod signing;
+pub(crate) mod signing;
 pub(crate) mod token;
 
 pub(crate) use key_store::{KeyChange, KeyFile, KeyStore};
