@@ -93,6 +93,11 @@ impl Queue {
     /// Ends the wait for a call, which may let another be sent.
     pub(super) fn remove_call(&mut self, number: u64) -> Option<PendingCall> {
         let call = self.calls.remove(number)?;
+        // Calls that time out in the queue free their memory, even if nothing can be sent.
+        for queue in [&mut self.new_calls, &mut self.nested_calls] {
+            let is_given_up = |first: &mut Outgoing| matches!(first.kind, Kind::Call { number, .. } if !self.calls.contains(number));
+            while !call.sent && queue.pop_front_if(is_given_up).is_some() {}
+        }
         let has_opened =
             |nested, queue: &VecDeque<_>| !queue.is_empty() && self.calls.free(nested) == 1;
         if call.sent && (has_opened(false, &self.new_calls) || has_opened(true, &self.nested_calls))

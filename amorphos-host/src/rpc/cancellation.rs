@@ -6,17 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::Request;
-use tokio::time::{Instant, sleep, sleep_until};
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::call::{CANCEL, Cancel};
-use super::{Context, Invocation};
+use super::{Context, Invocation, Origin};
 use crate::base::ids::{self, Purpose};
 use crate::peer::Peer;
 
-/// How long a peer has had no link, in seconds, when it counts as gone. One that is still there has
-/// dialled again long before.
-const GONE_AFTER: u32 = 5;
+/// How long a peer has had no link when it counts as gone. One that is still there has dialled
+/// again long before.
+const GONE_AFTER: Duration = Duration::from_secs(5);
 
 /// Notes the cancellation if `request` is one, and says whether it is. It gets no answer.
 pub(super) fn take(peer: &Peer, request: &Request, id_bytes: usize) -> bool {
@@ -37,6 +38,8 @@ struct Watch {
     peer: Arc<Peer>,
     id: String,
     token: CancellationToken,
+    /// For a call that came by a link: since when the peer has been seen to have none.
+    unlinked_since: Option<Mutex<Option<Instant>>>,
 }
 
 impl Drop for Watch {
@@ -46,37 +49,32 @@ impl Drop for Watch {
     }
 }
 
-fn token(invocation: &Invocation) -> CancellationToken {
-    let watch = || {
-        let (peer, id) = (
-            invocation.origin.peer.clone(),
-            invocation.request.id().to_owned(),
-        );
-        let token = peer.cancellations.lock().get_or_insert_default().watch(&id);
-        Arc::new(Watch { peer, id, token })
-    };
-    invocation
-        .values
-        .lock()
-        .get_or_insert_with(watch)
-        .token
-        .clone()
-}
-
-/// Ends when a call came by a link, and its peer has had none for a while.
-async fn link_lost(invocation: &Invocation) {
-    let is_call = ids::parse(invocation.request.id()).is_some_and(|id| id.purpose == Purpose::Call);
-    if !is_call || invocation.origin.back.link().is_none() {
-        return pending().await;
-    }
-    let mut seconds = 0;
-    while seconds < GONE_AFTER {
-        sleep(Duration::from_secs(1)).await;
-        seconds = if invocation.origin.peer.has_links() {
-            0
-        } else {
-            seconds + 1
+impl Watch {
+    fn of(invocation: &Invocation) -> Arc<Self> {
+        let begin = || {
+            let (Origin { peer, back }, id) = (&invocation.origin, invocation.request.id());
+            let is_call = ids::parse(id).is_some_and(|id| id.purpose == Purpose::Call);
+            Arc::new(Self {
+                token: peer.cancellations.lock().get_or_insert_default().watch(id),
+                peer: peer.clone(),
+                id: id.to_owned(),
+                unlinked_since: (is_call && back.link().is_some()).then(Mutex::default),
+            })
         };
+        invocation.values.lock().get_or_insert_with(begin).clone()
+    }
+
+    fn is_cancelled(&self) -> bool {
+        if let Some(since) = &self.unlinked_since {
+            let mut since = since.lock();
+            *since = since
+                .or_else(|| Some(Instant::now()))
+                .filter(|_| !self.peer.has_links());
+            if since.is_some_and(|since| since.elapsed() >= GONE_AFTER) {
+                self.token.cancel();
+            }
+        }
+        self.token.is_cancelled()
     }
 }
 
@@ -92,8 +90,7 @@ impl<S> Context<S> {
     /// Ends when the caller has gone: its [`deadline`](Self::deadline) has passed, it has dropped
     /// the call, or it has lost its link to this host for some seconds.
     ///
-    /// A handler that never asks runs to its end. In a durable action this never ends, since that
-    /// action's answer is kept for when the caller comes back.
+    /// A handler that never asks runs on. In a durable action this never ends.
     ///
     /// ```
     /// # use amorphos_core::Failure;
@@ -112,26 +109,22 @@ impl<S> Context<S> {
             if invocation.is_durable {
                 return pending().await;
             }
-            let deadline = async {
-                match invocation.deadline {
-                    Some(deadline) => sleep_until(deadline).await,
-                    None => pending().await,
-                }
-            };
-            let token = token(invocation);
-            tokio::select! {
-                () = token.cancelled() => {}
-                () = deadline => {}
-                () = link_lost(invocation) => token.cancel(),
+            let watch = Watch::of(invocation);
+            while invocation.check_deadline().is_ok() && !watch.is_cancelled() {
+                let look_again = Instant::now() + GONE_AFTER / 5;
+                let until = invocation
+                    .deadline
+                    .map_or(look_again, |at| at.min(look_again));
+                _ = timeout_at(until, watch.token.cancelled()).await;
             }
         }
     }
 
-    /// Whether the caller has dropped the call, or its deadline has passed. This is
-    /// [`cancelled`](Self::cancelled) for a handler that works in a loop and does not wait.
+    /// Whether [`cancelled`](Self::cancelled) would end at once. Ask between the steps of a long job.
+    /// The steps must not block the thread, since word from the caller may need it to arrive.
     pub fn is_cancelled(&self) -> bool {
         let invocation = &self.invocation;
         !invocation.is_durable
-            && (invocation.check_deadline().is_err() || token(invocation).is_cancelled())
+            && (invocation.check_deadline().is_err() || Watch::of(invocation).is_cancelled())
     }
 }

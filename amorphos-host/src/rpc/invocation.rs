@@ -46,6 +46,8 @@ pub(crate) struct Invocation {
     pub(super) deadline: Option<Instant>,
     /// The handler is to finish even if its caller goes.
     pub(super) is_durable: bool,
+    /// The request has passed all middleware.
+    pub(super) has_begun: AtomicBool,
     /// The request has its answer.
     pub(super) has_ended: AtomicBool,
     /// The handler has a transaction open, so it must not wait for anything else.
@@ -64,6 +66,7 @@ impl Invocation {
             request,
             origin,
             is_durable,
+            has_begun: AtomicBool::new(false),
             has_ended: AtomicBool::new(false),
             in_transaction: AtomicBool::new(false),
             effects: OnceLock::new(),

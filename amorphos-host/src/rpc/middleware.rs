@@ -40,6 +40,7 @@ use std::error::Error;
 use std::future::{poll_fn, ready};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use amorphos_core::{Failure, Payload, Request};
@@ -148,6 +149,10 @@ impl Layer {
             let running = middleware(Context::new(invocation.clone(), state.clone()), next);
             Box::pin(async move {
                 let answer = running.await?;
+                // Middleware that answers in place of the handler has its own writes committed.
+                if !invocation.has_begun.load(Relaxed) {
+                    return invocation.finish(Ok(answer)).await;
+                }
                 invocation.check_answer(&answer).map(|()| answer)
             })
         }))

@@ -1,6 +1,7 @@
 //! Declaring services and their actions. Mistakes are reported at the start.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amorphos_core::{Failure, Payload, Request};
 use serde::Serialize;
@@ -80,6 +81,7 @@ impl<S: Send + Sync + 'static> Service<S> {
     {
         let state = Arc::clone(&self.state);
         let handler: Handler = Arc::new(move |invocation| {
+            invocation.has_begun.store(true, Relaxed);
             let request = invocation
                 .check_deadline()
                 .and_then(|()| invocation.request.payload().parse());

@@ -68,6 +68,7 @@ async fn a_call_that_times_out_while_it_waits_was_certainly_not_sent() {
         (error.kind(), error.may_have_been_delivered()),
         (ErrorKind::TimedOut, false)
     );
+    until("its memory is freed", async || a.stats().queued_bytes == 0).await;
     lab.release();
     first.await.unwrap().unwrap();
     hold(3).timeout(PATIENT).await.unwrap();

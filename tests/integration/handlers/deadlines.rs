@@ -45,10 +45,14 @@ async fn relay(cx: Cx, asked: Value) -> Result<Value, Failure> {
 
 async fn watch(cx: Cx, (): ()) -> Result<(), Failure> {
     cx.state().lock().push("began".into());
-    let how = tokio::select! {
-        () = cx.cancelled() => "cancelled",
-        () = sleep(200 * SECOND) => "ended",
-    };
+    // It asks anew at each step, as a job in a loop would.
+    let mut how = "ended";
+    for _ in 0..400 {
+        if timeout(SECOND / 2, cx.cancelled()).await.is_ok() {
+            how = "cancelled";
+            break;
+        }
+    }
     cx.state()
         .lock()
         .push(format!("{how} {}", cx.is_cancelled()));

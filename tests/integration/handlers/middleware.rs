@@ -216,3 +216,30 @@ async fn each_request_of_an_ordered_run_passes_the_hosts_middleware_and_the_run_
     a.outbox().answer::<()>(receipts[49].id()).await.unwrap();
     assert_eq!((orders(&b).await, seen.load(SeqCst)), (50, 50));
 }
+
+#[tokio::test]
+async fn middleware_that_answers_by_itself_commits_its_own_writes_but_never_half_of_a_handlers() {
+    let fall_back = async |cx: Context, next: Next| {
+        if cx.request().to().action() == "cached" {
+            order(cx, json!({})).await?;
+        } else {
+            _ = tokio::time::timeout(Duration::from_millis(200), next.run()).await;
+        }
+        Ok(Payload::default())
+    };
+    let hang = async |cx: Context, all: Value| {
+        order(cx, all).await?;
+        std::future::pending::<Result<(), _>>().await
+    };
+    let desk = Service::new("desk")
+        .middleware(|_, next| next.run())
+        .middleware(fall_back)
+        .action("hang", hang)
+        .action("cached", hang);
+    let host = testing::host([shop(desk).schema(TABLES)]).await.unwrap();
+    for (action, count) in [("hang", 0), ("cached", 1)] {
+        let to = format!("test.example/shop/desk/{action}");
+        host.call::<_, ()>(to, &()).await.unwrap();
+        assert_eq!(orders(&host).await, count, "{action}");
+    }
+}

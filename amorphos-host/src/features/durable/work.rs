@@ -181,7 +181,7 @@ impl Work {
 impl Effects for Work {
     fn commit<'a>(&'a self, invocation: &'a Invocation) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            if self.is_deferred.load(Relaxed) {
+            if self.is_deferred.load(Relaxed) || self.pending.lock().is_none() {
                 return Ok(());
             }
             let has_writes = invocation.in_transaction.load(Relaxed);
