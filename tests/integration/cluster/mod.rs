@@ -5,6 +5,7 @@ mod calls;
 mod cost;
 mod credentials;
 mod creds;
+mod deadlocks;
 mod delivery;
 mod faults;
 mod fleet;

@@ -5,6 +5,7 @@ mod both;
 mod chaos;
 mod clocks;
 mod diary;
+mod expiry;
 mod full_disk;
 mod ordered;
 mod owner;

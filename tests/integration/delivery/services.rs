@@ -113,6 +113,31 @@ async fn a_short_mistake_in_an_allow_list_costs_a_few_of_a_backlog() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_mistake_in_an_allow_list_costs_a_trickle_no_more_than_a_backlog() {
+    for (code, gap) in [
+        ("forbidden", 1),
+        ("forbidden", 600),
+        ("unknown-service", 30),
+    ] {
+        let (network, mended) = (Network::new(), Instant::now() + 10 * gap * SECOND);
+        let guarded = Diary::default()
+            .protocol()
+            .guard(move |_| match Instant::now() < mended {
+                true => Err(Failure::new(code, "by mistake")),
+                false => Ok(()),
+            });
+        let b = network.start("b.example", [guarded]).await.unwrap();
+        let a = network.start("a.example", []).await.unwrap();
+        for n in 0..10 {
+            a.send(WRITE.at(b.name()), &line(n)).await.unwrap();
+            sleep(gap * SECOND).await;
+        }
+        let outcome = (dead_letters(&a).await, texts(&b).await.len());
+        assert_eq!(outcome, (3, 7), "{code}, one every {gap} s");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn messages_that_are_refused_on_their_merits_end_while_others_pass() {
     let (network, diary) = (Network::new(), Diary::default());
     let refused: Vec<_> = (0..20).map(|n| n.to_string()).collect();

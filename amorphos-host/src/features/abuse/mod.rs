@@ -12,8 +12,9 @@ use crate::rpc::Setup;
 
 pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     if let Some(rates) = rates::Rates::new(&setup.engine.limits).map(Mutex::new) {
-        let count =
-            move |peer: &crate::peer::Peer, _: &_| rates.lock().take(&peer.name, Instant::now());
+        let count = move |peer: &crate::peer::Peer, request: &amorphos_core::Request| {
+            rates.lock().take(&peer.name, request.id(), Instant::now())
+        };
         setup.hooks.gates.push(Box::new(count));
     }
     blocks::install(setup).await

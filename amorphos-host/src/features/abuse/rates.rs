@@ -1,5 +1,8 @@
 //! The limit `requests-per-second`. Given the time; it reads no clock. A request that is refused
 //! uses none of the allowance.
+//!
+//! Calls go ahead of stored messages, which can wait. A call is refused only if calls alone have used
+//! the allowance, and stored messages then wait until what it took is paid back.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -8,19 +11,25 @@ use amorphos_core::{Failure, HostName, HostPattern};
 use compact_str::CompactString;
 use tokio::time::Instant;
 
-use crate::base::Limits;
+use crate::base::{Limits, ids};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 const WARN_EVERY: Duration = Duration::from_secs(10);
+
+/// When an allowance is whole again.
+struct WholeAt {
+    after_all: Instant,
+    after_calls: Instant,
+}
 
 pub(super) struct Rates {
     usual: Option<u32>,
     /// Narrowest first.
     overrides: Vec<(HostPattern, Option<u32>)>,
     by_domain: bool,
-    /// When each allowance is whole again, by its place in `overrides` and its name or domain.
-    whole_at: HashMap<(Option<usize>, CompactString), Instant>,
+    /// Each allowance, by its place in `overrides` and its name or domain.
+    whole_at: HashMap<(Option<usize>, CompactString), WholeAt>,
     /// How many of those there may be before the whole ones are forgotten.
     most: usize,
     warned_at: Option<Instant>,
@@ -43,8 +52,8 @@ impl Rates {
         })
     }
 
-    /// Counts one request of `peer`, if it has one left.
-    pub(super) fn take(&mut self, peer: &HostName, now: Instant) -> Result<(), Failure> {
+    /// Counts the request `id` of `peer`, if it has one left.
+    pub(super) fn take(&mut self, peer: &HostName, id: &str, now: Instant) -> Result<(), Failure> {
         let rule = self
             .overrides
             .iter()
@@ -58,21 +67,36 @@ impl Rates {
             false => peer.as_str(),
         };
         if self.whole_at.len() > self.most {
-            self.whole_at.retain(|_, at| *at > now);
+            self.whole_at.retain(|_, at| at.after_all > now);
             self.most = 2 * self.whole_at.len() + 64;
         }
-        let whole_at = self.whole_at.entry((rule, owner.into())).or_insert(now);
-        let next = now.max(*whole_at) + SECOND / rate;
-        if next > now + SECOND {
+        let whole_at = self
+            .whole_at
+            .entry((rule, owner.into()))
+            .or_insert(WholeAt {
+                after_all: now,
+                after_calls: now,
+            });
+        let (is_call, next) = (!ids::is_stored(id), |at| now.max(at) + SECOND / rate);
+        let used = if is_call {
+            whole_at.after_calls
+        } else {
+            whole_at.after_all
+        };
+        if next(used) > now + SECOND {
             if self.warned_at.is_none_or(|at| now - at >= WARN_EVERY) {
                 self.warned_at = Some(now);
                 tracing::warn!(%peer, rate, "a peer is over the limit requests-per-second");
             }
+            // A sender's outbox reads the rate from these words.
             return Err(Failure::overloaded(format!(
                 "the limit requests-per-second of {rate} is reached for {owner}"
             )));
         }
-        *whole_at = next;
+        whole_at.after_all = next(whole_at.after_all);
+        if is_call {
+            whole_at.after_calls = next(used);
+        }
         Ok(())
     }
 }
@@ -96,8 +120,24 @@ mod tests {
 
     /// How many of 100 requests pass.
     fn passing(rates: &mut Rates, peer: &str, now: Instant) -> usize {
+        passing_with_id(rates, peer, "call", now)
+    }
+
+    fn passing_with_id(rates: &mut Rates, peer: &str, id: &str, now: Instant) -> usize {
         let peer = peer.parse().unwrap();
-        (0..100).filter(|_| rates.take(&peer, now).is_ok()).count()
+        (0..100)
+            .filter(|_| rates.take(&peer, id, now).is_ok())
+            .count()
+    }
+
+    #[test]
+    fn calls_pass_when_sends_have_used_the_allowance_and_sends_make_up_for_it() {
+        let (mut rates, now) = (rates(false, &[]), Instant::now());
+        let send = format!("s{:023}", 1);
+        let passed = [(&*send, 0), ("call", 0), (&send, 1), (&send, 2)].map(|(id, seconds)| {
+            passing_with_id(&mut rates, "b.example", id, now + seconds * SECOND)
+        });
+        assert_eq!(passed, [10, 10, 0, 10]);
     }
 
     #[test]

@@ -114,7 +114,8 @@ impl Outbox {
             .iter()
             .filter_map(|entry| entry.order_key.clone())
             .collect();
-        table::release(&mut transaction, name.as_str(), keys).await?;
+        let (policies, now) = (&parts.policies, parts.storage.now());
+        table::release(&mut transaction, name.as_str(), keys, policies, now).await?;
         transaction.commit().await?;
 
         ids.iter().for_each(|id| parts.waiters.tell(id, None));

@@ -1,9 +1,10 @@
 //! Durable sends: messages that are stored first, and sent until they are answered. See
 //! `docs/delivery.md`.
 
-// `pacing`, `service_pace` and `throttle` decide, as plain state that is given the time. The task in
-// `sender` acts on what they decide, through `round`.
+// `pacing`, `service_pace`, `throttle` and `rate` decide, as plain state that is given the time. The
+// task in `sender` acts on what they decide, through `round`.
 
+mod expiry;
 mod keys;
 mod listing;
 mod mending;
@@ -11,6 +12,7 @@ mod message;
 mod outcomes;
 mod pacing;
 mod policy;
+mod rate;
 mod reports;
 mod round;
 mod sender;

@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use amorphos_core::Payload;
+use amorphos_core::{HostName, Payload};
 use compact_str::CompactString;
 use tokio::time::Instant;
 
 use super::message::ServiceName;
 use super::outcomes::{Cause, Outcomes};
+use super::rate::Rate;
 use super::reports::Report;
 use super::service_pace::{self, FEWEST_BYTES, Sent, ServicePace, is_refusal};
 use super::throttle::{PROBE, Throttle, Trouble};
@@ -39,7 +40,7 @@ pub(super) enum Step {
     Round(Round),
     /// Until there is a report, or this time has come.
     Wait(Instant),
-    /// Nothing is stored for the peer.
+    /// Nothing is stored for the peer, and nothing about it is worth remembering.
     Done,
 }
 
@@ -114,6 +115,8 @@ pub(super) struct Pacing {
     /// Boxed, since a map takes room for eleven.
     services: BTreeMap<ServiceName, Box<ServicePace>>,
     peer: Throttle,
+    us: HostName,
+    rate: Option<Rate>,
     /// The most bytes in flight to one service.
     most_bytes: usize,
     /// The longest run to try, and until when.
@@ -125,7 +128,7 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    pub(super) fn new(most_bytes: usize, now: Instant) -> Self {
+    pub(super) fn new(us: HostName, most_bytes: usize, now: Instant) -> Self {
         let (outcomes, flights, runs, services) = Default::default();
         let peer = Throttle::new(WIDEST);
         Self {
@@ -134,6 +137,8 @@ impl Pacing {
             runs,
             services,
             peer,
+            us,
+            rate: None,
             most_bytes,
             run_limit: None,
             must_look: false,
@@ -145,6 +150,11 @@ impl Pacing {
     /// Whether messages are in flight, or their outcome is not yet stored.
     pub(super) fn is_busy(&self) -> bool {
         !self.flights.is_empty() || !self.outcomes.is_empty()
+    }
+
+    /// Whether `id` is that of a message or run in flight.
+    pub(super) fn awaits(&self, id: &str) -> bool {
+        self.flights.contains_key(id) || self.runs.contains_key(id)
     }
 
     /// How many requests the peer may be running for us. A run is one request.
@@ -210,6 +220,7 @@ impl Pacing {
                 }
                 Report::Hurry => {
                     self.peer.resume();
+                    self.rate = None;
                     self.services
                         .values_mut()
                         .for_each(|service| **service = service.hurried());
@@ -238,6 +249,10 @@ impl Pacing {
 
     fn answered(&mut self, mut id: CompactString, answer: Payload, room: Charge, now: Instant) {
         let failure = answer.failure();
+        let named = failure
+            .as_ref()
+            .and_then(|failure| Rate::named_in(failure, &self.us, now));
+        self.rate = named.or(self.rate.take());
         if let Some(run) = self.runs.get(&id) {
             match &failure {
                 // Its messages have answers of their own.
@@ -420,8 +435,14 @@ impl Pacing {
             .values()
             .map(|flight| self.deadline(flight))
             .min();
+        // The sender stays, even with nothing stored, for as long as it has refusals to remember.
+        let refusals = self
+            .services
+            .values()
+            .map(|pace| pace.refusals_count_until(now));
         [next_claim, renewal, deadline]
             .into_iter()
+            .chain(refusals)
             .flatten()
             .min()
             .map_or(Step::Done, Step::Wait)
@@ -434,9 +455,14 @@ impl Pacing {
         last_heard: Option<Instant>,
     ) -> (Vec<Claim>, Option<Instant>) {
         self.run_limit.take_if(|(_, until)| *until <= now);
-        let peer_pause = self.peer.paused_until(now, last_heard);
+        self.rate.take_if(|rate| rate.forgotten_at <= now);
+        let mut peer_pause = self.peer.paused_until(now, last_heard);
         let flying_bytes: usize = self.services.values().map(|pace| pace.flying_bytes).sum();
         let mut messages_left = self.peer.window().saturating_sub(self.flights.len());
+        if let Some(rate) = &self.rate {
+            peer_pause = peer_pause.max(Some(rate.next));
+            messages_left = messages_left.min(rate.at_once());
+        }
         let mut bytes_left = (self.most_bytes * 2).saturating_sub(flying_bytes);
         let (mut due, mut next) = (Vec::new(), None::<Instant>);
         for (name, pace) in &mut self.services {
@@ -535,6 +561,9 @@ impl Pacing {
     ) -> (Weak<str>, Instant) {
         let bytes: usize = messages.iter().map(|message| message.bytes).sum();
         let timeout = timeout + Duration::from_secs((bytes / BYTES_PER_SECOND) as u64);
+        if let Some(rate) = &mut self.rate {
+            rate.sent(messages.len(), now);
+        }
         let mut wanted = Some(Arc::<str>::from(id));
         let token = wanted.as_ref().map(Arc::downgrade).expect("just made");
         let run = (messages.len() > 1).then(|| CompactString::from(id));

@@ -18,7 +18,8 @@ pub struct Retransmission {
 impl Retransmission {
     /// Sends again, with the same id, whenever the protocol's timeout passes without an answer,
     /// backing off from 1 s. After `give_up_after` the message is a dead letter. That may be 7 days
-    /// at most, which is how long a receiver remembers what it has done.
+    /// at most, which is how long a receiver remembers what it has done. The time starts when the
+    /// message may be sent: after its delay, and after those before it under its order key.
     pub const fn until_answered(give_up_after: Duration) -> Self {
         Self { give_up_after }
     }

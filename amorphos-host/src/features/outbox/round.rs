@@ -4,9 +4,11 @@
 use amorphos_core::{Address, HostName, Request, Sender};
 use amorphos_store::{Error, Query, Row, Transaction, Value, sql};
 
+use super::expiry;
 use super::message::ServiceName;
 use super::outcomes::{Cause, Outcomes};
 use super::pacing::{Claim, Committed, LEASE, Round};
+use super::policy::Policies;
 use super::service_pace::FEWEST_BYTES;
 use super::table;
 use super::throttle::RETRY;
@@ -14,8 +16,6 @@ use super::tries;
 use crate::base::clock;
 use crate::storage::StoredTime;
 
-/// Expired messages become dead letters this many to a commit.
-const MOST_EXPIRED: usize = 1000;
 /// Roughly what a message adds to a run beside its payload.
 const ENVELOPE_BYTES: usize = 200;
 
@@ -48,6 +48,7 @@ pub(super) struct PeerRows<'a> {
     pub(super) transaction: &'a mut Transaction,
     pub(super) us: &'a HostName,
     pub(super) peer: &'a HostName,
+    pub(super) policies: &'a Policies,
     /// What carried the tries whose outcomes are stored.
     pub(super) link: Option<&'a str>,
     pub(super) now: StoredTime,
@@ -172,18 +173,27 @@ impl PeerRows<'_> {
             );
             self.change(self.about(put_back, &outcomes.untried)).await?;
         }
-        let expired = if expire {
-            self.mark_expired().await?
-        } else {
-            Vec::new()
+        let (peer, policies, now) = (self.peer, self.policies, self.now);
+        let overdue = match expire {
+            true => expiry::overdue(self.transaction, peer, policies, now).await?,
+            false => Vec::new(),
         };
-        let more_expired = expired.len() == MOST_EXPIRED;
-        dead.extend(expired);
+        let more_expired = overdue.len() == expiry::MOST_OVERDUE;
+        if !overdue.is_empty() {
+            dead.extend(self.mark_expired(overdue).await?);
+        }
         let keys = answered
             .iter()
             .chain(&dead)
             .filter_map(|ended| ended.order_key.clone());
-        table::release(self.transaction, self.peer.as_str(), keys.collect()).await?;
+        table::release(
+            self.transaction,
+            peer.as_str(),
+            keys.collect(),
+            policies,
+            now,
+        )
+        .await?;
         Ok(Committed {
             answered: ids(answered),
             dead: ids(dead),
@@ -218,14 +228,13 @@ impl PeerRows<'_> {
             .await
     }
 
-    async fn mark_expired(&mut self) -> Result<Vec<Changed>, Error> {
+    /// Makes dead letters of the `overdue` messages that have been given no more time.
+    async fn mark_expired(&mut self, overdue: Vec<i64>) -> Result<Vec<Changed>, Error> {
         let statement = sql("UPDATE amorphos_outbox SET state = 'dead', \
-            last_error = $4 || COALESCE('; the last error was: ' || last_error, '') \
-            WHERE seq = ANY(ARRAY(SELECT seq FROM amorphos_outbox WHERE host = $1 AND state <> 'dead' AND expires_at <= $2 \
-            ORDER BY expires_at LIMIT $3 FOR UPDATE SKIP LOCKED)) RETURNING id, order_key, ''");
-        let statement = statement.bind(self.peer.as_str()).bind(self.now.running());
-        self.change(statement.bind(MOST_EXPIRED as i64).bind(table::EXPIRED))
-            .await
+            last_error = $3 || COALESCE('; the last error was: ' || last_error, '') \
+            WHERE seq = ANY($1) AND expires_at + 0 <= $2 RETURNING id, order_key, ''");
+        let statement = statement.bind(overdue).bind(self.now.running());
+        self.change(statement.bind(table::EXPIRED)).await
     }
 
     /// Leases due messages, each with those held behind it as far as there is room. They add up to

@@ -14,6 +14,7 @@ use super::pacing::{Leased, Pacing, Round, Step};
 use super::policy::Policies;
 use super::reports::{Report, Reports};
 use super::round::{Claimed, PeerRows, Run};
+use super::table;
 use super::waiters::Waiters;
 use crate::base::ids::Purpose;
 use crate::base::{Error, Phase};
@@ -88,7 +89,7 @@ pub(super) async fn run(
 ) {
     let most_bytes =
         MOST_BYTES_IN_FLIGHT.min(parts.engine.limits.queued_bytes_per_peer.div_ceil(4));
-    let pacing = Pacing::new(most_bytes, Instant::now());
+    let pacing = Pacing::new(parts.engine.name.clone(), most_bytes, Instant::now());
     let mut sender = OutboxSender {
         parts,
         peer,
@@ -98,7 +99,8 @@ pub(super) async fn run(
     };
     let mut is_store_failing = false;
     loop {
-        match sender.step() {
+        let reports = sender.take_reports().await;
+        match sender.step(reports) {
             Step::Round(_) if sender.may_only_dial() => sender.dial().await,
             Step::Round(round) => {
                 let outcome = sender.run_round(round).await;
@@ -118,9 +120,33 @@ pub(super) async fn run(
 }
 
 impl OutboxSender {
-    fn step(&mut self) -> Step {
+    /// The reports that have come, less the answers that could change nothing.
+    ///
+    /// An answer to a message that is not in flight may be late, or meant for another replica, but it
+    /// may also be made up. A read tells which, so that a made-up one starts no write.
+    async fn take_reports(&mut self) -> Vec<Report> {
+        let mut reports = self.reports.take();
+        let unexpected = reports.iter().filter_map(|report| match report {
+            Report::Answered(id, ..) if !self.pacing.awaits(id) => Some(id.to_string()),
+            _ => None,
+        });
+        let ids: Vec<_> = unexpected.collect();
+        if let Some(store) = self.parts.storage.opened().filter(|_| !ids.is_empty())
+            && let Ok(is_dead) = Box::pin(table::unanswered(store, &self.peer.name, ids)).await
+        {
+            reports.retain(|report| match report {
+                Report::Answered(id, answer, _) if !self.pacing.awaits(id) => is_dead
+                    .get(id.as_str())
+                    .is_some_and(|is_dead| !is_dead || answer.failure().is_none()),
+                _ => true,
+            });
+        }
+        reports
+    }
+
+    fn step(&mut self, reports: Vec<Report>) -> Step {
         let now = Instant::now();
-        self.pacing.read(self.reports.take(), now);
+        self.pacing.read(reports, now);
         self.reports.is_paused.store(true, SeqCst);
         let last_heard = if self.peer.is_local {
             Some(now)
@@ -183,6 +209,7 @@ impl OutboxSender {
             transaction: &mut transaction,
             us: &parts.engine.name,
             peer: name,
+            policies: &parts.policies,
             link: parts.engine.peers.link_to(&self.peer),
             now,
         };

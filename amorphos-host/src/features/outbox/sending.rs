@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::keys::Keys;
 use super::storing::{self, Batch};
-use super::{NewMessage, Outbox};
+use super::{NewMessage, Outbox, table};
 use crate::base::ids::Purpose;
 use crate::base::{Error, ErrorKind, clock, opaque_debug};
 use crate::features::durable::{Staged, Work};
@@ -133,8 +133,9 @@ impl Sending {
     }
 
     /// Adds the message to a transaction on the host's [store](crate::Host::store). It is sent if
-    /// that commits, and never otherwise. On PostgreSQL a send with a key takes a lock until then, which
-    /// other such sends wait for, so make it the last thing before the commit.
+    /// that commits, and never otherwise. On PostgreSQL a send with an order key or an idempotency key
+    /// takes a lock until then, which other such sends wait for. So put the sends, in any order, after
+    /// the transaction's own statements.
     ///
     /// ```
     /// # use amorphos_store::sql;
@@ -147,8 +148,12 @@ impl Sending {
     /// # Ok(()) }
     /// ```
     pub async fn within(self, transaction: &mut Transaction) -> Result<Receipt, Error> {
-        let outbox = self.outbox.clone();
-        let mut ids = outbox.write(transaction, vec![self.finish()?]).await?;
+        let (outbox, message) = (self.outbox.clone(), self.finish()?);
+        if message.order_key.is_some() {
+            // The application may go on to add any other send.
+            table::lock_keys(transaction).await?;
+        }
+        let mut ids = outbox.write(transaction, vec![message]).await?;
         Ok(Receipt(ids.remove(0)))
     }
 

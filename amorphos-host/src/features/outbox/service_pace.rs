@@ -9,6 +9,7 @@ use compact_str::CompactString;
 use tokio::time::Instant;
 
 use super::throttle::{Throttle, Trouble};
+use crate::base::clock;
 
 /// Messages in flight to a healthy service.
 pub(super) const WIDEST: usize = 768;
@@ -24,6 +25,8 @@ const FINAL_REFUSALS: u32 = 3;
 const FAILURES: u32 = 32;
 /// Failures further apart than this are not in a row.
 const IN_A_ROW: Duration = Duration::from_secs(10);
+/// The same for refusals. It is long, since a wrong allow list refuses a trickle of messages too.
+const REFUSALS_IN_A_ROW: Duration = clock::DAY;
 
 /// Whether it says that the sender or the address is wrong, and nothing of the message itself.
 pub(super) fn is_refusal(failure: &Failure) -> bool {
@@ -106,23 +109,32 @@ impl ServicePace {
         }
     }
 
-    /// Whether its next failure would be in a row with the last.
+    /// Whether its next failure or refusal would be in a row with the last.
     pub(super) fn is_in_trouble(&self, now: Instant) -> bool {
-        self.streak
-            .as_ref()
-            .is_some_and(|streak| now - streak.latest <= IN_A_ROW)
+        let is_recent = |streak: &Streak| now - streak.latest <= IN_A_ROW;
+        self.streak.as_ref().is_some_and(is_recent) || self.refusals_count_until(now).is_some()
+    }
+
+    /// Until when its next refusal would be in a row with the last, if it would be now.
+    pub(super) fn refusals_count_until(&self, now: Instant) -> Option<Instant> {
+        let streak = self.streak.as_ref().filter(|streak| streak.refusals > 0)?;
+        Some(streak.latest + REFUSALS_IN_A_ROW).filter(|until| *until > now)
     }
 
     fn streak(&mut self, sent: Sent, now: Instant) -> &mut Streak {
         let is_failing = self.throttle.is_failing();
-        self.streak
-            .take_if(|streak| !is_failing && now - streak.latest > IN_A_ROW);
+        if !is_failing && !self.is_in_trouble(now) {
+            self.streak = None;
+        }
         let streak = self.streak.get_or_insert(Streak {
             began: sent.place,
             latest: now,
             refusals: 0,
             failures: 0,
         });
+        if !is_failing && now - streak.latest > IN_A_ROW {
+            streak.failures = 0;
+        }
         streak.latest = now;
         streak
     }
@@ -220,7 +232,7 @@ mod tests {
             assert_eq!(finals(&mut pace, id..id + 1, now), 1);
             match id < 10 {
                 true => pace.taken("other", 1, next(now), now),
-                false => now += 2 * IN_A_ROW,
+                false => now += 2 * REFUSALS_IN_A_ROW,
             }
         }
     }

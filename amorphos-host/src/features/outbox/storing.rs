@@ -58,10 +58,10 @@ pub(super) async fn write(
 ) -> Result<Vec<Stored>, Error> {
     let (mut keys, now) = (Keys::default(), senders.parts.storage.now());
     if let Some(query) = Keys::query(batches.iter().flatten()) {
-        transaction.lock("amorphos-send-keys").await?;
+        table::lock_keys(transaction).await?;
         keys = Keys::read(transaction.fetch_all(query).await?)?;
     }
-    // In order of name, so that two transactions never wait for each other's locks.
+    // In order of name, which is how earlier releases take the locks of several peers.
     let mut by_peer: BTreeMap<HostName, Vec<NewMessage>> = BTreeMap::new();
     let mut stored = Vec::new();
     for mut batch in batches {
@@ -88,6 +88,11 @@ pub(super) async fn write(
             .check_room(bytes.sum::<usize>() as _)?;
     }
     keys.store(transaction, now).await?;
+    let is_ordered =
+        |messages: &&Vec<NewMessage>| messages.iter().any(|one| one.order_key.is_some());
+    if by_peer.values().filter(is_ordered).count() > 1 {
+        table::lock_keys(transaction).await?;
+    }
     let (mut due, mut count) = (BTreeMap::new(), 0);
     for (peer, messages) in by_peer {
         table::insert(transaction, &peer, &messages, now).await?;

@@ -7,7 +7,9 @@ use std::collections::HashMap;
 use amorphos_core::{HostName, Payload};
 use amorphos_store::{Error, Query, Row, Store, Transaction, Value, sql};
 
+use super::expiry;
 use super::message::{NewMessage, ServiceName};
+use super::policy::Policies;
 use crate::base::clock;
 use crate::storage::StoredTime;
 
@@ -17,6 +19,12 @@ pub(super) const EXPIRED: &str = "not answered in time";
 pub(super) fn payload(json: &str) -> Result<Payload, Error> {
     json.parse()
         .map_err(|failure| Error::Other(format!("a stored payload is damaged: {failure}")))
+}
+
+/// Makes the uses of idempotency keys take turns. It also keeps the outbox's locks from deadlocking:
+/// a transaction that may take [`lock_order`] and then another lock takes this one first.
+pub(super) async fn lock_keys(transaction: &mut Transaction) -> Result<(), Error> {
+    transaction.lock("amorphos-send-keys").await
 }
 
 /// Makes changes to one peer's order keys take turns. Without it a message could be held behind one
@@ -103,7 +111,9 @@ pub(super) async fn insert(
     };
     let rows = messages.iter().map(row).collect();
     transaction.insert("amorphos_outbox", COLUMNS, rows).await?;
-    release(transaction, peer.as_str(), keys).await
+    ready_first(transaction, peer.as_str(), keys)
+        .await
+        .map(drop)
 }
 
 /// The end of the longest delay under each order key that has one.
@@ -124,14 +134,27 @@ async fn delays(
         .collect()
 }
 
-/// For each order key that has no message ready, readies the first that is held.
+/// Lets the next message of each order key go, and starts its time.
 pub(super) async fn release(
     transaction: &mut Transaction,
     peer: &str,
-    mut keys: Vec<String>,
+    keys: Vec<String>,
+    policies: &Policies,
+    now: StoredTime,
 ) -> Result<(), Error> {
+    let released = ready_first(transaction, peer, keys).await?;
+    expiry::start_anew(transaction, &released, policies, now).await
+}
+
+/// For each order key that has no message ready, readies the first that is held. Gives their rows,
+/// as [`expiry::start_anew`] takes them.
+async fn ready_first(
+    transaction: &mut Transaction,
+    peer: &str,
+    mut keys: Vec<String>,
+) -> Result<Vec<Row>, Error> {
     if keys.is_empty() {
-        return Ok(());
+        return Ok(Vec::new());
     }
     keys.sort_unstable();
     keys.dedup();
@@ -139,12 +162,10 @@ pub(super) async fn release(
         "UPDATE amorphos_outbox SET state = 'ready' WHERE seq = ANY(ARRAY(\
         SELECT (SELECT seq FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'held' ORDER BY seq LIMIT 1) \
         FROM (SELECT unnest($2) AS value) AS k \
-        WHERE (SELECT seq FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'ready' ORDER BY seq LIMIT 1) IS NULL))",
+        WHERE (SELECT seq FROM amorphos_outbox WHERE host = $1 AND order_key = k.value AND state = 'ready' ORDER BY seq LIMIT 1) IS NULL)) \
+        RETURNING seq, protocol, expires_at",
     );
-    transaction
-        .execute(query.bind(peer).bind(keys))
-        .await
-        .map(drop)
+    transaction.fetch_all(query.bind(peer).bind(keys)).await
 }
 
 /// Selects the first message due of each service, skipping from one to the next through the index.
@@ -212,6 +233,22 @@ impl Due {
             .bind(self.service.protocol.as_str())
             .bind(self.service.service.as_str())
     }
+}
+
+/// Those of `ids` that are for `peer` and have no stored answer, each with whether it is a dead letter.
+pub(super) async fn unanswered(
+    store: &Store,
+    peer: &HostName,
+    ids: Vec<String>,
+) -> Result<HashMap<String, bool>, Error> {
+    let query = sql(
+        "SELECT id, state = 'dead' FROM amorphos_outbox WHERE id = ANY($2) AND host || '' = $1 \
+        AND (SELECT 1 FROM amorphos_receipts WHERE amorphos_receipts.id = amorphos_outbox.id) IS NULL",
+    );
+    let rows = store.fetch_all(query.bind(peer.as_str()).bind(ids)).await?;
+    rows.iter()
+        .map(|row| Ok((row.get(0)?, row.get(1)?)))
+        .collect()
 }
 
 /// Ends the leases and back-offs of an earlier run. Only a lone host can know that they are its own.

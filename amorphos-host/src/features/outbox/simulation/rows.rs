@@ -104,6 +104,9 @@ impl Rows {
     ) -> (Committed, Vec<Vec<Leased>>) {
         let answered = self.remove(|row| outcomes.answered.contains(&row.id));
         let is_dead = |row: &Row| outcomes.dead.values().any(|ids| ids.contains(&row.id));
+        for held in self.0.iter_mut().filter(|row| row.is_held) {
+            held.expires = now.running() + clock::as_millis(3 * clock::DAY);
+        }
         let dead =
             self.remove(|row| is_dead(row) || (round.expire && row.expires <= now.running()));
         for ((_, attempts), ids) in &outcomes.again {

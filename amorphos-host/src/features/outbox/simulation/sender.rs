@@ -36,7 +36,7 @@ impl Sender {
             .collect();
         let (queue, dialling) = Default::default();
         Self {
-            pacing: Pacing::new(4 << 20, now),
+            pacing: Pacing::new("a.example".parse().unwrap(), 4 << 20, now),
             queue,
             dialling,
             link: None,
