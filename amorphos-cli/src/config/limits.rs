@@ -36,6 +36,8 @@ pub(super) fn read(table: &Section<'_>) -> Limits {
         "requests-by-domain": boolean => requests_by_domain,
         "queued-bytes-per-peer": size => queued_bytes_per_peer,
         "queued-bytes-total": size => queued_bytes_total,
+        "stored-bytes-per-peer": disk_size => stored_bytes_per_peer,
+        "stored-bytes-total": disk_size => stored_bytes_total,
         "peers": count => peers,
         "connections": count => connections,
         "handshake-timeout": duration => handshake_timeout,
@@ -46,6 +48,10 @@ pub(super) fn read(table: &Section<'_>) -> Limits {
         "shutdown-timeout": duration => shutdown_timeout,
     }
     limits
+}
+
+fn disk_size(value: Value) -> Read<u64> {
+    size(value).map(|bytes| bytes as u64)
 }
 
 fn rate(value: Value) -> Read<Option<u32>> {

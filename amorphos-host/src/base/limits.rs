@@ -76,6 +76,11 @@ limits! {
     queued_bytes_per_peer: usize = 16 * MIB,
     /// Bytes queued in memory for all peers: 128 MiB.
     queued_bytes_total: usize = 128 * MIB,
+    /// Bytes on disk for one peer, in stored answers and trace notes: 4 GiB. Past that, its new
+    /// requests to durable actions are `overloaded`. What handlers write themselves is not counted.
+    stored_bytes_per_peer: u64 = 4 << 30,
+    /// The same for all peers: 16 GiB.
+    stored_bytes_total: u64 = 16 << 30,
     /// Peers held in memory: 16,384.
     peers: usize = 16_384,
     /// Open connections to the listener: 8,192.
@@ -108,6 +113,12 @@ fn require(holds: bool, field: &str, rule: &str) -> Result<(), StartError> {
 }
 
 impl Limit for usize {
+    fn check(&self, field: &str) -> Result<(), StartError> {
+        require(*self > 0, field, "more than 0")
+    }
+}
+
+impl Limit for u64 {
     fn check(&self, field: &str) -> Result<(), StartError> {
         require(*self > 0, field, "more than 0")
     }

@@ -10,6 +10,8 @@ mod full_disk;
 mod ordered;
 mod owner;
 mod pacing;
+mod quota;
 mod rates;
+mod refusals;
 mod services;
 mod simulation;

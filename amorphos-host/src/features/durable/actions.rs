@@ -19,7 +19,8 @@ impl<S: Send + Sync + 'static> Service<S> {
     /// Its answer is stored for 7 days, together with what it writes through
     /// [`Context::transaction`] and sends through [`Context::send`], and a duplicate gets the stored
     /// answer. So those effects happen exactly once, whatever crashes; any other happens at least
-    /// once. A failure that is worth a retry is not stored.
+    /// once. A failure that is worth a retry is not stored. Stored answers count towards
+    /// [`Limits::stored_bytes_per_peer`](crate::Limits::stored_bytes_per_peer).
     ///
     /// ```
     /// # use amorphos_core::Failure;
@@ -85,6 +86,7 @@ async fn run_once(invocation: Arc<Invocation>, next: Next) -> Result<Payload, Fa
     if let Some(answer) = copies.stored_answer().await? {
         return Ok(answer);
     }
+    host.quota().check(&invocation.request)?;
     let outcome = next.run().await;
     let answer = outcome
         .clone()

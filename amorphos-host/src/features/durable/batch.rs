@@ -46,12 +46,18 @@ pub(super) async fn commit_some(run: &Invocation, mut members: &[Member<'_>]) ->
 /// If nothing is committed, gives how many members came before the one that was in the way.
 async fn commit(run: &Invocation, members: &[Member<'_>]) -> Result<Vec<Payload>, usize> {
     let host = &run.host;
-    let store = host.storage().opened().ok_or(0_usize)?;
-    let mut transaction = store.begin().await.map_err(|_| 0_usize)?;
-    let (started, mut answers, mut times) = (Instant::now(), Vec::new(), Vec::new());
+    // The first member begins the transaction, so one that is refused never takes the write lock.
+    let (mut transaction, mut shared_since) = (None, None);
+    let (mut answers, mut times) = (Vec::new(), Vec::new());
     for (place, member) in members.iter().enumerate() {
         let began = Instant::now();
-        if place > 0 && began - started >= LONGEST_BATCH {
+        let is_late = place > 0 && began - *shared_since.get_or_insert(began) >= LONGEST_BATCH;
+        if is_late
+            || host
+                .quota()
+                .reached_by(member.request.sender().host())
+                .is_some()
+        {
             break;
         }
         let invocation = Invocation::new(
@@ -62,7 +68,7 @@ async fn commit(run: &Invocation, members: &[Member<'_>]) -> Result<Vec<Payload>
         );
         let stage = async {
             let work = Work::deferred(&invocation).ok()?;
-            work.lend(Some(transaction)).await;
+            work.lend(transaction).await;
             invocation.in_transaction.store(true, Relaxed);
             let handler = async {
                 member.action.check_guards(member.request)?;
@@ -85,11 +91,15 @@ async fn commit(run: &Invocation, members: &[Member<'_>]) -> Result<Vec<Payload>
             invocation.abandon();
             return Err(place);
         };
-        transaction = staged;
+        transaction = Some(staged);
         answers.push(answer);
         times.push(began.elapsed());
     }
-    transaction.commit().await.map_err(|_| 0_usize)?;
+    transaction
+        .ok_or(0_usize)?
+        .commit()
+        .await
+        .map_err(|_| 0_usize)?;
     for (member, time) in members.iter().zip(times) {
         member.action.record(time);
     }

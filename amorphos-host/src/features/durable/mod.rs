@@ -4,12 +4,15 @@
 mod actions;
 mod batch;
 mod context;
+mod quota;
 mod runs;
 mod stored_answers;
+mod tally;
 mod work;
 
 use amorphos_store::Schema;
 pub(crate) use batch::LONGEST_BATCH;
+pub(crate) use quota::Quota;
 pub(crate) use runs::{TAKES_RUNS, carrying, is_run};
 use stored_answers::StoredAnswers;
 pub(crate) use work::{Staged, Work};
@@ -46,6 +49,8 @@ pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     setup
         .parts
         .insert(StoredAnswers::start(storage.clone(), &setup.engine.tasks));
+    let quota = Quota::start(setup.engine.clone(), storage.clone()).await;
+    setup.parts.insert(quota);
     setup.spawn_at_start(storage.prune(PRUNE, Storage::retention_cutoff));
     setup.hooks.abilities.push(TAKES_RUNS);
     setup.registry.add(runs::protocol(), Offered::AsEnvelope)

@@ -14,6 +14,9 @@ use crate::rpc::Invocation;
 use crate::storage::Storage;
 
 const MOST_PER_QUERY: usize = 256;
+/// A handler that has run gets an answer of this size stored even if its sender has reached a limit
+/// meanwhile, since it may have done what cannot be undone.
+const SMALL_ANSWER: usize = 1024;
 
 type Key = (HostName, String);
 type Found = Result<Option<Payload>, Failure>;
@@ -94,12 +97,20 @@ pub(super) async fn store_answer(
     transaction: &mut Transaction,
     answer: &Payload,
 ) -> Result<bool, Failure> {
+    if answer.as_str().len() > SMALL_ANSWER {
+        host.quota().check(request)?;
+    }
     let insert = sql("INSERT INTO amorphos_answers VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
         .bind(request.sender().host().as_str())
         .bind(request.id())
         .bind(host.storage().now().running_seconds())
         .bind(answer.as_str());
-    Ok(transaction.execute(insert).await? > 0)
+    let is_first = transaction.execute(insert).await? > 0;
+    if is_first {
+        host.quota()
+            .add_row_in(transaction, request, answer.as_str());
+    }
+    Ok(is_first)
 }
 
 /// Looks up stored answers, many to a query, for as long as it runs.

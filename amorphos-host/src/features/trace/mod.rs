@@ -29,10 +29,7 @@ impl Host {
 }
 
 pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
-    let (arrivals, peers) = (
-        Arc::new(Arrivals::new(setup.storage())),
-        setup.engine.peers.clone(),
-    );
+    let (arrivals, peers) = (Arc::new(Arrivals::new(setup)), setup.engine.peers.clone());
     setup.spawn_at_start(arrivals.clone().keep_writing());
     setup.lifecycles.push(arrivals.clone());
     setup.parts.insert(arrivals.clone());
