@@ -4,7 +4,9 @@ mod built_in;
 mod checking;
 mod clients;
 mod commands;
+mod feeds;
 mod hosts;
+mod other_tools;
 mod schema_files;
 mod strangers;
 
