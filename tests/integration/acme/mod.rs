@@ -6,6 +6,7 @@ mod ordering;
 mod pebble;
 mod renewing;
 mod replicas;
+mod resuming;
 mod settings;
 
 use serde_json::Value;

@@ -11,6 +11,7 @@ use http::{Request, Response};
 use http_body_util::BodyExt;
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient};
 use parking_lot::Mutex;
+use serde_json::Value;
 use tokio::time::timeout;
 
 use super::settings::https_host;
@@ -26,7 +27,16 @@ struct Shared {
     directory: HostName,
     to_directory: Https,
     to_others: Https,
-    retry_after: Mutex<Option<Duration>>,
+    refusal: Mutex<Refusal>,
+}
+
+/// What instant-acme does not pass on of a reply with an error status.
+#[derive(Clone, Default)]
+pub(super) struct Refusal {
+    pub(super) status: u16,
+    pub(super) retry_after: Option<Duration>,
+    /// The page that the authority sends the operator to.
+    pub(super) instance: Option<String>,
 }
 
 impl Client {
@@ -40,20 +50,25 @@ impl Client {
             directory,
             to_directory: Https::new(dialer(any)),
             to_others: Https::new(dialer(policy)),
-            retry_after: Mutex::default(),
+            refusal: Mutex::default(),
         }))
     }
 
     pub(super) fn must_wait(&self) -> bool {
-        self.0.retry_after.lock().is_some()
+        self.refusal().retry_after.is_some()
     }
 
-    /// How long the latest refusal said to wait, which instant-acme does not pass on.
-    pub(super) fn take_retry_after(&self) -> Option<Duration> {
-        self.0.retry_after.lock().take()
+    /// It is empty unless the latest request was refused.
+    pub(super) fn refusal(&self) -> Refusal {
+        self.0.refusal.lock().clone()
+    }
+
+    pub(super) fn forget_refusal(&self) {
+        *self.0.refusal.lock() = Refusal::default();
     }
 
     async fn exchange(self, request: Request<BodyWrapper<Bytes>>) -> Result<BytesResponse, String> {
+        self.forget_refusal();
         let (head, body) = request.into_parts();
         let Ok(body) = body.collect().await;
         let url = head.uri.clone();
@@ -75,13 +90,22 @@ impl Client {
         let kind = reply.header("content-type").unwrap_or_default();
         let is_problem = status >= 400 && kind.contains("problem+json");
         if status >= 400 {
-            *self.0.retry_after.lock() = reply.retry_after();
+            let problem: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+            *self.0.refusal.lock() = Refusal {
+                status,
+                retry_after: reply.retry_after(),
+                instance: problem["instance"].as_str().map(str::to_owned),
+            };
         }
         if status >= 300 && !is_problem {
             return Err(format!("{url} gave HTTP status {status}"));
         }
         if reply.cut {
             return Err(format!("{url} gave more than {REPLY_BYTES} bytes"));
+        }
+        // The start of a chain would pass for a whole one.
+        if reply.broke_off {
+            return Err(format!("the reply from {url} broke off"));
         }
         let response = Response::builder().status(status).body(());
         let (mut parts, ()) = response.map_err(|error| error.to_string())?.into_parts();

@@ -10,16 +10,21 @@ use instant_acme::{
     Account, AccountBuilder, AuthorizationStatus, CertificateIdentifier, ChallengeType, Error,
     ExternalAccountKey, Identifier, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
 };
+use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use tokio::time::timeout;
 
 use super::client::Client;
-use super::records::{Issued, Records};
+use super::records::{Issued, OpenOrder, Records};
 use super::schedule::{Failure, Seconds};
+use crate::base::clock;
 use crate::net::{Acme, Pem};
 
 /// The longest that an order may take.
 const LIMIT: Duration = Duration::from_secs(600);
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.3).timeout(LIMIT);
+/// How long an order is taken up again, in place of a new one. Even if every download fails, that
+/// keeps within five certificates a week.
+const RESUMED_FOR: Seconds = 2 * 24 * 60 * 60;
 /// The most that is kept of what the authority says.
 const CAUSE_CHARS: usize = 600;
 
@@ -33,19 +38,31 @@ pub(super) struct Authority {
 impl Authority {
     /// Gets a certificate, with a new key, to follow `old`.
     pub(super) async fn order(&self, old: Option<&Issued>) -> Result<Issued, Failure> {
-        self.client.take_retry_after();
+        self.client.forget_refusal();
         let mut is_placed = false;
         let order = async {
+            if let Some((order, key)) = self.resume().await? {
+                return self.collect(order, key).await;
+            }
             let order = self.place(old).await?;
             is_placed = true;
-            self.fulfil(order).await
+            let (order, key) = (self.validate(order).await?, KeyPair::generate());
+            let key = key.map_err(other)?.serialize_pem();
+            // Before the authority can issue, so that no failure from here on loses the certificate.
+            let open = OpenOrder {
+                url: order.url().to_owned(),
+                key: key.clone(),
+                placed_at: clock::seconds(),
+            };
+            self.records.keep_order(open).await.map_err(other)?;
+            self.collect(order, key).await
         };
         let outcome = timeout(LIMIT, order).await;
         outcome
             .unwrap_or(Err(Error::Timeout(None)))
             .map_err(|error| Failure {
                 counts: is_placed || kind(&error).is_some_and(|kind| !is_passing(kind)),
-                retry_after: self.client.take_retry_after().map(seconds),
+                retry_after: self.client.refusal().retry_after.map(seconds),
                 cause: self.explain(&error),
             })
     }
@@ -95,6 +112,32 @@ impl Authority {
         Ok(account)
     }
 
+    /// The stored order and its key, if a certificate can still come of it.
+    async fn resume(&self) -> Result<Option<(Order, String)>, Error> {
+        let open = self.records.open_order().await.map_err(other)?;
+        let is_recent = |open: &OpenOrder| (clock::seconds() - open.placed_at).abs() < RESUMED_FOR;
+        let Some(OpenOrder { url, key, .. }) = open.filter(is_recent) else {
+            return Ok(None);
+        };
+        let Some((account, _)) = self.stored_account().await? else {
+            return Ok(None);
+        };
+        let mut order = match account.order(url).await {
+            Ok(order) => order,
+            Err(error) => {
+                // The authority no longer knows the order, or the account that placed it.
+                let is_gone = matches!(self.client.refusal().status, 400..=404 | 410)
+                    && !matches!(kind(&error), Some("badNonce" | "userActionRequired"));
+                return if is_gone { Ok(None) } else { Err(error) };
+            }
+        };
+        let is_spoilt = matches!(
+            order.state().status,
+            OrderStatus::Pending | OrderStatus::Invalid
+        );
+        Ok((!is_spoilt).then_some((order, key)))
+    }
+
     async fn place(&self, old: Option<&Issued>) -> Result<Order, Error> {
         let names = [Identifier::Dns(self.name.host().into())];
         let plain = NewOrder::new(&names);
@@ -129,7 +172,8 @@ impl Authority {
         }
     }
 
-    async fn fulfil(&self, mut order: Order) -> Result<Issued, Error> {
+    /// Answers the order's challenge, and gives the order once it is ready to be finalized.
+    async fn validate(&self, mut order: Order) -> Result<Order, Error> {
         let mut authorizations = order.authorizations();
         while let Some(authorization) = authorizations.next().await {
             let mut authorization = authorization?;
@@ -143,18 +187,23 @@ impl Authority {
             challenge.set_ready().await?;
         }
         match order.poll_ready(&POLLING).await {
-            Ok(OrderStatus::Ready) => {}
-            Ok(_) => {
-                return Err(failed_challenge(order)
-                    .await
-                    .unwrap_or(other("the order is invalid")));
-            }
+            Ok(OrderStatus::Ready) => Ok(order),
+            Ok(_) => Err((failed_challenge(order).await).unwrap_or(other("the order is invalid"))),
             Err(error @ Error::Api(_)) if !self.client.must_wait() => {
-                return Err(failed_challenge(order).await.unwrap_or(error));
+                Err(failed_challenge(order).await.unwrap_or(error))
             }
-            Err(error) => return Err(error),
+            Err(error) => Err(error),
         }
-        let key = order.finalize().await?;
+    }
+
+    /// Has the certificate for `key` issued, unless it has been, and fetches it.
+    async fn collect(&self, mut order: Order, key: String) -> Result<Issued, Error> {
+        if order.state().status == OrderStatus::Ready {
+            let mut params = CertificateParams::new([self.name.host().into()]).map_err(other)?;
+            params.distinguished_name = DistinguishedName::new();
+            let request = KeyPair::from_pem(&key).and_then(|key| params.serialize_request(&key));
+            order.finalize_csr(request.map_err(other)?.der()).await?;
+        }
         let chain = order.poll_certificate(&POLLING).await?;
         Ok(Issued { chain, key })
     }
@@ -185,16 +234,21 @@ impl Authority {
             (Some("externalAccountRequired"), _) => {
                 "; set `external-account-id` and `external-account-key`".into()
             }
+            (Some("userActionRequired"), _) => match self.client.refusal().instance {
+                Some(page) => format!("; see what it wants at {}", one_line(&page)),
+                None => "; ask the authority what it wants".into(),
+            },
             (_, Error::Json(_)) => "; check `directory`".into(),
             _ => String::new(),
         };
-        let plain = |c: char| if c.is_control() { ' ' } else { c };
-        said.chars()
-            .take(CAUSE_CHARS)
-            .map(plain)
-            .collect::<String>()
-            + &cure
+        one_line(&said) + &cure
     }
+}
+
+/// The authority's words, cut and cleaned for the log.
+fn one_line(said: &str) -> String {
+    let plain = |c: char| if c.is_control() { ' ' } else { c };
+    said.chars().take(CAUSE_CHARS).map(plain).collect()
 }
 
 /// An order need not say why it is invalid, but its challenge does.

@@ -4,15 +4,24 @@
 use amorphos_store::{Error, Query, Schema, Store, sql};
 use tokio::sync::Mutex;
 
-use super::schedule::Schedule;
+use super::schedule::{Schedule, Seconds};
 
 const SCHEMA: Schema = Schema::new("amorphos-acme", &[include_str!("1.sql")]);
+/// Apart from the rest, so that a replica of a release without this table still starts.
+const ORDERS: Schema = Schema::new("amorphos-acme-orders", &[include_str!("orders-1.sql")]);
 
 /// A certificate with its chain, and its key, as PEM.
 #[derive(Clone, PartialEq)]
 pub(super) struct Issued {
     pub(super) chain: String,
     pub(super) key: String,
+}
+
+/// An order whose certificate may have been issued, and the key that was made for it.
+pub(super) struct OpenOrder {
+    pub(super) url: String,
+    pub(super) key: String,
+    pub(super) placed_at: Seconds,
 }
 
 #[derive(Default)]
@@ -34,6 +43,7 @@ pub(super) struct Records {
 impl Records {
     pub(super) async fn open(store: Store, name: &str, directory: &str) -> Result<Self, Error> {
         store.migrate(&SCHEMA).await?;
+        store.migrate(&ORDERS).await?;
         Ok(Self {
             store,
             name: name.into(),
@@ -100,9 +110,40 @@ impl Records {
              WHERE name = $1 AND directory = $2",
         );
         let update = update.bind(json(schedule)).bind(&issued.chain);
-        self.store.execute(update.bind(&issued.key)).await.map(drop)
+        let close =
+            self.about("DELETE FROM amorphos_acme_orders WHERE name = $1 AND directory = $2");
+        let mut transaction = self.store.begin().await?;
+        transaction.execute(update.bind(&issued.key)).await?;
+        transaction.execute(close).await?;
+        transaction.commit().await
     }
 
+    pub(super) async fn open_order(&self) -> Result<Option<OpenOrder>, Error> {
+        let select = self.about(
+            "SELECT url, private_key, placed_at FROM amorphos_acme_orders
+             WHERE name = $1 AND directory = $2",
+        );
+        let Some(row) = self.store.fetch_optional(select).await? else {
+            return Ok(None);
+        };
+        Ok(Some(OpenOrder {
+            url: row.get(0)?,
+            key: row.get(1)?,
+            placed_at: row.get(2)?,
+        }))
+    }
+
+    pub(super) async fn keep_order(&self, order: OpenOrder) -> Result<(), Error> {
+        let write = self.about(
+            "INSERT INTO amorphos_acme_orders VALUES ($1, $2, $3, $4, $5)
+             ON CONFLICT (name, directory) DO UPDATE
+             SET url = excluded.url, private_key = excluded.private_key, placed_at = excluded.placed_at",
+        );
+        let write = write.bind(order.url).bind(order.key).bind(order.placed_at);
+        self.store.execute(write).await.map(drop)
+    }
+
+    /// Stores the answer to a challenge, for whichever replica the authority reaches.
     pub(super) async fn offer(&self, digest: &[u8]) -> Result<(), Error> {
         let update = self.about(
             "UPDATE amorphos_acme_certificates SET challenge = $3 WHERE name = $1 AND directory = $2",

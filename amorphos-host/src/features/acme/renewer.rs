@@ -203,7 +203,7 @@ impl Renewer {
             Ok((issued, (loaded, validity))) => {
                 record.schedule.succeed(&validity, spread, now);
                 self.certificate.serve(loaded);
-                // Few are to be had in a week, so it is not given up.
+                // The authority issues only a few in a week, so this keeps trying to store it.
                 while let Err(error) = records.keep(&issued, &record.schedule).await {
                     tracing::warn!(%error, "cannot store the new certificate");
                     sleep(AFTER_STORE_ERROR).await;
