@@ -7,14 +7,13 @@ use amorphos_host::connection::Gateway;
 use amorphos_host::net::{Reply, TlsStream};
 use amorphos_host::{Error, ErrorKind};
 use serde_json::json;
-use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role as Side;
 
 use crate::channel::{Channel, Role};
 use crate::frame::Frame;
-use crate::socket::{self, End, Socket, Transport};
+use crate::socket::{End, Socket};
 use crate::topic;
 
 pub(crate) async fn join(
@@ -38,10 +37,8 @@ pub(crate) async fn join(
         "{path}{}vsn=2.0.0",
         if path.contains('?') { '&' } else { '?' }
     );
-    let transport = Transport::new(upgrade(gateway, peer, &path).await?);
-    let config = socket::config(gateway.host().limits());
-    let socket =
-        Socket::new(WebSocketStream::from_raw_socket(transport, Side::Client, Some(config)).await);
+    let stream = upgrade(gateway, peer, &path).await?;
+    let socket = Socket::new(stream, Side::Client, gateway.host().limits()).await;
 
     let payload = json!({"assertion": gateway.assertion(peer)}).to_string();
     let topic = topic::of(template, gateway.host().name()).into();
@@ -107,6 +104,12 @@ fn declined(peer: &HostName, reply: Reply) -> Error {
     match reply.accepted(peer) {
         Err(busy) if busy.kind() == ErrorKind::Overloaded => busy,
         _ if status >= 500 => error.with_advice("check that the host behind the proxy is running"),
+        // A web site says this, and so may a server that got the request without its upgrade.
+        _ if matches!(status, 200..400 | 404 | 405 | 410) => error.with_advice(
+            "either its websocket-path does not lead to the host, as when the host has no open port \
+             or its web server does not pass that path on; or a proxy in front blocks upgrades: have \
+             it pass the headers Upgrade and Connection, over HTTP/1.1",
+        ),
         _ => error,
     }
 }

@@ -11,6 +11,7 @@ mod frame;
 mod server;
 mod socket;
 mod topic;
+mod transport;
 
 use std::time::Duration;
 

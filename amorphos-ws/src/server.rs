@@ -11,7 +11,6 @@ use axum::routing::{MethodRouter, get};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, timeout_at};
-use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::Utf8Bytes;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role as Side;
@@ -19,7 +18,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use crate::channel::{Channel, Role};
 use crate::frame::Frame;
-use crate::socket::{self, End, Socket, Transport};
+use crate::socket::{End, Socket};
 use crate::topic;
 
 pub(crate) struct Server {
@@ -72,13 +71,9 @@ impl Server {
         let server = Arc::clone(self);
         self.gateway.host().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
-            let config = socket::config(server.gateway.host().limits());
-            let stream = WebSocketStream::from_raw_socket(
-                Transport::new(TokioIo::new(upgraded)),
-                Side::Server,
-                Some(config),
-            );
-            server.await_join(Socket::new(stream.await), Vec::new(), None);
+            let limits = server.gateway.host().limits();
+            let socket = Socket::new(TokioIo::new(upgraded), Side::Server, limits).await;
+            server.await_join(socket, Vec::new(), None);
         });
         let headers = [
             (header::CONNECTION, "upgrade".to_owned()),

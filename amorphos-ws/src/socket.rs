@@ -4,113 +4,38 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use amorphos_host::{Error, ErrorKind, Limits};
-use futures_util::{SinkExt, StreamExt};
+use futures_util::{FutureExt, SinkExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, timeout_at};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role as Side, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{self, Message, Utf8Bytes};
 
-/// What is read from a socket before its join is accepted.
-const STRANGER_BYTES: usize = 64 << 10;
+use crate::transport::{STRANGER_BYTES, Transport};
+
+const READ_BUFFER: usize = 16 << 10;
+/// How long after the last large message the buffers that grew for it are given back.
+const QUIET: Duration = Duration::from_secs(1);
 /// Room in a frame for what stands around the packet.
 const FRAMING_BYTES: usize = 2 << 10;
 const LINGER: Duration = Duration::from_millis(800);
 
-pub(crate) fn config(limits: &Limits) -> WebSocketConfig {
+fn config(limits: &Limits) -> WebSocketConfig {
     let most = Some(limits.packet.packet_bytes.saturating_add(FRAMING_BYTES));
     // Room for any one frame of ours. Unbounded, it would fill with pongs for a peer that never reads.
     let unwritten = limits.packet.packet_bytes.max(1 << 20).saturating_mul(3);
     WebSocketConfig::default()
         .max_write_buffer_size(unwritten)
-        .read_buffer_size(16 << 10)
+        .read_buffer_size(READ_BUFFER)
         .write_buffer_size(0)
         .max_frame_size(most)
         .max_message_size(most)
-}
-
-trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
-/// The stream under a WebSocket. It lets a stranger send only so much, since the library's own
-/// limit cannot be raised after the join.
-pub(crate) struct Transport {
-    io: Box<dyn Io>,
-    allowance: Option<usize>,
-    /// The last write had to wait.
-    blocked: bool,
-    /// Since this was last cleared the peer has sent something, or taken what had to wait. A write
-    /// that need not wait shows nothing, since the kernel takes it whatever became of the peer.
-    alive: bool,
-    written: u64,
-}
-
-impl Transport {
-    pub(crate) fn new(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
-        Self {
-            io: Box::new(io),
-            allowance: Some(STRANGER_BYTES),
-            blocked: false,
-            alive: false,
-            written: 0,
-        }
-    }
-
-    fn note_write(&mut self, has_to_wait: bool) {
-        self.alive |= self.blocked && !has_to_wait;
-        self.blocked = has_to_wait;
-    }
-}
-
-impl AsyncRead for Transport {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        if self.allowance == Some(0) {
-            return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
-        }
-        let before = buf.filled().len();
-        ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
-        self.alive = true;
-        self.allowance = self
-            .allowance
-            .map(|left| left.saturating_sub(buf.filled().len() - before));
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Transport {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.io).poll_write(cx, buf);
-        self.note_write(written.is_pending());
-        if let Poll::Ready(Ok(count)) = written {
-            self.written += count as u64;
-        }
-        written
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let flushed = Pin::new(&mut self.io).poll_flush(cx);
-        self.note_write(flushed.is_pending());
-        flushed
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_shutdown(cx)
-    }
 }
 
 /// Why a socket gives no more frames.
@@ -150,20 +75,33 @@ pub(crate) struct Socket(Arc<Shared>);
 
 struct Shared {
     stream: Mutex<WebSocketStream<Transport>>,
-    writing: tokio::sync::Mutex<()>,
+    side: Side,
+    /// The turn to write. It holds whether we have begun to close.
+    writing: tokio::sync::Mutex<bool>,
+    /// When to shrink the buffers, if a message has made them grow.
+    shrink_at: Mutex<Option<Instant>>,
 }
 
 /// The turn to write.
 pub(crate) struct Writer<'a> {
     socket: &'a Socket,
-    _turn: tokio::sync::MutexGuard<'a, ()>,
+    is_closing: tokio::sync::MutexGuard<'a, bool>,
 }
 
 impl Socket {
-    pub(crate) fn new(stream: WebSocketStream<Transport>) -> Self {
+    /// Takes over a connection that has just been upgraded.
+    pub(crate) async fn new(
+        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        side: Side,
+        limits: &Limits,
+    ) -> Self {
+        let stream =
+            WebSocketStream::from_raw_socket(Transport::new(io), side, Some(config(limits))).await;
         Self(Arc::new(Shared {
             stream: Mutex::new(stream),
-            writing: tokio::sync::Mutex::new(()),
+            side,
+            writing: Default::default(),
+            shrink_at: Mutex::default(),
         }))
     }
 
@@ -181,11 +119,60 @@ impl Socket {
         self.0.stream.lock().get_ref().written
     }
 
+    fn note_size(&self, message: &Message) {
+        if message.len() > READ_BUFFER {
+            *self.0.shrink_at.lock() = Some(Instant::now() + QUIET);
+        }
+    }
+
+    /// The library never shrinks its buffers, so this starts it afresh on the same transport, if
+    /// they hold nothing. A read must just have had to wait, so that they hold no whole message.
+    fn shrink_buffers(&self) -> Option<()> {
+        let _turn = self
+            .0
+            .writing
+            .try_lock()
+            .ok()
+            .filter(|is_closing| !**is_closing)?;
+        let mut stream = self.0.stream.lock();
+        stream.flush().now_or_never()?.ok()?;
+        if !stream.get_ref().framing.is_between_messages() {
+            return None;
+        }
+        let transport = std::mem::replace(stream.get_mut(), Transport::new(tokio::io::empty()));
+        let fresh =
+            WebSocketStream::from_raw_socket(transport, self.0.side, Some(*stream.get_config()));
+        *stream = fresh
+            .now_or_never()
+            .expect("there is no handshake to wait for");
+        *self.0.shrink_at.lock() = None;
+        Some(())
+    }
+
+    async fn next_message(&self) -> Option<Result<Message, tungstenite::Error>> {
+        let next = || poll_fn(|cx| self.0.stream.lock().poll_next_unpin(cx));
+        loop {
+            let Some(at) = *self.0.shrink_at.lock() else {
+                return next().await;
+            };
+            if let Ok(message) = timeout_at(at, next()).await {
+                return message;
+            }
+            if self.shrink_buffers().is_none() {
+                *self.0.shrink_at.lock() = Some(Instant::now() + QUIET);
+            }
+        }
+    }
+
     /// The next text message, or `None` for a ping or pong.
     pub(crate) async fn read(&self) -> Result<Option<Utf8Bytes>, End> {
         use tungstenite::Error as Bad;
         let fault = |code, reason: &str| Err(End::Fault(code, reason.to_owned()));
-        match poll_fn(|cx| self.0.stream.lock().poll_next_unpin(cx)).await {
+        let message = self.next_message().await;
+        if let Some(Ok(message)) = &message {
+            self.note_size(message);
+        }
+        match message {
             Some(Ok(Message::Text(text))) => Ok(Some(text)),
             Some(Ok(Message::Binary(_))) => {
                 fault(CloseCode::Unsupported, "frames are text, not binary")
@@ -216,7 +203,7 @@ impl Socket {
     pub(crate) async fn writer(&self) -> Writer<'_> {
         Writer {
             socket: self,
-            _turn: self.0.writing.lock().await,
+            is_closing: self.0.writing.lock().await,
         }
     }
 
@@ -269,6 +256,8 @@ impl Writer<'_> {
     }
 
     async fn send(&mut self, message: Message) -> Result<(), Error> {
+        *self.is_closing |= message.is_close();
+        self.socket.note_size(&message);
         let stream = &self.socket.0.stream;
         let broken = |error: &tungstenite::Error| End::Broken(error.to_string()).error();
         poll_fn(|cx| stream.lock().poll_ready_unpin(cx))
@@ -288,5 +277,70 @@ impl Writer<'_> {
 
     async fn flush(&mut self) -> Result<(), tungstenite::Error> {
         poll_fn(|cx| self.socket.0.stream.lock().poll_flush_unpin(cx)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncWriteExt, DuplexStream};
+    use tokio_tungstenite::tungstenite::Bytes;
+
+    use super::*;
+
+    const LARGE: usize = 100_000;
+
+    async fn client() -> (Socket, DuplexStream) {
+        let (near, far) = tokio::io::duplex(4 * LARGE);
+        let socket = Socket::new(near, Side::Client, &Limits::default()).await;
+        socket.set_joined(true);
+        (socket, far)
+    }
+
+    fn large_frame() -> Vec<u8> {
+        [
+            &[0x81, 127][..],
+            &(LARGE as u64).to_be_bytes(),
+            &[b'x'; LARGE],
+        ]
+        .concat()
+    }
+
+    async fn next(socket: &Socket) -> Option<Utf8Bytes> {
+        let read = async {
+            loop {
+                match socket.read().await {
+                    Ok(Some(text)) => return text,
+                    Ok(None) => {}
+                    Err(end) => panic!("{}", end.error()),
+                }
+            }
+        };
+        tokio::time::timeout(10 * QUIET, read).await.ok()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_quiet_socket_lets_go_of_a_large_buffer() {
+        let (socket, mut far) = client().await;
+        far.write_all(&large_frame()).await.unwrap();
+        // A message shares the buffer that it was read into.
+        let message = Bytes::from(next(&socket).await.unwrap());
+        assert!(!message.is_unique());
+        assert_eq!(next(&socket).await, None);
+        assert!(message.is_unique());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pause_at_any_byte_loses_nothing() {
+        // "hello" in two frames, with a ping between them.
+        let slow = b"\x01\x03hel\x89\x00\x80\x02lo";
+        for pause in 0..slow.len() {
+            let (socket, mut far) = client().await;
+            let first = [&large_frame(), &slow[..pause]].concat();
+            far.write_all(&first).await.unwrap();
+            assert_eq!(next(&socket).await.unwrap().len(), LARGE);
+            assert_eq!(next(&socket).await, None);
+            far.write_all(&slow[pause..]).await.unwrap();
+            assert_eq!(next(&socket).await.unwrap(), "hello");
+        }
     }
 }
