@@ -108,7 +108,6 @@ async fn dial(linker: &Arc<Linker>, peer: &Arc<Peer>, worst: usize, suspect: Opt
             drop(state);
             driver::attach(linker, peer, rank, None, link);
         }
-
         Err(error) => {
             if state.last_error.as_ref().map(Error::kind) != Some(error.kind()) {
                 tracing::warn!(peer = %peer.name, %error, "cannot reach a peer");

@@ -20,6 +20,12 @@ const PATIENT: Backoff = Backoff {
     first: Duration::from_millis(200),
     longest: Duration::from_secs(30),
 };
+/// Between dials of a peer that is kept linked. It cannot call us meanwhile, and nothing tells us
+/// when it would let us in again, as once it has seen our new key.
+const KEPT: Backoff = Backoff {
+    first: PATIENT.first,
+    longest: Duration::from_secs(3),
+};
 /// The longest that a peer can ask not to be dialled.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// A link that lasts this long clears the count of failures.
@@ -119,6 +125,8 @@ impl Dialling {
         }
         let backoff = if self.urgent && is_awaited {
             URGENT
+        } else if self.is_kept {
+            KEPT
         } else {
             PATIENT
         };
@@ -189,13 +197,12 @@ impl Dialling {
         } else {
             0
         };
-        let first = limits.fallback_retry;
-        let wait = Backoff {
-            first,
-            // On a fallback, a peer that is kept linked cannot call in.
-            longest: if self.is_kept { first } else { first * 32 },
-        }
-        .after(self.failed_replacements + 1);
+        // A peer that is kept linked cannot call us over a fallback, so we leave that sooner.
+        let (first, longest) = match self.is_kept {
+            true => (SHORTEST_LIFE, limits.fallback_retry),
+            false => (limits.fallback_retry, limits.fallback_retry * 32),
+        };
+        let wait = Backoff { first, longest }.after(self.failed_replacements + 1);
         self.next_replacement = Some(now + wait);
     }
 
@@ -277,6 +284,20 @@ mod tests {
         let id = queue.links.add(0, true, now).id;
         dialling.link_ended(&queue.links.remove(id).unwrap(), None, now);
         assert!(wait(dialling.plan(&queue, &limits, now), now) < SECOND);
+    }
+
+    #[test]
+    fn a_kept_link_is_back_within_seconds_however_long_it_was_refused() {
+        let (mut dialling, _, limits, now) = wanted();
+        let mut queue = Queue::default();
+        dialling.is_kept = true;
+        (0..20).for_each(|_| dialling.dial_failed(now));
+        assert!(wait(dialling.plan(&queue, &limits, now), now) < 4 * SECOND);
+        // A fallback may be the first protocol to be let in.
+        queue.links.add(1, true, now);
+        dialling.dial_succeeded(&limits, now);
+        let plan = dialling.plan(&queue, &limits, now + 2 * SECOND);
+        assert_eq!(plan, Plan::Replace(0));
     }
 
     #[test]

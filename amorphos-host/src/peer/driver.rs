@@ -13,6 +13,7 @@ use tokio::time::{Instant, MissedTickBehavior, sleep_until, timeout};
 
 use super::dialling::Breakage;
 use super::links::Signal;
+use super::oversized::Oversized;
 use super::packing::{Budget, Capacity, Next, Packing, Then};
 use super::protocols::{MOST_RUNNING, limit_in};
 use super::{Closing, Inlet, Kind, Link, LinkId, Linker, Outgoing, Peer, Proof};
@@ -46,17 +47,7 @@ pub(super) fn attach(
         peer.linked.send_replace(());
     }
     peer.wake_connecting.notify_one();
-    let known = linker
-        .discovery
-        .cached(&peer.name)
-        .and_then(|known| known.info().ok());
-    let offer = known.and_then(|theirs| linker.protocols.best_offer(rank, &theirs));
-    let capacity = linker.protocols.capacity(offer.as_ref());
-    {
-        let mut state = peer.state.lock();
-        state.queue.calls.limit = limit_in(offer.as_ref(), MOST_RUNNING);
-        state.offer = offer;
-    }
+    let capacity = take_up_offer(linker, peer, rank);
     let mut packing = Packing::new(capacity, link.concurrency(), now);
     if link.may_wait_for_handlers() {
         packing.allow_for_handlers();
@@ -77,6 +68,17 @@ pub(super) fn attach(
     };
     tracing::debug!(peer = %peer.name, protocol = linker.protocols.names[rank], "linked");
     linker.tasks.spawn(driver.run());
+}
+
+/// Applies the limits that `peer` last published for the protocol `rank`, and gives those of a packet.
+fn take_up_offer(linker: &Linker, peer: &Peer, rank: usize) -> Capacity {
+    let known = linker.discovery.cached(&peer.name);
+    let offer = known.and_then(|known| linker.protocols.best_offer(rank, &known.info().ok()?));
+    let capacity = linker.protocols.capacity(offer.as_ref());
+    let mut state = peer.state.lock();
+    state.queue.calls.limit = limit_in(offer.as_ref(), MOST_RUNNING);
+    state.offer = offer;
+    capacity
 }
 
 struct Driver {
@@ -114,7 +116,7 @@ impl Driver {
             .tasks
             .spawn(async move { _ = report_end.send(link.run(inlet).await) });
 
-        let mut sending = FuturesUnordered::new();
+        let (mut sending, mut oversized) = (FuturesUnordered::new(), Oversized::default());
         let period = SPARE_IDLE
             .min(self.linker.limits.link_idle / 2)
             .max(Duration::from_millis(1));
@@ -132,7 +134,7 @@ impl Driver {
                         .has_part_of_a_packet(self.id, capacity)
                 };
                 let batch = match self.packing.next(now, is_small) {
-                    Next::Pack(room) => self.next_batch(room, now),
+                    Next::Pack(room) => self.next_batch(room, &mut oversized, now),
                     Next::Wait(until) => break until,
                 };
                 let Some(batch) = batch else {
@@ -150,6 +152,7 @@ impl Driver {
                 let sent = send(Arc::clone(&self.link), packet, batch, limit);
                 sending.push(sent.map(move |sent| (stored, sent)));
             };
+            let has_oversized = !oversized.messages.is_empty();
             let closing = tokio::select! {
                 biased;
                 outcome = &mut ended => {
@@ -157,11 +160,15 @@ impl Driver {
                     break (Closing::Broken, outcome.unwrap_or_else(|_| panicked()).err());
                 }
                 () = self.signal.review.notified() => self.review(false),
-                _ = reviews.tick() => self.review(sending.is_empty()),
+                _ = reviews.tick() => self.review(sending.is_empty() && !has_oversized),
                 Some(sent) = sending.next() => match self.settle(sent) {
                     Ok(()) => None,
                     Err(error) => break (Closing::Broken, Some(error)),
                 },
+                (messages, is_current) = oversized.ask(&self.linker.discovery, &self.peer.name), if has_oversized => {
+                    self.settle_oversized(messages, is_current);
+                    None
+                }
                 () = self.signal.work.notified() => None,
                 () = async { sleep_until(resume_at.unwrap_or_else(Instant::now)).await }, if resume_at.is_some() => None,
             };
@@ -176,6 +183,7 @@ impl Driver {
         if !stopping {
             self.detach(error);
         }
+        self.peer.put_back(oversized.messages);
         let finish = async {
             while let Some(sent) = sending.next().await {
                 _ = self.settle(sent);
@@ -194,18 +202,16 @@ impl Driver {
     }
 
     /// The next packet's messages, less any that cannot go by this link.
-    fn next_batch(&self, room: Budget, now: Instant) -> Option<Vec<Outgoing>> {
+    fn next_batch(
+        &self,
+        room: Budget,
+        oversized: &mut Oversized,
+        now: Instant,
+    ) -> Option<Vec<Outgoing>> {
         loop {
             let mut batch = self.peer.take_batch(self.id, room, now);
-            if batch.first()?.json.len() + Packet::OVERHEAD > self.most_bytes {
-                let limit = self.most_bytes;
-                let message = format!(
-                    "the message is over the limit packet-bytes of {limit} for {}",
-                    self.peer.name
-                );
-                self.peer
-                    .send_failed(batch, &Error::new(ErrorKind::TooLarge, message));
-                continue;
+            if self.is_oversized(batch.first()?) {
+                oversized.messages.push(batch.remove(0));
             }
             // The answer could go to any replica, which could not pass it on.
             if !self.link.is_two_way()
@@ -218,6 +224,25 @@ impl Driver {
             if !batch.is_empty() {
                 return Some(batch);
             }
+        }
+    }
+
+    fn is_oversized(&self, message: &Outgoing) -> bool {
+        message.json.len() + Packet::OVERHEAD > self.most_bytes
+    }
+
+    /// Queues again the messages that fit the peer's limit now, and refuses the rest. Unless that
+    /// limit `is_current`, it is only a guess, which ends no stored message.
+    fn settle_oversized(&mut self, messages: Vec<Outgoing>, is_current: bool) {
+        self.most_bytes = take_up_offer(&self.linker, &self.peer, self.rank).bytes;
+        let (refused, fitting) = (messages.into_iter()).partition(|one| self.is_oversized(one));
+        self.peer.put_back(fitting);
+        let (limit, name) = (self.most_bytes, &self.peer.name);
+        let message = format!("the message is over the limit packet-bytes of {limit} for {name}");
+        let error = Error::new(ErrorKind::TooLarge, message);
+        match is_current {
+            true => self.peer.send_failed(refused, &error),
+            false => self.peer.too_large_by_guess(refused, &error),
         }
     }
 
@@ -295,6 +320,9 @@ impl Driver {
         };
         match error.as_ref().map(Error::kind) {
             Some(ErrorKind::TooLarge) => {
+                // The peer may have lowered its limit, so the next dial asks for it again.
+                let known = self.linker.discovery.cached(&self.peer.name);
+                known.inspect(|known| known.outdate());
                 state
                     .queue
                     .guess_limit(self.rank, self.packing.largest_packet, now)

@@ -13,6 +13,7 @@ mod link;
 mod linker;
 mod links;
 mod message;
+mod oversized;
 pub(crate) mod packing;
 mod protocols;
 pub(crate) mod queue;

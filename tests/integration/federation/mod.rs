@@ -1,6 +1,7 @@
 //! Real hosts on loopback, with each other and with a mock of another implementation.
 
 mod behaviour;
+mod changes;
 mod checks;
 mod copies;
 mod discovery;
