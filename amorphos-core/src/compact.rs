@@ -61,6 +61,7 @@ impl<'a> Rest<'a> {
             action: Some(self.text(r#","action":""#)?),
             payload: Some(self.payload()?),
             traceparent: None,
+            tracestate: None,
             timeout_ms: self.timeout_and_end()?,
         })
     }

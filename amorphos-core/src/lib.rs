@@ -32,5 +32,5 @@ pub use packet::{DropReason, Packet, PacketError, PacketLimits, Received};
 pub use payload::Payload;
 pub use router::Router;
 pub use semver::Version;
-pub use traceparent::TraceParent;
+pub use traceparent::{TraceContext, TraceParent};
 pub use version::compatible;

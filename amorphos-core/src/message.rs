@@ -5,7 +5,7 @@ use std::time::Duration;
 use compact_str::{CompactString, ToCompactString};
 use serde::Serialize;
 
-use crate::{Address, HostName, Payload, TraceParent};
+use crate::{Address, HostName, Payload, TraceContext, TraceParent};
 
 /// Who sent a message. The host of a received message is verified; the protocol and service are
 /// that host's own word.
@@ -54,7 +54,7 @@ pub struct Request {
     pub(crate) to: Address,
     pub(crate) payload: Payload,
     /// Boxed, since few have one.
-    pub(crate) traceparent: Option<Box<TraceParent>>,
+    pub(crate) trace: Option<Box<TraceContext>>,
     pub(crate) timeout_ms: Option<u32>,
 }
 
@@ -66,7 +66,7 @@ impl Request {
             id: id.into(),
             to,
             payload,
-            traceparent: None,
+            trace: None,
             timeout_ms: None,
         }
     }
@@ -93,12 +93,29 @@ impl Request {
 
     /// The span that it was made in, if its sender says so.
     pub fn traceparent(&self) -> Option<TraceParent> {
-        self.traceparent.as_deref().copied()
+        self.trace_context().map(TraceContext::parent)
     }
 
-    /// Sets or removes the span that it was made in.
+    /// Sets or removes the span that it was made in. Within one trace, its `tracestate` stays.
     pub fn set_traceparent(&mut self, parent: Option<TraceParent>) {
-        self.traceparent = parent.map(Box::new);
+        let old = self.trace.take();
+        self.set_trace_context(parent.map(|parent| {
+            let old = old.filter(|old| old.parent().trace_id() == parent.trace_id());
+            TraceContext::new(
+                parent,
+                old.as_ref().and_then(|old| old.state()).unwrap_or(""),
+            )
+        }));
+    }
+
+    /// Its [`traceparent`](Self::traceparent) together with its `tracestate`.
+    pub fn trace_context(&self) -> Option<&TraceContext> {
+        self.trace.as_deref()
+    }
+
+    /// Sets or removes both.
+    pub fn set_trace_context(&mut self, context: Option<TraceContext>) {
+        self.trace = context.map(Box::new);
     }
 
     /// How long its sender was still going to wait for the answer when it left, if it says so.
@@ -130,9 +147,13 @@ impl Request {
             self.to.parts(),
             &self.payload,
         );
-        if let Some(parent) = &self.traceparent {
+        if let Some(trace) = &self.trace {
             json.pop();
-            json += &format!(r#","traceparent":"{parent}"}}"#);
+            json += &format!(r#","traceparent":"{}""#, trace.parent());
+            if let Some(state) = trace.state() {
+                push_field(&mut json, r#","tracestate":"#, state);
+            }
+            json.push('}');
         }
         if let Some(ms) = self.timeout_ms {
             json.pop();

@@ -327,15 +327,19 @@ impl<S: AsRef<str> + Into<CompactString> + Default> WireMessage<'_, S> {
             Ok(payload) => (payload, None),
             Err(failure) => (Payload::default(), Some(failure)),
         };
-        let traceparent = self
-            .traceparent
-            .and_then(|raw| raw.get().trim_matches('"').parse().ok());
+        let trace = self.traceparent.and_then(|raw| {
+            let parent = raw.get().trim_matches('"').parse().ok()?;
+            let state = self
+                .tracestate
+                .and_then(|raw| serde_json::from_str::<String>(raw.get()).ok());
+            Some(crate::TraceContext::new(parent, &state.unwrap_or_default()))
+        });
         let request = Request {
             sender,
             id,
             to,
             payload,
-            traceparent: traceparent.map(Box::new),
+            trace: trace.map(Box::new),
             timeout_ms: self.timeout_ms,
         };
         match fault.or_else(|| limits.check_request(&request).err()) {

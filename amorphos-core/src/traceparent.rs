@@ -1,4 +1,5 @@
-//! The W3C `traceparent` that a request may carry. One that is not well formed is never passed on.
+//! The W3C `traceparent` and `tracestate` that a request may carry. What is not well formed is never
+//! passed on.
 
 use std::fmt;
 use std::str::FromStr;
@@ -85,9 +86,83 @@ impl fmt::Display for TraceParent {
     }
 }
 
+/// The most of a `tracestate` that is kept, which is what W3C Trace Context asks for.
+const STATE_BYTES: usize = 512;
+
+/// A span of a distributed trace, with the `tracestate` that tracing systems pass along it.
+///
+/// As text it is one line, which also reads as a [`TraceParent`]: with a state, that is one of a
+/// later version, and the state is its fifth field. That form is for storing, and not for headers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TraceContext {
+    parent: TraceParent,
+    state: Box<str>,
+}
+
+impl TraceContext {
+    /// A `state` that is not printable ASCII is left out, and so are its entries past 512 bytes.
+    pub fn new(parent: TraceParent, mut state: &str) -> Self {
+        while state.len() > STATE_BYTES {
+            state = state.rsplit_once(',').map_or("", |(first, _)| first);
+        }
+        let is_printable = state
+            .bytes()
+            .all(|byte| matches!(byte, b' '..=b'~' | b'\t'));
+        let state = if is_printable { state } else { "" }.into();
+        Self { parent, state }
+    }
+
+    /// The value for `traceparent`.
+    pub fn parent(&self) -> TraceParent {
+        self.parent
+    }
+
+    /// The value for `tracestate`, if there is one.
+    pub fn state(&self) -> Option<&str> {
+        Some(&*self.state).filter(|state| !state.is_empty())
+    }
+}
+
+impl FromStr for TraceContext {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        let state = text.splitn(5, '-').nth(4).unwrap_or_default();
+        Ok(Self::new(text.parse()?, state))
+    }
+}
+
+impl fmt::Display for TraceContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.state() {
+            Some(state) => write!(f, "fe{}-{state}", &self.parent.to_string()[2..]),
+            None => self.parent.fmt(f),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_state_is_bounded_and_its_stored_form_still_reads_as_a_parent() {
+        let parent = TraceParent::new(1, 2, 1).unwrap();
+        let long = format!("a=1,b={}", "x".repeat(STATE_BYTES));
+        for (given, kept) in [
+            ("a=b-c,d=\"", Some("a=b-c,d=\"")),
+            (&long, Some("a=1")),
+            (&long[4..], None),
+            ("a=\r\nb", None),
+            ("", None),
+        ] {
+            let context = TraceContext::new(parent, given);
+            assert_eq!(context.state(), kept);
+            let stored = context.to_string();
+            assert_eq!(stored.parse::<TraceParent>().unwrap(), parent);
+            assert_eq!(stored.parse::<TraceContext>().unwrap(), context);
+        }
+    }
 
     #[test]
     fn only_a_well_formed_one_is_read() {

@@ -31,6 +31,8 @@ pub(crate) struct WireMessage<'a, S> {
     /// Raw, so that one of the wrong type does not spoil its message.
     #[serde(borrow)]
     pub(crate) traceparent: Option<&'a RawValue>,
+    #[serde(borrow)]
+    pub(crate) tracestate: Option<&'a RawValue>,
     #[serde(rename = "timeout-ms", default, deserialize_with = "u32_or_none")]
     pub(crate) timeout_ms: Option<u32>,
 }

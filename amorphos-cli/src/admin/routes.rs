@@ -123,7 +123,10 @@ fn span_for(request: &Request) -> Span {
     let span = tracing::info_span!("admin", path = request.uri().path());
     let given = request.headers().get("traceparent");
     if let Some(parent) = given.and_then(|value| value.to_str().ok()?.parse().ok()) {
-        amorphos::telemetry::set_parent(&span, parent);
+        let states = request.headers().get_all("tracestate").iter();
+        let states = Vec::from_iter(states.filter_map(|value| value.to_str().ok()));
+        let context = amorphos::telemetry::TraceContext::new(parent, &states.join(","));
+        amorphos::telemetry::set_context(&span, &context);
     }
     span
 }

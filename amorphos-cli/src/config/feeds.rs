@@ -9,7 +9,7 @@ use reqwest::header::HeaderValue;
 
 use super::bridges::BRIDGES;
 use super::section::Section;
-use super::value::{Read, Value, count, duration, hosts, one_of, parsed, text};
+use super::value::{Read, Value, count, duration, hosts, one_of, parsed, size, text};
 
 const TEXT_BYTES: usize = 256;
 pub(crate) const POST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -31,6 +31,7 @@ pub(crate) struct Published {
 pub(crate) enum Keep {
     Age(Duration),
     Count(u64),
+    Bytes(u64),
 }
 
 /// One `[[follow]]`.
@@ -149,12 +150,11 @@ fn free_text(value: Value) -> Read<String> {
 
 fn keep(value: Value) -> Read<Keep> {
     let age = || humantime::parse_duration(text(value).ok()?.trim()).ok();
-    match (count(value), age()) {
-        (Ok(count), _) => Ok(Keep::Count(count as u64)),
-        (_, Some(age)) if !age.is_zero() => Ok(Keep::Age(age)),
-        _ => {
-            Err("write an age, like \"30d\", or how many events each topic keeps, like 1000".into())
-        }
+    match (count(value), age(), size(value)) {
+        (Ok(count), ..) => Ok(Keep::Count(count as u64)),
+        (_, Some(age), _) if !age.is_zero() => Ok(Keep::Age(age)),
+        (.., Ok(bytes)) => Ok(Keep::Bytes(bytes as u64)),
+        _ => Err("write an age, like \"30d\", a size, like \"1 GiB\", or how many events each topic keeps, like 1000".into()),
     }
 }
 

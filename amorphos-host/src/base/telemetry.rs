@@ -1,24 +1,39 @@
 //! Joins `tracing`'s spans to those of other hosts and programs. See `docs/monitoring.md`.
 //!
-//! A `traceparent` crosses only to and from the hosts given to
+//! A trace crosses only to and from the hosts given to
 //! [`Config::propagate_traces`](crate::Config::propagate_traces). Without the cargo feature
 //! `telemetry`, and a layer from this module's `tracing_opentelemetry` in the subscriber, there is
 //! none. That crate and `opentelemetry` are re-exported since their versions may rise in any release.
 
-pub use amorphos_core::TraceParent;
-use amorphos_core::{Address, HostList, HostName};
+use amorphos_core::{Address, HostList, HostName, Payload};
+pub use amorphos_core::{TraceContext, TraceParent};
 use tracing::Span;
 #[cfg(feature = "telemetry")]
 pub use {opentelemetry, tracing_opentelemetry};
 
-/// The current span, to pass on to another program.
-pub fn current() -> Option<TraceParent> {
-    exported::parent_of(&Span::current())
+/// The current span and its trace's state, to pass on to another program.
+pub fn current_context() -> Option<TraceContext> {
+    exported::context_of(&Span::current())
 }
 
 /// Makes `span` a child of another program's. It must not have been entered yet.
+pub fn set_context(span: &Span, context: &TraceContext) {
+    exported::set_context(span, context);
+}
+
+/// Like [`current_context`], without the state.
+pub fn current() -> Option<TraceParent> {
+    current_context().as_ref().map(TraceContext::parent)
+}
+
+/// Like [`set_context`], without a state.
 pub fn set_parent(span: &Span, parent: TraceParent) {
-    exported::set_parent(span, parent);
+    set_context(span, &TraceContext::new(parent, ""));
+}
+
+/// Exports `span` as failed. Only the code goes out, since a reason may quote a payload.
+pub(crate) fn set_failed(span: &Span, code: &str) {
+    exported::set_failed(span, code);
 }
 
 /// Which hosts share traces with this one. It is off until it has a list, even an empty one.
@@ -39,62 +54,81 @@ impl Propagation {
     }
 
     /// What a request to `peer` carries.
-    pub(crate) fn outgoing(&self, peer: &HostName) -> Option<TraceParent> {
-        self.crosses(peer).then(current).flatten()
+    pub(crate) fn outgoing(&self, peer: &HostName) -> Option<TraceContext> {
+        self.crosses(peer).then(current_context).flatten()
     }
 
-    /// Says in an exported span which action it is about. The log does not show this.
-    pub(crate) fn label(&self, span: &Span, to: &Address) {
+    /// Gives an exported span its OpenTelemetry `kind`, and the action that it is about. The span must
+    /// have an empty field `otel.kind`, and not have been entered yet.
+    pub(crate) fn label(&self, span: &Span, kind: &str, to: &Address) {
         if self.is_on() {
-            exported::label(span, to);
+            exported::label(span, kind, to);
+        }
+    }
+
+    /// Exports the `span` of a request as failed, if its `answer` is a failure.
+    pub(crate) fn note_answer(&self, span: impl FnOnce() -> Span, answer: &Payload) {
+        if self.is_on()
+            && let Some(failure) = answer.failure()
+        {
+            set_failed(&span(), failure.code());
         }
     }
 }
 
 #[cfg(feature = "telemetry")]
 mod exported {
+    use std::collections::HashMap;
+
     use opentelemetry::Context;
-    use opentelemetry::trace::{SpanContext, TraceContextExt, TraceFlags, TraceState};
+    use opentelemetry::propagation::TextMapPropagator;
+    use opentelemetry::trace::Status;
+    use opentelemetry_sdk::propagation::TraceContextPropagator;
     use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-    use super::{Address, Span, TraceParent};
+    use super::{Address, Span, TraceContext};
 
-    pub(super) fn parent_of(span: &Span) -> Option<TraceParent> {
-        let context = span.context();
-        let span = context.span();
-        let ids = span.span_context();
-        TraceParent::new(
-            u128::from_be_bytes(ids.trace_id().to_bytes()),
-            u64::from_be_bytes(ids.span_id().to_bytes()),
-            ids.trace_flags().to_u8(),
-        )
+    pub(super) fn context_of(span: &Span) -> Option<TraceContext> {
+        let mut headers = HashMap::<String, String>::new();
+        TraceContextPropagator::new().inject_context(&span.context(), &mut headers);
+        let parent = headers.get("traceparent")?.parse().ok()?;
+        let state = headers.get("tracestate").map_or("", String::as_str);
+        Some(TraceContext::new(parent, state))
     }
 
-    pub(super) fn set_parent(span: &Span, parent: TraceParent) {
-        let (trace, id, flags) = (
-            parent.trace_id().into(),
-            parent.span_id().into(),
-            TraceFlags::new(parent.flags()),
+    pub(super) fn set_context(span: &Span, context: &TraceContext) {
+        let mut headers = HashMap::from([("traceparent".to_owned(), context.parent().to_string())]);
+        headers.extend(
+            context
+                .state()
+                .map(|state| ("tracestate".into(), state.into())),
         );
-        let remote = SpanContext::new(trace, id, flags, true, TraceState::NONE);
+        let remote = TraceContextPropagator::new().extract_with_context(&Context::new(), &headers);
         // It fails only if no layer exports the span.
-        _ = span.set_parent(Context::new().with_remote_span_context(remote));
+        _ = span.set_parent(remote);
     }
 
-    pub(super) fn label(span: &Span, to: &Address) {
+    pub(super) fn label(span: &Span, kind: &str, to: &Address) {
+        span.record("otel.kind", kind);
         span.set_attribute("amorphos.address", to.to_string());
+    }
+
+    pub(super) fn set_failed(span: &Span, code: &str) {
+        span.set_status(Status::error(code.to_owned()));
     }
 }
 
 #[cfg(not(feature = "telemetry"))]
 mod exported {
-    use super::{Address, Span, TraceParent};
+    use super::{Address, Span, TraceContext};
 
-    pub(super) fn parent_of(_: &Span) -> Option<TraceParent> {
+    pub(super) fn context_of(_: &Span) -> Option<TraceContext> {
         None
     }
 
-    pub(super) fn set_parent(_: &Span, _: TraceParent) {}
+    pub(super) fn set_context(_: &Span, _: &TraceContext) {}
 
-    pub(super) fn label(_: &Span, _: &Address) {}
+    pub(super) fn label(_: &Span, _: &str, _: &Address) {}
+
+    pub(super) fn set_failed(_: &Span, _: &str) {}
 }

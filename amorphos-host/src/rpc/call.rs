@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
+use tracing::field::Empty;
 
 use super::{CURRENT, Draft, Engine, Host, Invocation, Target, refuse_inside_transaction};
 use crate::base::ids::Purpose;
-use crate::base::{Error, ErrorKind, clock, opaque_debug};
+use crate::base::{Error, ErrorKind, clock, opaque_debug, telemetry};
 use crate::peer::{Kind, Outcome, Peer};
 
 /// The parameter by which a host says that it takes notices of cancelled calls, and where they go.
@@ -149,8 +150,8 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
         } = self;
         let span = match &draft {
             Ok(draft) if engine.propagation.is_on() => {
-                let span = tracing::info_span!("call", peer = %draft.to.host());
-                engine.propagation.label(&span, &draft.to);
+                let span = tracing::info_span!("call", peer = %draft.to.host(), otel.kind = Empty);
+                engine.propagation.label(&span, "client", &draft.to);
                 Some(span)
             }
             _ => None,
@@ -169,7 +170,11 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
             outcome
         };
         match span {
-            Some(span) => Box::pin(call.instrument(span)),
+            Some(span) => Box::pin(async move {
+                call.instrument(span.clone()).await.inspect_err(|error| {
+                    telemetry::set_failed(&span, error.code().unwrap_or(error.kind().as_str()));
+                })
+            }),
             None => Box::pin(call),
         }
     }

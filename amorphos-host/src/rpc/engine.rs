@@ -98,7 +98,7 @@ impl Engine {
         }
         let (number, id) = self.ids.next(purpose);
         let mut request = Request::new(draft.sender, &id, draft.to, draft.payload);
-        request.set_traceparent(self.propagation.outgoing(request.to().host()));
+        request.set_trace_context(self.propagation.outgoing(request.to().host()));
         self.limits
             .packet
             .check_request(&request)

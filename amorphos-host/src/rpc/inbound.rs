@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use compact_str::CompactString;
 use futures_util::FutureExt;
 use tokio::time::{Instant, timeout};
+use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
 use super::answers::Answers;
@@ -170,6 +171,10 @@ impl Inbound {
                 },
             ) = (inbound.registry.action(place), &*invocation);
             let payload = action.handle(&invocation).await;
+            inbound
+                .engine
+                .propagation
+                .note_answer(Span::current, &payload);
             inbound.observe(origin, request, &payload, action.is_durable);
             inbound.answer(origin, request, payload, charge).await;
         };
@@ -203,15 +208,14 @@ impl Inbound {
     pub(crate) fn span(&self, peer: &Peer, request: &mut Request) -> Span {
         // A span keeps its parent alive, so handlers that ask their own host in turn would form an
         // endless chain.
-        let span =
-            tracing::info_span!(parent: None, "request", peer = %peer.name, id = ?request.id());
+        let span = tracing::info_span!(parent: None, "request", peer = %peer.name, id = ?request.id(), otel.kind = Empty);
         let propagation = &self.engine.propagation;
-        match request.traceparent() {
-            Some(parent) if propagation.crosses(&peer.name) => telemetry::set_parent(&span, parent),
+        match request.trace_context() {
+            Some(trace) if propagation.crosses(&peer.name) => telemetry::set_context(&span, trace),
             Some(_) => request.set_traceparent(None),
             None => {}
         }
-        propagation.label(&span, request.to());
+        propagation.label(&span, "server", request.to());
         span
     }
 

@@ -18,3 +18,4 @@ mod proxies;
 mod schemas;
 mod slow_links;
 mod starting;
+mod traces;

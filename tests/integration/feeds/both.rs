@@ -40,6 +40,7 @@ on_both!(
     a_restored_publisher_is_said_to_have_diverged,
     expiry_by_count_stops_a_follower_or_is_skipped_and_is_told_either_way,
     expiry_by_age_is_told_with_the_first_number_left,
+    expiry_by_size_takes_the_oldest_events_of_any_topic,
     an_erased_event_keeps_its_number_and_loses_its_payload,
     a_failing_event_stops_only_its_topic_until_a_retry_or_a_skip,
     an_event_is_published_with_its_transaction_or_not_at_all,
@@ -257,6 +258,31 @@ async fn expiry_by_age_is_told_with_the_first_number_left(world: World) {
     a.feeds().skip(id).await.unwrap();
     publish(&b, "", "p", 2101..=2101).await;
     assert_eq!(seen(&a, "", 1).await, ["2101 p2101, expired before 2101"]);
+}
+
+async fn expiry_by_size_takes_the_oldest_events_of_any_topic(world: World) {
+    let start = |bytes| world.start("b", publisher(Feed::new("posts").keep_bytes(bytes)));
+    let first_left = async |host: &Host, topic| {
+        let reader = host.follow(POSTS).topic(topic).from_start().reader().await;
+        reader.unwrap().next::<Post>().await.unwrap().number
+    };
+    // Each counts as 100 bytes, and 3,000 fit in fifteen sixteenths of the size.
+    let events = |count| vec![json!({"text": "x".repeat(25)}); count];
+    let b = start(320_000).await;
+    for (topic, count) in [("oldest", 1500), ("older", 1500), ("newest", 2700)] {
+        let published = b.feeds().publish_all("posts", topic, events(count));
+        published.await.unwrap();
+        // Events of one millisecond have no order between topics.
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    until("events are removed", async || payloads(&b).await == 3000).await;
+    assert_eq!(first_left(&b, "older").await, 1201);
+    assert_eq!(first_left(&b, "newest").await, 1);
+
+    b.shutdown().await;
+    let b = start(1).await;
+    until("one is left", async || payloads(&b).await == 1).await;
+    assert_eq!(first_left(&b, "newest").await, 2700);
 }
 
 async fn an_erased_event_keeps_its_number_and_loses_its_payload(world: World) {

@@ -5,8 +5,11 @@ mod both;
 mod cluster;
 pub(crate) mod daemon;
 mod edges;
+mod gaps;
 mod killed;
 mod memory;
+mod pace;
+mod sizes;
 mod wire;
 
 #[path = "../../../amorphos/examples/microblog.rs"]

@@ -42,6 +42,11 @@ pub(crate) struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     expired: Option<Expired>,
+    /// This is no event, but word of a gap that no event follows yet. `number` and `tag` are those
+    /// of the place where the follower now stands.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    notice: Option<bool>,
 }
 
 /// The publisher was restored from a backup.
@@ -67,7 +72,8 @@ impl From<amorphos::Event> for Event {
             topic: event.topic,
             number: event.number,
             tag: event.tag,
-            erased: event.payload.is_none().then_some(true),
+            erased: (event.payload.is_none() && !event.is_notice).then_some(true),
+            notice: event.is_notice.then_some(true),
             payload: event.payload,
             diverged: event.diverged_from.map(|from| Diverged { from }),
             expired: event.expired_before.map(|first| Expired { first }),
@@ -163,7 +169,7 @@ pub(super) async fn follow(
     let following = following(&admin.host, &feed, from_start, skips);
     let reader = following.topic(wanted.topic).reader().await?;
     let state = (
-        reader,
+        reader.with_gap_notices(),
         wanted.count.unwrap_or(u64::MAX),
         admin.draining.clone(),
     );

@@ -34,7 +34,7 @@ pub(in crate::daemon) fn with_posting(protocol: Protocol, settings: &Settings) -
         trusted: settings.federation.trusted.clone(),
         clients: Default::default(),
     });
-    protocol.on_any_event(move |_, event| {
+    protocol.with_gap_notices().on_any_event(move |_, event| {
         let poster = Arc::clone(&poster);
         async move { poster.post(event).await }
     })

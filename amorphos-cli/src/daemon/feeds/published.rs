@@ -55,6 +55,7 @@ impl FeedLists {
         match entry.keep {
             Some(Keep::Age(age)) => feed.keep_for(age),
             Some(Keep::Count(count)) => feed.keep_last(count),
+            Some(Keep::Bytes(bytes)) => feed.keep_bytes(bytes),
             None => feed,
         }
     }

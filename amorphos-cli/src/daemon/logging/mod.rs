@@ -1,6 +1,7 @@
 //! The log, on standard error. It never holds up the host, and a fault that many requests meet
 //! cannot flood it.
 
+mod fields;
 mod repeats;
 
 use std::fmt::{Debug, Write};
@@ -19,6 +20,7 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::stderr;
 use crate::telemetry::SpanLayer;
+use fields::FirstFields;
 use repeats::{Repeats, Warning};
 
 /// The target of events that are logged however often they come, such as the reply to a signal.
@@ -44,10 +46,12 @@ pub(crate) fn start(level: LevelFilter, json: bool, spans: Option<SpanLayer>) ->
             .json()
             .flatten_event(true)
             .with_span_list(false)
+            .map_fmt_fields(FirstFields)
             .boxed(),
         false => {
             let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-            layer.with_ansi(colour).with_target(false).boxed()
+            let layer = layer.with_ansi(colour).with_target(false);
+            layer.map_fmt_fields(FirstFields).boxed()
         }
     };
     let counter = Counter::default();

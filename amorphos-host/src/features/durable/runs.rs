@@ -93,6 +93,9 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         }
         let has_failed = answers[0].failure().is_some();
         for (step, payload) in steps.drain(..answers.len()).zip(answers) {
+            host.engine()
+                .propagation
+                .note_answer(|| step.span, &payload);
             inbound.observe(origin, &step.request, &payload, false);
             inbound.answer(origin, &step.request, payload, ()).await;
         }

@@ -15,6 +15,7 @@ use crate::rpc::{Context, Declaration, Offered, Protocol, Registry, Service, Set
 /// What one protocol declares.
 #[derive(Clone, Default)]
 struct Given {
+    wants_notices: bool,
     feeds: Vec<Arc<Feed>>,
     handlers: Vec<Arc<EventHandler>>,
 }
@@ -82,6 +83,14 @@ impl Protocol {
             .push(EventHandler::new(None, (), handler));
         self
     }
+
+    /// Has this protocol's handlers of events hear of a gap when it is found, by a
+    /// [notice](Event::is_notice), if no event follows it yet. The next event tells of the gap again,
+    /// so a handler that fails on a notice for good does not stop its topic.
+    pub fn with_gap_notices(mut self) -> Self {
+        self.given().wants_notices = true;
+        self
+    }
 }
 
 /// What all the protocols declare, checked.
@@ -114,6 +123,7 @@ impl Checked {
                     None => "the host has `on_any_event` twice".into(),
                 });
             }
+            handler.set_takes_notices(given.wants_notices);
             self.handlers.push(handler);
         }
         Ok(())

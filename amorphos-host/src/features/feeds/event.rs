@@ -1,6 +1,6 @@
 //! An event as a follower gets it. Whatever came between it and the one before is said in it.
 
-use amorphos_core::{Failure, Payload, TraceParent};
+use amorphos_core::{Failure, Payload, TraceContext};
 use serde::de::DeserializeOwned;
 
 use super::FeedAddress;
@@ -25,9 +25,13 @@ pub struct Event<T = Payload> {
     /// The publisher's retention removed events that you never got. This is the first number that
     /// was still there. What was removed may hide a restore, or where it began.
     pub expired_before: Option<u64>,
+    /// This is no event, but word of a gap that no event follows yet. It has no payload, and its
+    /// `number` and `tag` are those of the place where the follower now stands. Only those who
+    /// [ask](crate::Protocol::with_gap_notices) get one.
+    pub is_notice: bool,
     /// What was given to [`Following::note`](super::Following::note).
     pub note: String,
-    pub(crate) traceparent: Option<TraceParent>,
+    pub(crate) trace: Option<TraceContext>,
 }
 
 impl Event {
@@ -40,8 +44,9 @@ impl Event {
             tag: self.tag,
             diverged_from: self.diverged_from,
             expired_before: self.expired_before,
+            is_notice: self.is_notice,
             note: self.note,
-            traceparent: self.traceparent,
+            trace: self.trace,
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use amorphos_core::{Failure, PacketLimits, Payload};
+use amorphos_core::{Failure, PacketLimits, Payload, TraceContext};
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub(crate) const PROTOCOL: &str = "amorphos-feeds";
@@ -104,6 +104,12 @@ pub(crate) struct Page {
 }
 
 impl Page {
+    pub(super) fn withhold_traces(&mut self) {
+        for entry in &mut self.events {
+            (entry.traceparent, entry.tracestate) = (None, None);
+        }
+    }
+
     /// Names as too large each event that would make this nest over `depth` levels deep.
     pub(super) fn withhold_deeper_than(&mut self, depth: usize) {
         let mut limits = PacketLimits::default();
@@ -138,9 +144,19 @@ pub(super) struct Entry {
     pub(super) too_large: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) traceparent: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) tracestate: Option<String>,
 }
 
 impl Entry {
+    pub(super) fn trace(&self) -> Option<TraceContext> {
+        let parent = self.traceparent.as_ref()?.parse().ok()?;
+        Some(TraceContext::new(
+            parent,
+            self.tracestate.as_deref().unwrap_or(""),
+        ))
+    }
+
     pub(super) fn cursor(&self) -> Cursor {
         Cursor {
             number: self.number,

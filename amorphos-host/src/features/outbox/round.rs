@@ -331,7 +331,7 @@ impl PeerRows<'_> {
         let sender = Sender::new(self.us.clone(), &text(3)?, &text(4)?);
         let to = Address::new(self.peer.clone(), &text(5)?, &text(6)?, &text(7)?);
         let mut request = Request::new(sender, &text(1)?, to, table::payload(&text(8)?)?);
-        request.set_traceparent(
+        request.set_trace_context(
             row.get::<Option<String>>(9)?
                 .and_then(|text| text.parse().ok()),
         );

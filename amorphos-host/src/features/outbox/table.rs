@@ -95,7 +95,7 @@ pub(super) async fn insert(
         row.extend(texts.map(Value::from));
         row.push(
             request
-                .traceparent()
+                .trace_context()
                 .map(|parent| parent.to_string())
                 .into(),
         );

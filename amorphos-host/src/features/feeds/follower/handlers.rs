@@ -17,6 +17,7 @@ use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 use tracing::Instrument;
+use tracing::field::Empty;
 
 use super::Batch;
 use super::changes::Changes;
@@ -34,6 +35,8 @@ pub(crate) struct EventHandler {
     run: Box<Run>,
     /// It has read the store apart from its transaction, so each event needs a commit of its own.
     reads_store: AtomicBool,
+    /// Set as the host starts.
+    takes_notices: AtomicBool,
 }
 
 impl EventHandler {
@@ -55,21 +58,33 @@ impl EventHandler {
             of,
             run: Box::new(run),
             reads_store: AtomicBool::new(false),
+            takes_notices: AtomicBool::new(false),
         })
+    }
+
+    pub(crate) fn set_takes_notices(&self, takes: bool) {
+        self.takes_notices.store(takes, Relaxed);
+    }
+
+    pub(super) fn takes_notices(&self) -> bool {
+        self.takes_notices.load(Relaxed)
     }
 
     /// Whatever the handler does, this ends with an outcome.
     async fn call(&self, invocation: &Arc<Invocation>, event: Event) -> Result<(), Failure> {
         let feed = event.feed.clone();
-        let span = tracing::info_span!("event", %feed, topic = ?event.topic, number = event.number);
-        if let Some(parent) = event.traceparent {
-            telemetry::set_parent(&span, parent);
+        let span = tracing::info_span!("event", %feed, topic = ?event.topic, number = event.number, otel.kind = Empty);
+        if let Some(trace) = &event.trace {
+            telemetry::set_context(&span, trace);
         }
+        let propagation = &invocation.host.engine().propagation;
+        propagation.label(&span, "consumer", invocation.request.to());
         let name = fmt::from_fn(|f| write!(f, "the events of {feed}"));
         let run = async { (self.run)(invocation.clone(), event).await };
         supervise(invocation, name, Instant::now(), run)
-            .instrument(span)
+            .instrument(span.clone())
             .await
+            .inspect_err(|failure| telemetry::set_failed(&span, failure.code()))
     }
 
     /// Handles and commits at least the first event of `batch`, or fails on it.
@@ -184,9 +199,10 @@ async fn commit(
 /// An event as its handler's context shows it: a request from the feed.
 fn request(host: &Host, event: &Event) -> Request {
     let (protocol, feed) = (event.feed.protocol(), event.feed.feed());
+    let notice = if event.is_notice { "-notice" } else { "" };
     Request::new(
         Sender::new(event.feed.host().clone(), protocol, feed),
-        &format!("{}-{}", event.number, event.tag),
+        &format!("{}-{}{notice}", event.number, event.tag),
         Address::new(host.name().clone(), protocol, feed, "event"),
         event.payload.clone().unwrap_or_default(),
     )

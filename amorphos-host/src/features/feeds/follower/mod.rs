@@ -6,6 +6,7 @@ mod followers;
 mod following;
 mod handlers;
 mod listing;
+mod pace;
 mod position;
 mod reader;
 mod remote;

@@ -19,6 +19,8 @@ pub(super) struct Position {
     pub(super) is_new: bool,
     diverged_from: Option<u64>,
     expired_before: Option<u64>,
+    /// A notice has told of those two. The next event does so again.
+    is_noticed: bool,
     /// What the operator would skip.
     pub(super) obstacle: Option<Obstacle>,
 }
@@ -108,7 +110,7 @@ impl Position {
             };
             self.cursors = self.all().into_iter().filter(holds).collect();
             let from = self.newest().map_or(0, |cursor| cursor.number) + 1;
-            diverged_from = Some(from);
+            (diverged_from, self.is_noticed) = (Some(from), false);
             self.diverged_from = Some(self.diverged_from.map_or(from, |told| told.min(from)));
         }
         self.obstacle = page.expired.map(|_| Obstacle::Expired(page.after.clone()));
@@ -124,7 +126,7 @@ impl Position {
             None => return false,
             Some(Obstacle::Event(cursor)) => cursor,
             Some(Obstacle::Expired(cursor)) => {
-                self.expired_before = Some(cursor.number + 1);
+                (self.expired_before, self.is_noticed) = (Some(cursor.number + 1), false);
                 cursor
             }
         };
@@ -132,9 +134,27 @@ impl Position {
         true
     }
 
+    /// An entry to hand over in place of an event, if there is a gap that nothing has told of yet.
+    /// It stands at the newest cursor, as no event that is yet to be handled does.
+    pub(super) fn notice(&self) -> Option<Entry> {
+        let has_gap = self.diverged_from.or(self.expired_before).is_some();
+        let Cursor { number, tag } = self.newest().filter(|_| has_gap && !self.is_noticed)?;
+        Some(Entry {
+            number: *number,
+            tag: tag.clone(),
+            ..Entry::default()
+        })
+    }
+
+    pub(super) fn is_notice(&self, entry: &Entry) -> bool {
+        self.newest().is_some_and(|at| at.number == entry.number)
+    }
+
     /// `entry` as its handler gets it. The next event tells of what was passed over.
     pub(super) fn event(&self, feed: &FeedAddress, topic: &str, entry: &Entry) -> Event {
-        let is_next = self.newest().map(|at| at.number + 1) == Some(entry.number);
+        let is_next = self
+            .newest()
+            .is_some_and(|at| entry.number <= at.number + 1);
         Event {
             feed: feed.clone(),
             topic: topic.to_owned(),
@@ -143,17 +163,19 @@ impl Position {
             payload: entry.payload.clone(),
             diverged_from: self.diverged_from.filter(|_| is_next),
             expired_before: self.expired_before.filter(|_| is_next),
+            is_notice: self.is_notice(entry),
             note: String::new(),
-            traceparent: entry
-                .traceparent
-                .as_ref()
-                .and_then(|text| text.parse().ok()),
+            trace: entry.trace(),
         }
     }
 
-    /// Goes past the next events, which have been handled.
+    /// Goes past the next events, or a notice, which have been handled.
     pub(super) fn advance(&mut self, handled: &[Entry]) {
-        if !handled.is_empty() {
+        if let Some(first) = handled.first() {
+            self.is_noticed = self.is_notice(first);
+            if self.is_noticed {
+                return;
+            }
             (self.diverged_from, self.expired_before, self.obstacle) = (None, None, None);
             self.push(handled.iter().rev().map(Entry::cursor));
         }

@@ -24,6 +24,7 @@ pub struct Reader {
     feed: FeedAddress,
     topic: String,
     skips_expired: bool,
+    wants_notices: bool,
     position: Position,
     entries: VecDeque<Entry>,
     // The lock is only there to keep the type `Sync`.
@@ -70,6 +71,7 @@ impl Reader {
             feed,
             topic,
             skips_expired,
+            wants_notices: false,
             position,
             entries: VecDeque::new(),
             schedule: Schedule::default(),
@@ -106,6 +108,13 @@ impl Reader {
         })
     }
 
+    /// Has [`next`](Self::next) give a [notice](Event::is_notice) of a gap that no event follows yet.
+    #[must_use]
+    pub fn with_gap_notices(mut self) -> Self {
+        self.wants_notices = true;
+        self
+    }
+
     /// Waits for the next event, through any time for which the publisher is down. Cancelling this
     /// loses no event.
     ///
@@ -137,7 +146,8 @@ impl Reader {
 
     async fn next_entry(&mut self) -> Result<Entry, Error> {
         loop {
-            if let Some(entry) = self.entries.pop_front() {
+            let notice = || self.position.notice().filter(|_| self.wants_notices);
+            if let Some(entry) = self.entries.pop_front().or_else(notice) {
                 return Ok(entry);
             }
             self.turn = (self.turn.take()).or_else(|| self.schedule.next(Instant::now()));

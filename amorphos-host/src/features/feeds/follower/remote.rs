@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::pace::Paces;
 use super::position::Position;
 use super::renewals::Renewals;
 use crate::base::{Error, ErrorKind};
@@ -35,6 +36,7 @@ pub(crate) struct Remote {
     pub(super) inboxes: Mutex<HashMap<u64, Arc<Inbox>>>,
     pub(super) next_inbox: AtomicU64,
     hears_replicas: std::sync::Once,
+    paces: Paces,
 }
 
 /// Which page to read.
@@ -53,6 +55,7 @@ impl Remote {
             inboxes: Mutex::default(),
             next_inbox: AtomicU64::new(0),
             hears_replicas: std::sync::Once::new(),
+            paces: Paces::default(),
         }
     }
 
@@ -102,15 +105,12 @@ impl Remote {
             bytes: Some(self.engine.limits.packet.payload_bytes as u64),
             depth: Some(self.engine.limits.packet.payload_depth as u64),
         };
-        let mut page = match read.within_ms {
-            Some(1..) => self.read_since(feed, &mut read, wanted.ago).await,
-            _ => self.call(feed, READ, &read).await,
-        };
+        let mut page = self.read_in_turn(feed, &mut read, wanted.ago).await;
         let is_refused = matches!(&page, Err(error) if error.code() == Some(UNKNOWN_CURSOR))
             && position.newest().is_some();
         if is_refused {
             read.cursors = position.all();
-            page = self.call(feed, READ, &read).await;
+            page = self.read_in_turn(feed, &mut read, wanted.ago).await;
         }
         let mut page: Page = page?;
         Position::check(&read.cursors, &page).map_err(|flaw| {
@@ -119,7 +119,7 @@ impl Remote {
             Error::new(ErrorKind::InvalidAnswer, message)
         })?;
         if !self.engine.propagation.crosses(feed.host()) {
-            (page.events.iter_mut()).for_each(|event| event.traceparent = None);
+            page.withhold_traces();
         }
         if let Some(from) = position.turn_to(&page, is_refused) {
             tracing::warn!(
@@ -130,21 +130,32 @@ impl Remote {
         Ok(page)
     }
 
-    /// The publisher counts back from the request's arrival. So this asks again until it has allowed
-    /// for the request's delay, and errs towards an earlier event.
-    async fn read_since(
+    /// Makes a read at the pace that the publisher can take.
+    ///
+    /// The publisher counts `within-ms` back from the request's arrival. So a read that begins some
+    /// time `ago` is made again until it has allowed for its own delay, and errs towards an earlier
+    /// event.
+    async fn read_in_turn(
         &self,
         feed: &FeedAddress,
         read: &mut Read,
         ago: Duration,
     ) -> Result<Page, Error> {
         let (started, mut allowed) = (Instant::now(), 0);
+        let looks_back = matches!(read.within_ms, Some(1..));
         loop {
+            self.paces.wait(feed.host()).await;
             let asked = Instant::now();
-            read.within_ms = Some((ago + (asked - started)).as_millis() as u64 + allowed);
-            let page = self.call(feed, READ, read).await?;
+            if looks_back {
+                read.within_ms = Some((ago + (asked - started)).as_millis() as u64 + allowed);
+            }
+            let page = self.call(feed, READ, read).await.inspect_err(|error| {
+                if error.code() == Some("overloaded") {
+                    self.paces.slow_down(feed.host(), asked);
+                }
+            })?;
             match asked.elapsed().as_millis() as u64 {
-                took if took <= allowed => return Ok(page),
+                took if !looks_back || took <= allowed => return Ok(page),
                 took => allowed = took + took / 2,
             }
         }

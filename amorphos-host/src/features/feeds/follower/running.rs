@@ -162,7 +162,7 @@ impl Running<'_> {
             state => {
                 let position = table::read_position(&row.get::<String>(7)?)?;
                 let is_settled = [FOLLOWING, STOPPED].contains(&state) && !position.is_new;
-                let at = position.newest().filter(|_| is_settled);
+                let at = (position.newest()).filter(|_| is_settled && position.notice().is_none());
                 Change::Set(topic, row.get(1)?, at.cloned())
             }
         };

@@ -81,7 +81,7 @@ impl Parts {
             page = self.remote.read(wanted, &mut stored.position) => page,
             () = self.remote.engine.tasks.draining() => return Ok(Outcome::Stopped),
         };
-        let page = match page {
+        let mut page = match page {
             Ok(page) => page,
             Err(error) => {
                 *is_unreachable = error.kind() != ErrorKind::Failed;
@@ -92,8 +92,9 @@ impl Parts {
                 return save(store, &before, stored, Outcome::Unread).await;
             }
         };
-        let last = page.events.last().map(Entry::cursor);
-        stored.head = page.head.max(last.as_ref().map_or(0, |last| last.number));
+        stored.head = page
+            .head
+            .max(page.events.last().map_or(0, |last| last.number));
         if let Some(Obstacle::Expired(gone)) = &stored.position.obstacle {
             let failure = expired(feed, gone.number + 1);
             let skips = stored.skips_expired;
@@ -104,7 +105,11 @@ impl Parts {
             }
             stored.position.skip();
         }
-        let Some(last) = last else {
+        let handler = handlers::find(&self.handlers, feed);
+        if page.events.is_empty() && handler.is_some_and(EventHandler::takes_notices) {
+            page.events.extend(stored.position.notice());
+        }
+        let Some(last) = page.events.last().map(Entry::cursor) else {
             stored.set_state(FOLLOWING, None);
             // A first page has less room, for the cursors that it brings.
             let outcome = match before.position.newest().is_none() && page.head > page.after.number
@@ -145,13 +150,24 @@ impl Parts {
             _ => (STOPPED, Outcome::Stopped),
         };
         // As an `Error`, since that bounds its length.
-        let problem = format!("event {}: {}", entry.number, Error::failed(failure));
+        let (mut stored, error) = (batch.stored, Error::failed(failure));
+        if stored.position.is_notice(entry) {
+            let problem = format!("the notice of a gap: {error}");
+            if state == RETRYING {
+                stored.set_state(RETRYING, Some(problem));
+                return save(store, &before, stored, outcome).await;
+            }
+            tracing::warn!(%feed, ?topic, problem, "the next event will tell of the gap instead");
+            stored.position.advance(fitting);
+            stored.set_state(FOLLOWING, None);
+            return save(store, &before, stored, Outcome::More).await;
+        }
+        let problem = format!("event {}: {error}", entry.number);
         if state == STOPPED {
             tracing::error!(%feed, ?topic, problem, "stopped following a topic; retry or skip the event");
         } else if tries == 1 {
             tracing::warn!(%feed, ?topic, problem, "an event's handler failed, and will be tried again");
         }
-        let mut stored = batch.stored;
         stored.position.obstacle = Some(Obstacle::Event(entry.cursor()));
         stored.set_state(state, Some(problem));
         save(store, &before, stored, outcome).await

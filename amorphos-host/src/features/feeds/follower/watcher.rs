@@ -19,6 +19,9 @@ use crate::features::feeds::wire::{UNKNOWN_WATCH, WATCH, Watch, Watched};
 use crate::peer::Peer;
 
 const REQUESTS_AT_ONCE: usize = 8;
+/// A watch that is refused as `overloaded` this often in a row, which takes half a minute, is taken
+/// to have no room at the publisher.
+const REFUSALS_FOR_ROOM: u32 = 8;
 
 pub(super) struct Watcher {
     remote: Arc<Remote>,
@@ -151,6 +154,8 @@ impl Watcher {
             return Vec::new();
         }
         match (code, renewals.failed(group, now)) {
+            // Reading its topics instead would only add to the publisher's load.
+            (Some("overloaded"), (_, ..REFUSALS_FOR_ROOM)) => {}
             // Reads may work where a watch does not, and each topic learns its own refusal.
             (Some("overloaded" | "forbidden"), (topics, _)) => return topics,
             (_, (_, 0)) => {}

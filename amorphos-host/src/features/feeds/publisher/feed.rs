@@ -1,13 +1,21 @@
 //! Declaring a feed: who may read it, and how long it keeps its events.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use amorphos_core::{Address, Failure, HostList, HostName, Payload, Request, Sender};
+use tokio::sync::Notify;
 
 use crate::base::opaque_debug;
 use crate::features::feeds::wire::{LAST_NUMBER, READ};
 use crate::rpc::Guard;
+
+/// What an event counts towards a feed's size, beside its payload.
+pub(super) const ROW_BYTES: u64 = 64;
+/// Measuring a feed reads the size of every event. So it is done only after the feed has grown by
+/// one part in this many of its limit, and then leaves room for as much again.
+pub(super) const PARTS: u64 = 16;
 
 type TopicGuard = Arc<dyn Fn(&HostName, &str) -> Result<(), Failure> + Send + Sync>;
 
@@ -30,6 +38,7 @@ opaque_debug!(Feed);
 pub(super) struct Keep {
     pub(super) age: Option<Duration>,
     pub(super) count: Option<i64>,
+    pub(super) bytes: Option<u64>,
 }
 
 impl Feed {
@@ -70,6 +79,13 @@ impl Feed {
         self.keep.count = Some(count.min(LAST_NUMBER).cast_signed());
         self
     }
+
+    /// Keeps all topics together to this size, by removing the oldest events soon after others are
+    /// published. An event counts as its payload and 64 bytes. The newest always stays.
+    pub fn keep_bytes(mut self, bytes: u64) -> Self {
+        self.keep.bytes = Some(bytes);
+        self
+    }
 }
 
 /// A feed within its protocol.
@@ -79,11 +95,15 @@ pub(crate) struct Declared {
     pub(crate) path: String,
     protocol_guards: Vec<Guard>,
     feed: Arc<Feed>,
+    /// What this replica has published since it last asked, by `has_grown`, to have the feed measured.
+    new_bytes: AtomicU64,
+    pub(super) has_grown: Notify,
 }
 
 impl Declared {
     pub(crate) fn new(protocol: &str, guards: &[Guard], feed: Arc<Feed>) -> Result<Self, String> {
-        if feed.keep.count == Some(0) || feed.keep.age.is_some_and(|age| age.is_zero()) {
+        let Keep { age, count, bytes } = feed.keep;
+        if age == Some(Duration::ZERO) || count == Some(0) || bytes == Some(0) {
             let name = &feed.name;
             return Err(format!("feed {name:?} would keep no event"));
         }
@@ -92,6 +112,8 @@ impl Declared {
             path: format!("{protocol}/{}", feed.name),
             protocol_guards: guards.to_vec(),
             feed,
+            new_bytes: AtomicU64::new(0),
+            has_grown: Notify::new(),
         })
     }
 
@@ -101,6 +123,17 @@ impl Declared {
 
     pub(super) fn keep(&self) -> Keep {
         self.feed.keep
+    }
+
+    /// Counts newly committed events towards its size.
+    pub(super) fn grew(&self, events: u64, payload_bytes: u64) {
+        let bytes = payload_bytes + events * ROW_BYTES;
+        if let Some(limit) = self.keep().bytes
+            && self.new_bytes.fetch_add(bytes, Relaxed) + bytes > limit / PARTS
+        {
+            self.new_bytes.store(0, Relaxed);
+            self.has_grown.notify_one();
+        }
     }
 
     /// Whether `reader` may read `topic` of this feed of ours.

@@ -50,7 +50,8 @@ impl Log {
 pub(super) struct NewEvents {
     pub(super) topic: String,
     pub(super) payloads: Vec<Payload>,
-    pub(super) traceparent: Option<String>,
+    /// A `TraceContext`, as text.
+    pub(super) trace: Option<String>,
 }
 
 /// Adds the events under one new tag, and gives the topic as it then is.
@@ -78,7 +79,7 @@ pub(super) async fn append(
             (&tag).into(),
             now.into(),
             (json.len() as i64).into(),
-            events.traceparent.clone().into(),
+            events.trace.clone().into(),
             json.into(),
         ]
     };

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use amorphos_core::Failure;
+use amorphos_core::{Failure, TraceContext};
 use amorphos_store::{Error, Row, Store, sql};
 
 use super::log::{Log, REMOVED};
@@ -23,6 +23,12 @@ fn cursor(row: &Row, number: usize, tag: usize) -> Result<Cursor, Error> {
         number: row.get::<i64>(number)?.cast_unsigned(),
         tag: row.get(tag)?,
     })
+}
+
+fn trace(row: &Row, column: usize) -> Result<Option<TraceContext>, Error> {
+    Ok(row
+        .get::<Option<String>>(column)?
+        .and_then(|text| text.parse().ok()))
 }
 
 /// The newest cursor of each of these topics that has any event.
@@ -201,16 +207,22 @@ impl<'a> Topic<'a> {
         let most = self.log.head.min(first + room.events.cast_signed());
         let range = |text, last: i64| sql(text).bind(self.log.id).bind(first).bind(last);
         let sizes = range(
-            "SELECT bytes FROM amorphos_events WHERE topic_id = $1 AND number > $2 AND number <= $3 ORDER BY number",
+            "SELECT bytes, trace FROM amorphos_events WHERE topic_id = $1 AND number > $2 AND number <= $3 ORDER BY number",
             most,
         );
         let cursors = page.earlier.len() * EVENT_OVERHEAD;
         let mut left = room.bytes.checked_sub(PAGE_OVERHEAD + cursors);
-        let mut last = first;
+        // The last event that fits may have no room for its `tracestate`, and then goes without.
+        let (mut last, mut last_with_state) = (first, first.cast_unsigned());
         for row in self.store.fetch_all(sizes).await? {
             let bytes = usize::try_from(row.get::<i64>(0)?).unwrap_or(0);
             left = left.and_then(|left| left.checked_sub(bytes + EVENT_OVERHEAD));
             last += i64::from(left.is_some());
+            if let Some(state) = trace(&row, 1)?.as_ref().and_then(TraceContext::state) {
+                let member = serde_json::json!({"tracestate": state}).to_string();
+                left = left.and_then(|left| left.checked_sub(member.len()));
+            }
+            last_with_state += u64::from(left.is_some());
         }
         // One that is too large by itself is named, so that the reader can decide to pass it.
         let is_too_large = last == first && cursors == 0 && most > first;
@@ -237,13 +249,18 @@ impl<'a> Topic<'a> {
             let payload = payload.map(|json| json.parse()).transpose();
             let payload = payload
                 .map_err(|_| Error::Other(format!("stored event {number} is not a JSON object")))?;
+            let trace = trace(row, 3)?;
+            let state = trace.as_ref().and_then(TraceContext::state);
             events.push(Entry {
                 number,
                 tag,
                 erased: payload.is_none(),
                 too_large: (is_too_large && payload.is_some()).then_some(bytes.cast_unsigned()),
                 payload: payload.filter(|_| !is_too_large),
-                traceparent: row.get(3)?,
+                traceparent: trace.as_ref().map(|trace| trace.parent().to_string()),
+                tracestate: state
+                    .filter(|_| number <= last_with_state)
+                    .map(str::to_owned),
             });
         }
         Ok(Some(events).filter(|events| events.len() == count))

@@ -84,10 +84,10 @@ impl Publisher {
             Ok(NewEvents {
                 topic: topic.to_owned(),
                 payloads,
-                traceparent: is_traced
-                    .then(telemetry::current)
+                trace: is_traced
+                    .then(telemetry::current_context)
                     .flatten()
-                    .map(|parent| parent.to_string()),
+                    .map(|trace| trace.to_string()),
             })
         };
         Publishing {
@@ -115,7 +115,8 @@ impl Publishing {
         let (publisher, (index, events)) = (self.publisher, self.events?);
         let (feed, storage) = (&publisher.hints.feeds[index], &publisher.storage);
         let bytes = events.payloads.iter().map(|payload| payload.as_str().len());
-        storage.store().await?.check_room(bytes.sum())?;
+        let bytes = bytes.sum();
+        storage.store().await?.check_room(bytes)?;
         let log = log::append(transaction, &feed.path, &events, storage.now().steady).await?;
         let count = events.payloads.len() as i64;
         if let Some(last) = feed.keep().count.map(|keep| log.head - keep)
@@ -126,6 +127,7 @@ impl Publishing {
         }
         transaction.after_commit(move || {
             publisher.published.fetch_add(count as u64, Relaxed);
+            publisher.hints.feeds[index].grew(count as u64, bytes as u64);
             publisher.hints.grew((index, events.topic.into()));
         });
         Ok(log.head.cast_unsigned())

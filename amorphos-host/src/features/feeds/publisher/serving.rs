@@ -164,7 +164,7 @@ impl Publisher {
             page.withhold_deeper_than(size(depth));
         }
         if !self.hints.engine.propagation.crosses(reader.host()) {
-            (page.events.iter_mut()).for_each(|event| event.traceparent = None);
+            page.withhold_traces();
         }
         Ok(page)
     }
