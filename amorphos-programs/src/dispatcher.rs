@@ -71,7 +71,7 @@ impl Queue {
         let key = hasher.hash_one(message.to_json());
         let peer = hasher.hash_one(message.sender().host());
         // Only now, since it differs on each try.
-        message.set_traceparent(telemetry::current());
+        message.set_trace_context(telemetry::current_context());
         let (reply, answer) = oneshot::channel();
         let request = Open {
             cx: cx.clone(),

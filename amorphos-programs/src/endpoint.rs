@@ -107,7 +107,7 @@ impl Endpoint {
         let (shared, json, timeout) = (&self.shared, message.to_json(), self.program.timeout);
         let most_bytes = shared.limits.packet.payload_bytes;
         let reply = match &self.program.kind {
-            Kind::Server(to) => match shared.poster.post(to, json, message.traceparent()).await {
+            Kind::Server(to) => match shared.poster.post(to, json, message.trace_context().cloned()).await {
                 Ok(head) => Ok(server::read(head, most_bytes, timeout.max(BODY_PATIENCE)).await),
                 Err(failure) => Err(failure),
             },

@@ -47,7 +47,7 @@ impl Events {
             // The host must look again, since the event may have been skipped or its follow ended.
             return Err(Failure::overloaded(failure.reason()));
         }
-        let posting = self.poster.post(server, json, telemetry::current());
+        let posting = self.poster.post(server, json, telemetry::current_context());
         let response = timeout(patience, posting).await;
         let response = response.map_err(|_| server::no_answer("its `timeout` has passed"))??;
         let reply = server::read_head(&response);

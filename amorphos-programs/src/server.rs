@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use amorphos::Failure;
 use amorphos::net::Pem;
-use amorphos::telemetry::TraceParent;
+use amorphos::telemetry::TraceContext;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use reqwest::header::{self, HeaderValue};
 use reqwest::{Body, Client, Response, Url};
@@ -53,7 +53,7 @@ impl Poster {
         &self,
         server: &Server,
         json: String,
-        trace: Option<TraceParent>,
+        trace: Option<TraceContext>,
     ) -> Result<Response, Failure> {
         let client = self.client(&server.url).map_err(Failure::unavailable)?;
         let mut request = client.post(server.url.clone());
@@ -61,7 +61,10 @@ impl Poster {
             request = request.header(header::AUTHORIZATION, token);
         }
         if let Some(trace) = trace {
-            request = request.header("traceparent", trace.to_string());
+            request = request.header("traceparent", trace.parent().to_string());
+            if let Some(state) = trace.state() {
+ request = request.header("tracestate", state);
+}
         }
         let request = request.header(header::CONTENT_TYPE, "application/json");
         let response = request.body(json).send().await;

@@ -1,6 +1,7 @@
 //! Real hosts on loopback, with each other and with a mock of another implementation.
 
 mod behaviour;
+mod changes;
 mod checks;
 mod copies;
 mod discovery;
@@ -17,3 +18,4 @@ mod proxies;
 mod schemas;
 mod slow_links;
 mod starting;
+mod traces;

@@ -17,7 +17,7 @@ pub(in crate::daemon) fn with_posting(protocol: Protocol, settings: &Settings) -
     let entries = settings.feeds.followed.iter();
     let configured = entries.map(|entry| (entry.key(), entry.clone())).collect();
     let poster = Arc::new(Events::new(&settings.federation.trusted));
-    protocol.on_any_event(move |cx, event| {
+    protocol.with_gap_notices().on_any_event(move |cx, event| {
         let (poster, program) = (Arc::clone(&poster), program(&configured, &event));
         async move {
             let (server, timeout) = program.map_err(Failure::unavailable)?;

@@ -19,6 +19,7 @@ pub(in crate::daemon) fn declare(
         let feed = match entry.keep {
             Some(Keep::Age(age)) => feed.keep_for(age),
             Some(Keep::Count(count)) => feed.keep_last(count),
+            Some(Keep::Bytes(bytes)) => feed.keep_bytes(bytes),
             None => feed,
         };
         let known = protocols.remove(&entry.protocol);
