@@ -73,6 +73,20 @@ impl HostList {
             named.any(|pattern| pattern.covers(host))
         })
     }
+
+    /// Adds `pattern`, unless it is there.
+    pub fn insert(&mut self, pattern: HostPattern) {
+        if let Err(place) = self.0.binary_search(&pattern) {
+            self.0.insert(place, pattern);
+        }
+    }
+
+    /// Takes out exactly `pattern`. Others may still cover its hosts.
+    pub fn remove(&mut self, pattern: &HostPattern) {
+        if let Ok(place) = self.0.binary_search(pattern) {
+            self.0.remove(place);
+        }
+    }
 }
 
 impl FromIterator<HostPattern> for HostList {

@@ -1,14 +1,21 @@
 //! The allow and deny lists, and the blocks. A host always admits itself.
 
+use std::collections::BTreeMap;
+
 use amorphos_core::{HostList, HostName};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Error, ErrorKind, Refusal};
+
+/// A host is refused by the name that it claims, so a stranger can make up any number of them.
+const MOST_COUNTED: usize = 1000;
 
 /// Which hosts we federate with, in either direction.
 pub(crate) struct Admission {
     us: HostName,
     lists: RwLock<Lists>,
+    /// How often each host that is blocked now has been turned away.
+    pub(crate) refusals: Mutex<BTreeMap<HostName, u64>>,
 }
 
 struct Lists {
@@ -33,6 +40,7 @@ impl Admission {
                 deny,
                 blocked,
             }),
+            refusals: Mutex::default(),
         }
     }
 
@@ -41,9 +49,14 @@ impl Admission {
         (lists.allow, lists.deny) = (allow, deny);
     }
 
-    /// Gives the list that it replaces.
-    pub(crate) fn replace_blocked(&self, blocked: HostList) -> HostList {
-        std::mem::replace(&mut self.lists.write().blocked, blocked)
+    pub(crate) fn change_blocked<T>(&self, change: impl FnOnce(&mut HostList) -> T) -> T {
+        let outcome = change(&mut self.lists.write().blocked);
+        self.refusals.lock().retain(|host, _| self.is_blocked(host));
+        outcome
+    }
+
+    pub(crate) fn is_blocked(&self, host: &HostName) -> bool {
+        self.lists.read().blocked.contains(host) && *host != self.us
     }
 
     pub(crate) fn admits(&self, host: &HostName) -> bool {
@@ -53,8 +66,15 @@ impl Admission {
 
     /// For what comes in from `host`.
     pub(crate) fn refuse_if_ruled_out(&self, host: &HostName) -> Result<(), Refusal> {
-        let refusal = || Refusal::forbidden(format!("{} does not federate with {host}", self.us));
-        self.admits(host).then_some(()).ok_or_else(refusal)
+        if self.admits(host) {
+            return Ok(());
+        }
+        let mut refusals = self.refusals.lock();
+        if self.is_blocked(host) && (refusals.len() < MOST_COUNTED || refusals.contains_key(host)) {
+            *refusals.entry(host.clone()).or_default() += 1;
+        }
+        let reason = format!("{} does not federate with {host}", self.us);
+        Err(Refusal::forbidden(reason))
     }
 
     /// For what goes out to `host`.

@@ -84,6 +84,10 @@ pub struct PeerStatus {
     pub last_error: Option<Error>,
     /// How long ago it was heard from.
     pub last_heard: Option<Duration>,
+    /// How long it has sent nothing since we asked it something. `None` if it has spoken since.
+    pub unanswered_for: Option<Duration>,
+    /// Whether we [keep a link to it](crate::Config::keep_linked).
+    pub is_kept_linked: bool,
     /// Messages sent to it.
     pub sent: u64,
     /// Messages taken from it.

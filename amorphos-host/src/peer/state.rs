@@ -64,6 +64,8 @@ pub(super) struct State {
     awaited: bool,
     pub(super) last_error: Option<Error>,
     pub(super) last_heard: Option<Instant>,
+    /// When we first asked it something after `last_heard`.
+    asked: Option<Instant>,
     /// The rank of the link that took our latest packet, unless a dial has failed since.
     pub(super) sent_by: Option<usize>,
     /// The rank of the protocol of its latest packet that came by no link.
@@ -77,7 +79,7 @@ impl Peer {
     pub(crate) fn heard_from(&self, link: Option<LinkId>, messages: usize) {
         let now = Instant::now();
         let mut state = self.state.lock();
-        state.last_heard = Some(now);
+        (state.last_heard, state.asked) = (Some(now), None);
         state.received += messages as u64;
         if messages > 0 {
             state.queue.last_used = Some(now);
@@ -195,6 +197,9 @@ impl Peer {
     /// Queues a message, for the link `via` if that is still there.
     pub(crate) fn enqueue(&self, message: Outgoing, via: Option<LinkId>) {
         let mut state = self.state.lock();
+        if matches!(message.kind, Kind::Call { .. } | Kind::Stored(_)) {
+            state.asked.get_or_insert_with(Instant::now);
+        }
         if let Some(message) = state.under_way.admit(message, Instant::now)
             && state.queue.push(message, via)
         {
@@ -377,6 +382,8 @@ impl Peer {
             links: links.into_iter().map(link).collect(),
             last_error: state.last_error.clone(),
             last_heard: state.last_heard.map(|heard| heard.elapsed()),
+            unanswered_for: state.asked.map(|asked| asked.elapsed()),
+            is_kept_linked: state.dialling.is_kept,
             sent: state.sent,
             received: state.received,
             calls: state.queue.calls.len(),

@@ -2,14 +2,18 @@
 //! replica.
 //!
 //! A blocked host is treated as one on the deny list, except that sends to it are stored and wait.
+//!
+//! Each change stores a version, which reads `ID,ID-BEFORE,SIGN,PATTERN,PATTERN…`. A replica that has
+//! the version before in force adds (`+`) or removes (`-`) just those patterns. Only one that has
+//! missed a change reads the whole list.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use amorphos_core::{HostList, HostPattern};
-use amorphos_store::{Store, Transaction, Value, sql};
-use tokio::sync::Mutex;
+use amorphos_core::{HostList, HostName, HostPattern};
+use amorphos_store::{Transaction, Value, sql};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::base::{Error, ErrorKind, StartError, clock, ids, opaque_debug};
 use crate::features::outbox::Outbox;
@@ -18,6 +22,7 @@ use crate::storage::Storage;
 
 const CHANGED_TOPIC: &str = "amorphos-blocks";
 const REASON_BYTES: usize = 4096;
+const LOOK_FOR_SENDS_EVERY: Duration = Duration::from_secs(5);
 
 /// A pattern of hosts that is blocked.
 #[derive(Clone, Debug)]
@@ -41,19 +46,22 @@ struct BlockParts {
     engine: Arc<Engine>,
     storage: Arc<Storage>,
     outbox: Outbox,
-    /// The version that is in force. Held while another is read.
-    version: Mutex<Option<String>>,
+    /// The id of the version that is in force, or empty. Held while another is written or read.
+    version: Arc<Mutex<String>>,
 }
+
+/// The lock on [`BlockParts::version`].
+type InForce = OwnedMutexGuard<String>;
 
 pub(super) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     let blocks = Blocks(Arc::new(BlockParts {
         engine: setup.engine.clone(),
         storage: setup.storage(),
         outbox: setup.part::<Outbox>().clone(),
-        version: Mutex::default(),
+        version: Arc::default(),
     }));
     let unread = |error| StartError::Config(format!("cannot read the blocks: {error}"));
-    blocks.load().await.map_err(unread)?;
+    blocks.load(blocks.lock().await).await.map_err(unread)?;
     setup.spawn_at_start(blocks.clone().follow_replicas());
     setup.parts.insert(blocks);
     Ok(())
@@ -91,11 +99,11 @@ impl Blocks {
             let known = reasons.entry(pattern.to_string()).or_default();
             *known = reason.or(known.take());
         }
-        let mut transaction = self.begin().await?;
+        let patterns: Vec<String> = reasons.keys().cloned().collect();
+        let (in_force, mut transaction) = self.begin('+', &patterns).await?;
         let take_out = sql(
             "DELETE FROM amorphos_blocks WHERE pattern = ANY($1) RETURNING pattern, reason, blocked_at",
         );
-        let patterns: Vec<String> = reasons.keys().cloned().collect();
         let mut rows: Vec<Vec<Value>> = Vec::new();
         for old in transaction.fetch_all(take_out.bind(patterns)).await? {
             let pattern: String = old.get(0)?;
@@ -119,7 +127,7 @@ impl Blocks {
                 rows,
             )
             .await?;
-        self.commit(transaction).await?;
+        self.commit(in_force, transaction).await?;
         Ok(new)
     }
 
@@ -133,10 +141,10 @@ impl Blocks {
             .into_iter()
             .map(|pattern| pattern.to_string())
             .collect();
-        let mut transaction = self.begin().await?;
+        let (in_force, mut transaction) = self.begin('-', &patterns).await?;
         let delete = sql("DELETE FROM amorphos_blocks WHERE pattern = ANY($1)");
         let count = transaction.execute(delete.bind(patterns)).await?;
-        self.commit(transaction).await?;
+        self.commit(in_force, transaction).await?;
         Ok(count)
     }
 
@@ -162,26 +170,47 @@ impl Blocks {
         Ok(blocks)
     }
 
-    /// Writing the version first makes changes take turns. It is random, so that a restore cannot repeat one.
-    async fn begin(&self) -> Result<Transaction, Error> {
-        let mut transaction = self.0.storage.begin().await?;
-        let renew = sql(
-            "INSERT INTO amorphos_blocks_version VALUES (1, $1) ON CONFLICT (only_row) DO UPDATE SET version = $1",
-        );
-        transaction
-            .execute(renew.bind(ids::hex(&ids::random::<8>())))
-            .await?;
-        Ok(transaction)
+    /// Whether a block covers `host`.
+    pub fn covers(&self, host: &HostName) -> bool {
+        self.0.engine.admission.is_blocked(host)
     }
 
-    async fn commit(&self, transaction: Transaction) -> Result<(), Error> {
+    /// How often this replica has turned away each blocked host, since it started or the block did.
+    /// The names are as the callers claimed them, and only the first 1,000 are counted.
+    pub fn refusals(&self) -> BTreeMap<HostName, u64> {
+        self.0.engine.admission.refusals.lock().clone()
+    }
+
+    async fn lock(&self) -> InForce {
+        self.0.version.clone().lock_owned().await
+    }
+
+    /// Writing the version first makes replicas take turns. Its id is random, so that a restore
+    /// cannot repeat one.
+    async fn begin(
+        &self,
+        sign: char,
+        patterns: &[String],
+    ) -> Result<(InForce, Transaction), Error> {
+        let (in_force, mut transaction) = (self.lock().await, self.0.storage.begin().await?);
+        let renew = sql(
+            "INSERT INTO amorphos_blocks_version VALUES (1, $1 || $2) ON CONFLICT (only_row) \
+            DO UPDATE SET version = $1 || substr(amorphos_blocks_version.version, 1, 16) || $2",
+        );
+        let id = ids::hex(&ids::random::<8>()) + ",";
+        let change = format!(",{sign},{}", patterns.join(","));
+        transaction.execute(renew.bind(id).bind(change)).await?;
+        Ok((in_force, transaction))
+    }
+
+    async fn commit(&self, in_force: InForce, transaction: Transaction) -> Result<(), Error> {
         // A caller that stops waiting must not leave a stored block out of force.
         let (blocks, parts) = (self.clone(), &self.0);
         let (done, outcome) = tokio::sync::oneshot::channel();
         parts.engine.tasks.spawn(async move {
             let commit = async {
                 transaction.commit().await?;
-                blocks.load().await
+                blocks.load(in_force).await
             };
             _ = done.send(commit.await);
             // If this is lost, the others find out when they next look.
@@ -191,27 +220,41 @@ impl Blocks {
     }
 
     /// Puts in force what is stored.
-    async fn load(&self) -> Result<(), Error> {
-        let parts = &self.0;
+    async fn load(&self, mut in_force: InForce) -> Result<(), Error> {
+        let (parts, admission) = (&self.0, &self.0.engine.admission);
         let Some(store) = parts.storage.opened() else {
             return Ok(());
         };
-        let mut in_force = parts.version.lock().await;
-        let stored = version(store).await?;
-        if stored != *in_force {
-            let blocked: HostList = self
-                .list()
-                .await?
-                .into_iter()
-                .map(|block| block.pattern)
-                .collect();
-            let before = parts.engine.admission.replace_blocked(blocked.clone());
-            parts.engine.peers.review_admission();
-            parts
-                .outbox
-                .hurry(|peer| before.contains(peer) && !blocked.contains(peer));
-            *in_force = stored;
+        let newer =
+            sql("SELECT version FROM amorphos_blocks_version WHERE substr(version, 1, 16) <> $1");
+        let Some(row) = store.fetch_optional(newer.bind(&*in_force)).await? else {
+            return Ok(());
+        };
+        let version: String = row.get(0)?;
+        let fields: Vec<_> = version.split_terminator(',').collect();
+        let maybe_ended = match &fields[..] {
+            [_, before, sign, patterns @ ..] if *before == *in_force => {
+                let patterns = patterns.iter().map(|pattern| pattern.parse());
+                let patterns: Vec<HostPattern> = patterns.collect::<Result<_, _>>()?;
+                admission.change_blocked(|blocked| match *sign {
+                    "+" => patterns.iter().for_each(|new| blocked.insert(new.clone())),
+                    _ => patterns.iter().for_each(|old| blocked.remove(old)),
+                });
+                HostList::from_iter(patterns)
+            }
+            _ => {
+                let stored = self.list().await?.into_iter().map(|block| block.pattern);
+                let stored = HostList::from_iter(stored);
+                admission.change_blocked(|blocked| std::mem::replace(blocked, stored))
+            }
+        };
+        parts.engine.peers.review_admission();
+        (parts.outbox).hurry(|peer| maybe_ended.contains(peer) && admission.admits(peer));
+        if in_force.is_empty() {
+            // Begun here, so that a host that has never blocked anything pays nothing for it.
+            parts.engine.tasks.spawn(self.clone().warn_of_sends());
         }
+        *in_force = version.chars().take(16).collect();
         Ok(())
     }
 
@@ -222,16 +265,32 @@ impl Blocks {
         } = &*self.0;
         let mut notes = engine.replicas.subscribe(CHANGED_TOPIC);
         while storage.is_shared() && notes.note_or_timeout(storage.poll_interval()).await {
-            if let Err(error) = self.load().await {
+            if let Err(error) = self.load(self.lock().await).await {
                 tracing::debug!(%error, "cannot read the blocks");
             }
         }
     }
-}
 
-async fn version(store: &Store) -> Result<Option<String>, Error> {
-    let row = store
-        .fetch_optional(sql("SELECT version FROM amorphos_blocks_version"))
-        .await?;
-    Ok(row.map(|row| row.get(0)).transpose()?)
+    /// Warns once of each blocked host that sends wait for, since they will expire.
+    async fn warn_of_sends(self) {
+        let mut warned = HashSet::new();
+        while let Some(store) = self.0.storage.opened() {
+            tokio::time::sleep(LOOK_FOR_SENDS_EVERY).await;
+            let before = std::mem::take(&mut warned);
+            // The outbox has tried to reach these, and been stopped by the block.
+            let mut peers = self.0.engine.peers.all();
+            peers.retain(|peer| self.covers(&peer.name) && peer.last_error().is_some());
+            for peer in peers.iter().map(|peer| &peer.name) {
+                let waiting = sql(
+                    "SELECT 1 FROM amorphos_outbox WHERE host = $1 AND state <> 'dead' ORDER BY expires_at LIMIT 1",
+                );
+                if let Ok(Some(_)) = store.fetch_optional(waiting.bind(peer.as_str())).await
+                    && warned.insert(peer.clone())
+                    && !before.contains(peer)
+                {
+                    tracing::warn!(%peer, "sends wait for a blocked host, and will become dead letters; unblock it, or drop them");
+                }
+            }
+        }
+    }
 }

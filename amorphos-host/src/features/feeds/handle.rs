@@ -173,7 +173,13 @@ impl Feeds {
     /// Has a follow go on past the event that its handler fails on, or past those that have expired,
     /// and says whether there is one with this id. It fails if nothing is in the follow's way.
     pub async fn skip(&self, id: u64) -> Result<bool, Error> {
-        self.followers.skip(id).await
+        self.followers.skip(id, None).await
+    }
+
+    /// Like [`skip`](Self::skip), if the follow is still [stuck at](Follow::stuck_at) the event
+    /// `number`. If it is not, this fails with the [code](Error::code) `changed`.
+    pub async fn skip_event(&self, id: u64, number: u64) -> Result<bool, Error> {
+        self.followers.skip(id, Some(number)).await
     }
 
     /// Ends a follow and forgets its place, and says whether there was one with this id.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use amorphos_core::{Address, HostName, Payload, Sender};
+use amorphos_core::{Address, Failure, HostName, Payload, Sender};
 use amorphos_store::{Row, sql};
 
 use super::tries::{self, Try};
@@ -14,9 +14,9 @@ use crate::base::{Error, clock};
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Filter {
-    id: Option<String>,
+    ids: Option<Vec<String>>,
     host: Option<HostName>,
-    dead: Option<bool>,
+    pub(super) dead: Option<bool>,
     pub(super) after: i64,
 }
 
@@ -27,8 +27,13 @@ impl Filter {
     }
 
     /// Only the message with this id.
-    pub fn id(mut self, id: &str) -> Self {
-        self.id = Some(id.to_owned());
+    pub fn id(self, id: &str) -> Self {
+        self.ids([id])
+    }
+
+    /// Only the messages with these ids.
+    pub fn ids(mut self, ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.ids = Some(ids.into_iter().map(Into::into).collect());
         self
     }
 
@@ -63,6 +68,8 @@ pub struct Entry {
     pub to: Address,
     /// Whether it is a dead letter, which is not sent again unless it is retried.
     pub dead: bool,
+    /// Whether it is a dead letter because its time ran out. Such a one may have taken effect.
+    pub expired: bool,
     /// Its order key.
     pub order_key: Option<String>,
     /// How often sending it has been tried.
@@ -85,7 +92,7 @@ pub struct Details {
     pub payload: Payload,
     /// When it is first sent, if it is delayed and that is yet to come.
     pub delayed_until: Option<SystemTime>,
-    /// Its latest errors, oldest first. One that comes several times in a row is here once.
+    /// Its latest errors, oldest first. A passing one that comes several times in a row is here once.
     pub history: Vec<Setback>,
 }
 
@@ -103,7 +110,9 @@ pub struct Setback {
 
 fn setbacks(history: &str) -> Vec<Setback> {
     let mut tries = tries::read(history);
-    tries.dedup_by(|a, b| a.error == b.error);
+    // A final failure comes again only after a retry, whose outcome the operator wants to see.
+    let is_passing = |code: &String| Failure::new(code.clone(), "").is_retryable();
+    tries.dedup_by(|a, b| a.error == b.error && a.code.as_ref().is_none_or(is_passing));
     let setback = |tried: Try| Setback {
         at: tried.at,
         attempt: tried.number,
@@ -130,27 +139,26 @@ impl Outbox {
         let Some(store) = self.store() else {
             return Ok(Vec::new());
         };
-        let (mut after, mut last) = (filter.after, i64::MAX);
-        if let Some(id) = &filter.id {
-            let query = sql("SELECT seq FROM amorphos_outbox WHERE id = $1").bind(id);
-            let Some(row) = store.fetch_optional(query).await? else {
-                return Ok(Vec::new());
+        macro_rules! listing {
+            ($rest:literal) => {
+                sql(concat!(
+                    "SELECT seq, id, host, protocol, service, action, state, order_key, attempts, last_error, created_at \
+                    FROM amorphos_outbox WHERE host = COALESCE($2, host) AND ($3 = 2 OR (state = 'dead') = ($3 = 1)) AND ",
+                    $rest
+                ))
             };
-            last = row.get(0)?;
-            after = after.max(last - 1);
         }
-        let query = sql(
-            "SELECT seq, id, host, protocol, service, action, state, order_key, attempts, last_error, created_at \
-            FROM amorphos_outbox WHERE seq > $1 AND seq <= $2 AND host = COALESCE($3, host) \
-            AND ($4 = 2 OR (state = 'dead') = ($4 = 1)) ORDER BY seq LIMIT $5",
-        );
+        let query = match filter.ids {
+            None => listing!("seq > $1 ORDER BY seq LIMIT $4"),
+            // `+ 0` keeps the planner from walking the whole outbox in place of looking up the ids.
+            Some(_) => listing!("id = ANY($5) AND seq + 0 > $1 ORDER BY seq + 0 LIMIT $4"),
+        };
         let query = query
-            .bind(after)
-            .bind(last)
-            .bind(filter.host.as_ref().map(HostName::as_str));
-        let query = query
+            .bind(filter.after)
+            .bind(filter.host.as_ref().map(HostName::as_str))
             .bind(filter.dead.map_or(2, i64::from))
             .bind(i64::try_from(limit).unwrap_or(i64::MAX));
+        let query = (filter.ids.iter()).fold(query, |query, ids| query.bind(ids.clone()));
         store
             .fetch_all(query)
             .await?
@@ -195,13 +203,15 @@ impl Outbox {
                     .to_string(),
             )
         };
+        let (dead, error) = (text(6)? == "dead", row.get::<Option<String>>(9)?);
         Ok(Entry {
             position: row.get(0)?,
             id: text(1)?,
-            dead: text(6)? == "dead",
+            dead,
+            expired: dead && (error.as_ref()).is_some_and(|text| text.starts_with(table::EXPIRED)),
             order_key: row.get(7)?,
             attempts: row.get::<i64>(8)?.unsigned_abs(),
-            last_error: row.get::<Option<String>>(9)?.or_else(of_peer),
+            last_error: error.or_else(of_peer),
             stored: UNIX_EPOCH + clock::from_millis(row.get(10)?),
             to,
         })

@@ -18,7 +18,8 @@ const PAGE: usize = 500;
 impl Outbox {
     /// Sends the dead letter `id` again under a new id, and deletes it. Use this when the receiver has
     /// stored a failure whose cause is mended. It goes last under its order key. One that expired may
-    /// have taken effect, and would then do so again.
+    /// have taken effect, and would then do so again. For 7 days, [`trace`](crate::Host::trace) leads
+    /// from the old id to the new.
     pub async fn retry_as_new(&self, id: &str) -> Result<Receipt, Error> {
         let not_dead = || {
             Error::new(
@@ -46,9 +47,18 @@ impl Outbox {
         transaction
             .execute(sql("DELETE FROM amorphos_receipts WHERE id = $1").bind(id))
             .await?;
+        let lead = sql("INSERT INTO amorphos_send_keys VALUES ($1, '', $2, $3)");
+        let now = self.senders.parts.storage.now().running_seconds();
+        let lead = lead.bind(Self::successor_key(id)).bind(&*new_id).bind(now);
+        transaction.execute(lead).await?;
         self.write(&mut transaction, vec![message]).await?;
         transaction.commit().await?;
         Ok(Receipt(new_id.into()))
+    }
+
+    /// The id that took the place of `id` is kept under this, as if it were an idempotency key.
+    pub(crate) fn successor_key(id: &str) -> String {
+        format!("\u{1}retried as new\u{1}{id}")
     }
 
     /// Sends messages again now, dead letters included, and returns how many. They keep their ids,
@@ -80,7 +90,8 @@ impl Outbox {
             page.iter()
                 .for_each(|entry| by_peer.entry(entry.to.host()).or_default().push(entry));
             for (peer, entries) in by_peer {
-                changed += self.change_for_peer(store, peer, &entries, change).await?;
+                changed +=
+                    (self.change_for_peer(store, peer, &entries, change, filter.dead)).await?;
             }
         }
     }
@@ -91,9 +102,10 @@ impl Outbox {
         name: &HostName,
         entries: &[&Entry],
         change: Change,
+        dead: Option<bool>,
     ) -> Result<u64, Error> {
         let (senders, parts) = (&self.senders, &self.senders.parts);
-        let ids: Vec<_> = entries.iter().map(|entry| entry.id.clone()).collect();
+        let mut ids: Vec<_> = entries.iter().map(|entry| entry.id.clone()).collect();
         let mut transaction = store.begin().await?;
         table::lock_order(&mut transaction, name.as_str()).await?;
         let forget = sql(
@@ -103,11 +115,17 @@ impl Outbox {
         let changed = match change {
             Change::Retry => self.revive(&mut transaction, entries).await?,
             Change::Discard => {
-                transaction
-                    .execute(
-                        sql("DELETE FROM amorphos_outbox WHERE id = ANY($1)").bind(ids.clone()),
-                    )
-                    .await?
+                // A dead letter that somebody has retried since it was listed is no longer meant.
+                let delete = sql(
+                    "DELETE FROM amorphos_outbox WHERE id = ANY($1) AND ($2 = 0 OR state || '' = 'dead') RETURNING id",
+                );
+                let delete = delete.bind(ids).bind(i64::from(dead == Some(true)));
+                let rows = transaction.fetch_all(delete).await?;
+                ids = rows
+                    .iter()
+                    .map(|row| row.get(0))
+                    .collect::<Result<_, _>>()?;
+                ids.len() as u64
             }
         };
         let keys = entries
@@ -131,7 +149,8 @@ impl Outbox {
         Ok(changed)
     }
 
-    /// Makes messages due, and gives the dead among them their whole lifetime again.
+    /// Makes messages due. The dead among them get their whole lifetime again, and lose their last
+    /// error, so that the history takes the next even if it is the same.
     async fn revive(
         &self,
         transaction: &mut Transaction,
@@ -150,6 +169,7 @@ impl Outbox {
             let update = sql(
                 "UPDATE amorphos_outbox SET due_at = COALESCE(not_before, 0), \
                 expires_at = CASE WHEN state = 'dead' THEN $2 + CASE WHEN not_before > $3 THEN not_before - $3 ELSE 0 END ELSE expires_at END, \
+                last_error = CASE WHEN state <> 'dead' THEN last_error END, \
                 state = CASE WHEN state <> 'dead' THEN state WHEN order_key IS NULL THEN 'ready' ELSE 'held' END \
                 WHERE id = ANY($1)",
             );

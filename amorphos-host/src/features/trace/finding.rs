@@ -6,6 +6,7 @@ use amorphos_core::HostName;
 use amorphos_store::{Store, sql};
 
 use crate::base::{Error, clock};
+use crate::features::outbox::Outbox;
 use crate::features::outbox::tries::{self, Try};
 
 /// The most arrivals of one id that are read.
@@ -15,8 +16,14 @@ const MOST_ARRIVALS: i64 = 200;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Trace {
+    /// Its id.
+    pub id: String,
+    /// The id of the dead letter that it took the place of, if it was found by way of that.
+    pub replaces: Option<String>,
     /// Where it stands.
     pub state: State,
+    /// The id of the message of its order key that must end before this one can.
+    pub behind: Option<String>,
     /// The host that sent it.
     pub from: HostName,
     /// Where it goes, as `host/protocol/service/action`.
@@ -47,8 +54,26 @@ pub enum State {
 }
 
 pub(super) async fn find(store: &Store, us: &HostName, id: &str) -> Result<Vec<Trace>, Error> {
-    let sent = sent(store, us, id).await?;
-    Ok(sent.into_iter().chain(received(store, id).await?).collect())
+    let mut traces = Vec::new();
+    // One message's id may well be the idempotency key of another.
+    let under_key = id_under(store, id).await?;
+    for first in [id.to_owned()].into_iter().chain(under_key) {
+        let (mut latest, mut replaces) = (first, None);
+        while let Some(next) = id_under(store, &Outbox::successor_key(&latest)).await? {
+            replaces.get_or_insert(latest);
+            latest = next;
+        }
+        let found = sent(store, us, &latest).await?;
+        traces.extend(found.map(|trace| Trace { replaces, ..trace }));
+    }
+    traces.extend(received(store, id).await?);
+    Ok(traces)
+}
+
+async fn id_under(store: &Store, key: &str) -> Result<Option<String>, Error> {
+    let query = sql("SELECT id FROM amorphos_send_keys WHERE send_key = $1");
+    let row = store.fetch_optional(query.bind(key)).await?;
+    Ok(row.map(|row| row.get(0)).transpose()?)
 }
 
 async fn sent(store: &Store, us: &HostName, id: &str) -> Result<Option<Trace>, Error> {
@@ -56,7 +81,9 @@ async fn sent(store: &Store, us: &HostName, id: &str) -> Result<Option<Trace>, E
     let query = sql(
         "SELECT (SELECT state FROM amorphos_outbox WHERE id = $1), (SELECT attempts FROM amorphos_outbox WHERE id = $1), COALESCE(\
         (SELECT created_at || '\t' || host || '/' || protocol || '/' || service || '/' || action || '\n' || COALESCE(history, '') \
-        FROM amorphos_outbox WHERE id = $1), (SELECT history FROM amorphos_receipts WHERE id = $1), '')",
+        FROM amorphos_outbox WHERE id = $1), (SELECT history FROM amorphos_receipts WHERE id = $1), ''), \
+        (SELECT (SELECT id FROM amorphos_outbox WHERE host = own.host AND order_key = own.order_key AND state = 'ready' \
+        ORDER BY seq LIMIT 1) FROM amorphos_outbox AS own WHERE own.id = $1 AND own.state || '' = 'held')",
     );
     let row = store.fetch_one(query.bind(id)).await?;
     let text: String = row.get(2)?;
@@ -75,7 +102,10 @@ async fn sent(store: &Store, us: &HostName, id: &str) -> Result<Option<Trace>, E
     };
     let (attempts, last) = (row.get::<Option<i64>>(1)?, tries.last());
     Ok(Some(Trace {
+        id: id.to_owned(),
+        replaces: None,
         state,
+        behind: row.get(3)?,
         from: us.clone(),
         to: to.to_owned(),
         stored: stored.parse().ok().map(time),
@@ -105,7 +135,10 @@ async fn received(store: &Store, id: &str) -> Result<Vec<Trace>, Error> {
             .unwrap_or(traces.len());
         if place == traces.len() {
             traces.push(Trace {
+                id: id.to_owned(),
+                replaces: None,
                 state: State::Received,
+                behind: None,
                 from,
                 to: row.get(1)?,
                 stored: None,

@@ -19,6 +19,9 @@ impl Host {
     /// The way of the send `id`: as its sender, if this host is that, and then as its receiver. The
     /// sender knows a message until 7 days after its answer. A receiver that has a database knows
     /// the last 100,000 tries that it answered.
+    ///
+    /// At the sender, `id` may also be the send's [idempotency key](crate::outbox::Sending::idempotency_key),
+    /// or an id that it had before it was [retried as new](crate::outbox::Outbox::retry_as_new).
     pub async fn trace(&self, id: &str) -> Result<Vec<Trace>, Error> {
         self.part::<Arc<Arrivals>>().write_noted().await;
         match self.storage().opened() {

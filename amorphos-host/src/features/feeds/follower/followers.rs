@@ -9,6 +9,7 @@ use tokio::sync::OnceCell;
 
 use super::changes::{CHANGED_TOPIC, Changes};
 use super::handlers::end_follow;
+use super::listing::stuck_at;
 use super::position::Obstacle;
 use super::table::{FOLLOWING, REMOVED, Stored};
 use super::turn::Parts;
@@ -158,19 +159,24 @@ impl Followers {
         self.change(id, retry).await
     }
 
-    pub(in crate::features::feeds) async fn skip(&self, id: u64) -> Result<bool, Error> {
+    pub(in crate::features::feeds) async fn skip(
+        &self,
+        id: u64,
+        seen: Option<u64>,
+    ) -> Result<bool, Error> {
         let skip = |stored: &mut Stored| {
-            let (Some(Obstacle::Event(last)) | Some(Obstacle::Expired(last))) =
-                &stored.position.obstacle
-            else {
+            let stuck_at = stuck_at(&stored.position);
+            if let Some(seen) = seen.filter(|_| seen != stuck_at) {
+                let message = format!(
+                    "event {seen} is no longer in the way of follow {id}, so nothing was skipped"
+                );
+                return Err(Error::new(ErrorKind::Invalid, message).with_code("changed"));
+            }
+            let Some(through) = stuck_at else {
                 let message = format!("follow {id} has no failing or expired event to skip");
                 return Err(Error::new(ErrorKind::Invalid, message));
             };
-            tracing::warn!(
-                follow = id,
-                through = last.number,
-                "skipping events, as asked"
-            );
+            tracing::warn!(follow = id, through, "skipping events, as asked");
             // More may have expired since it stopped.
             stored.position.is_new = matches!(stored.position.obstacle, Some(Obstacle::Expired(_)));
             stored.position.skip();

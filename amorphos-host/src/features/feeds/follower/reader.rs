@@ -31,6 +31,8 @@ pub struct Reader {
     schedule: Schedule,
     /// Kept here, so that a read that is cancelled is made again.
     turn: Option<Turn>,
+    /// Why the latest read or watch failed.
+    trouble: Arc<parking_lot::Mutex<Option<Error>>>,
 }
 
 opaque_debug!(Reader);
@@ -74,6 +76,7 @@ impl Reader {
             entries: VecDeque::new(),
             schedule: Schedule::default(),
             turn: None,
+            trouble: Arc::default(),
         };
         let outcome = reader.read(EVENTS_PER_READ).await?;
         reader.watcher.get_mut().add(&reader.topic);
@@ -135,6 +138,14 @@ impl Reader {
         })
     }
 
+    /// Gives a function that says why the publisher cannot be read just now, if it cannot. Use it
+    /// while [`next`](Self::next) waits.
+    pub fn trouble(&self) -> impl Fn() -> Option<Error> + Send + Sync + use<> {
+        let peer = self.remote.engine.peers.get(self.feed.host());
+        let latest = self.trouble.clone();
+        move || (peer.as_ref().and_then(|peer| peer.last_error())).or(latest.lock().clone())
+    }
+
     async fn next_entry(&mut self) -> Result<Entry, Error> {
         loop {
             if let Some(entry) = self.entries.pop_front() {
@@ -147,6 +158,7 @@ impl Reader {
                         for (topic, head) in news {
                             self.schedule.news(&topic, head.as_ref());
                         }
+                        *self.trouble.lock() = self.watcher.get_mut().trouble().cloned();
                         if let Some(error) = self.watcher.get_mut().trouble().filter(|error| is_final(error)) {
                             return Err(error.clone());
                         }
@@ -160,6 +172,7 @@ impl Reader {
                 Err(error) => (Outcome::Unread, Some(error)),
             };
             self.turn = None;
+            *self.trouble.lock() = error.clone();
             self.schedule.ended(&self.topic, outcome, Instant::now());
             if let Some(error) = error.filter(is_final) {
                 return Err(error);
