@@ -9,10 +9,18 @@
  *   info: {"connection-protocols": Protocol[], "service-protocols": Protocol[]},
  * }} Host
  * @typedef {{
- *   host: string, health: "up" | "idle" | "down", protocol: string | null,
- *   pending: number | null, dead: number | null, sent: number, received: number,
+ *   host: string, health: "up" | "idle" | "down" | "not-answering" | "blocked", protocol: string | null,
+ *   pending: number | null, dead: number | null, sent: number, received: number, refused: number,
  *   "last-heard-seconds": number | null, "last-error": string | null, advice: string | null,
  * }} Peer
+ * @typedef {{
+ *   kind: "host" | "certificate" | "feed" | "peer", subject: string, problem: string, cause: string | null, advice: string,
+ * }} Concern
+ * @typedef {{
+ *   id: string, replaces: string | null, behind: string | null, state: string, from: string, to: string,
+ *   stored: string | null, attempts: number, code: string | null,
+ *   tries: {number: number, at: string, link: string | null, code: string | null, error: string | null}[],
+ * }} Trace
  * @typedef {{count: number, buckets: {"up-to-seconds": number, count: number}[]}} Histogram
  * @typedef {{
  *   "uptime-seconds": number, "messages-sent": number, "messages-received": number,
@@ -33,7 +41,7 @@
  * @typedef {{
  *   id: number, host: string, protocol: string, feed: string, topic: string,
  *   state: "following" | "retrying" | "stopped", number: number | null, lag: number,
- *   problem: string | null, "can-skip": boolean,
+ *   problem: string | null, "stuck-at": number | null,
  * }} Follow
  * @typedef {{step: string, ok: boolean, detail: string, advice: string | null}} Step
  * @typedef {{
@@ -90,7 +98,8 @@ export class Api {
       response = await fetch(`v1/${path}`, { ...request, headers: { authorization: `Bearer ${this.#token}` } });
       body = await response.text();
     } catch {
-      throw new ApiError("the admin listener does not answer");
+      const isLate = request.signal?.aborted;
+      throw new ApiError(isLate ? `no answer came within ${PATIENCE_MS / 1000} s` : "the admin listener does not answer");
     }
     if (!response.ok) throw refusal(response.status, body);
     return body;
@@ -121,6 +130,16 @@ export class Api {
     return (await this.#get("peers")).peers;
   }
 
+  /** @returns {Promise<Concern[]>} */
+  async attention() {
+    return (await this.#get("attention")).items;
+  }
+
+  /** @param {string} idOrKey @returns {Promise<Trace[]>} */
+  async trace(idOrKey) {
+    return (await this.#get(`trace/${encodeURIComponent(idOrKey)}`)).traces;
+  }
+
   /** @returns {Promise<Block[]>} */
   async blocks() {
     return (await this.#get("blocks")).blocks;
@@ -142,13 +161,14 @@ export class Api {
   }
 
   /**
-   * Touches only what is still a dead letter, whatever someone else has retried meanwhile.
+   * Touches only those of `ids` that are still dead letters, whatever someone else has retried meanwhile.
    * @param {"retry" | "drop"} verb
-   * @param {{id?: string, host?: string}} selection
+   * @param {string[]} ids
+   * @param {boolean} asNew
    * @returns {Promise<number>}
    */
-  async settle(verb, selection) {
-    return (await this.#post(`outbox/${verb}`, { ...selection, state: "dead" })).count;
+  async settle(verb, ids, asNew) {
+    return (await this.#post(`outbox/${verb}`, { ids, "as-new": asNew })).count;
   }
 
   /** Gives `Details` and the payload as text, since parsing would round large numbers. @param {string} id */
@@ -171,9 +191,14 @@ export class Api {
     return (await this.#get(`follows?${new URLSearchParams(query)}`)).follows;
   }
 
-  /** @param {"retry" | "skip"} verb @param {string} id */
-  async mendFollow(verb, id) {
-    await this.#post(`follows/${encodeURIComponent(id)}/${verb}`, {});
+  /** @param {string} id */
+  retryFollow(id) {
+    return this.#post(`follows/${encodeURIComponent(id)}/retry`, {});
+  }
+
+  /** Is refused unless the follow is still stuck at `event`. @param {number} id @param {number} event */
+  skip(id, event) {
+    return this.#post(`follows/${id}/skip?event=${event}`, {});
   }
 
   /** @param {string} host @returns {Promise<Step[]>} */

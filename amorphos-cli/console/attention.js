@@ -1,13 +1,17 @@
-// The peers that are not getting their messages: the cause, the cure, and a closer look.
+// The host's list of what needs attention, with the cause, the cure, and a closer look at a peer.
 
 import { reasonOf } from "./api.js";
 import { button, byId, html, onCommand, render } from "./dom.js";
 import { ago, count, counted } from "./format.js";
-import { backlog, badge, isTroubled } from "./health.js";
+import { backlog, badge } from "./health.js";
 
-/** @typedef {import("./health.js").Diagnosed} Diagnosed */
+/**
+ * @typedef {import("./api.js").Concern} Concern
+ * @typedef {import("./health.js").Diagnosed} Diagnosed
+ * @typedef {{host: string, at: Date, wasUp: boolean, report: import("./api.js").Step[] | string}} Inspection
+ */
 
-const MOST_SHOWN = 3;
+const MOST_SHOWN = 5;
 
 /** @param {import("./api.js").Step} step */
 function finding(step) {
@@ -20,11 +24,35 @@ function finding(step) {
   );
 }
 
+/** @param {Inspection} inspection */
+function findings({ at, report }) {
+  if (typeof report === "string") return [report];
+  return [html("p", { class: "muted" }, `Inspected at ${at.toLocaleString()}:`), html("ol", {}, ...report.map(finding))];
+}
+
+/** @param {{problem?: string, cause: string | null, advice: string | null}} concern */
+function explanation({ problem, cause, advice }) {
+  return [
+    problem && html("p", {}, `${problem[0].toUpperCase()}${problem.slice(1)}.`),
+    cause && html("p", {}, html("strong", {}, "Why: "), html("bdi", {}, cause)),
+    advice && html("p", {}, html("strong", {}, "What to do: "), advice),
+  ];
+}
+
+/** @param {Concern} concern One that is not about a peer. */
+function plainCard(concern) {
+  const link = concern.kind === "feed" && html("a", { href: "#feeds-title" }, "Follows");
+  const head = html("div", { class: "bar" }, html("h3", { class: "grow" }, concern.subject), link);
+  return html("article", { class: "case bad", "aria-label": concern.subject }, head, ...explanation(concern));
+}
+
 export class Attention {
   /** The peer picked in the map or the table, which is shown however well it is. @type {string | null} */
   chosen = null;
-  /** @type {{host: string, report: import("./api.js").Step[] | string} | null} */
+  /** @type {Inspection | null} */
   #inspection = null;
+  /** @type {Map<string, Diagnosed>} */
+  #peers = new Map();
 
   /** @param {import("./api.js").Api} api @param {() => void} redraw */
   constructor(api, redraw) {
@@ -35,8 +63,8 @@ export class Attention {
       if (this.chosen) byId("attention").querySelector("article")?.focus();
     });
     onCommand("inspect", async (host) => {
-      /** @type {{host: string, report: import("./api.js").Step[] | string}} */
-      const inspection = { host, report: "Inspecting…" };
+      /** @type {Inspection} */
+      const inspection = { host, at: new Date(), wasUp: this.#peers.get(host)?.health === "up", report: "Inspecting…" };
       this.#inspection = inspection;
       redraw();
       inspection.report = await api.inspect(host).catch((error) => `Cannot inspect: ${reasonOf(error)}.`);
@@ -44,31 +72,50 @@ export class Attention {
     });
   }
 
-  /** @param {Diagnosed[]} peers The worst first. */
-  draw(peers) {
-    const chosen = peers.filter((peer) => peer.host === this.chosen);
-    const troubled = peers.filter((peer) => isTroubled(peer) && peer.host !== this.chosen);
-    const more = troubled.length - MOST_SHOWN;
+  /** @param {Concern[]} concerns @param {Diagnosed[]} peers @param {boolean} isLive */
+  draw(concerns, peers, isLive) {
+    this.#peers = new Map(peers.map((peer) => [peer.host, peer]));
+    this.#forgetOutdatedInspection();
+    /** @param {Concern} concern */
+    const peerOf = ({ kind, subject }) => (kind === "peer" ? this.#peers.get(subject) : undefined);
+    const chosen = this.#peers.get(this.chosen ?? "");
+    const others = concerns.filter((concern) => !chosen || peerOf(concern) !== chosen);
+    const cards = others.slice(0, MOST_SHOWN).map((concern) => {
+      const peer = peerOf(concern);
+      return peer ? this.#peerCard(peer, concern) : plainCard(concern);
+    });
+    const more = others.length - MOST_SHOWN;
+    const allWell = peers.some((peer) => peer.health === "down")
+      ? "✓ Nothing needs attention."
+      : "✓ No peer is down, and nothing is stuck.";
     render(
       byId("attention"),
-      ...[...chosen, ...troubled.slice(0, MOST_SHOWN)].map((peer) => this.#card(peer)),
-      more > 0 && html("p", { class: "muted" }, `${counted(more, "more peer")} in trouble: see the table.`),
-      peers.some((peer) => peer.pending === null)
-        ? html("p", { class: "bad" }, "The database does not answer, so backlogs are unknown.")
-        : !peers.some(isTroubled) && html("p", { class: "empty" }, "✓ No peer is down, and nothing is stuck."),
+      chosen && this.#peerCard(chosen, concerns.find((concern) => peerOf(concern) === chosen)),
+      ...cards,
+      more > 0 && html("p", { class: "muted" }, `${counted(more, "more item")}: see the tables, or amorphos attention.`),
+      concerns.length === 0 && html("p", { class: "empty" }, isLive ? allWell : "Unknown until the page refreshes again."),
     );
   }
 
-  /** @param {Diagnosed} peer */
-  #card(peer) {
+  /** Findings go when the peer comes up or stops being up, unless it was the inspection that linked it. */
+  #forgetOutdatedInspection() {
+    if (!this.#inspection) return;
+    const { host, wasUp, report } = this.#inspection;
+    const isUp = this.#peers.get(host)?.health === "up";
+    const hasPassed = Array.isArray(report) && report.every((step) => step.ok);
+    if (isUp === wasUp) return;
+    if (isUp && (hasPassed || report === "Inspecting…")) this.#inspection.wasUp = true;
+    else this.#inspection = null;
+  }
+
+  /** @param {Diagnosed} peer @param {Concern} [concern] */
+  #peerCard(peer, concern) {
     const heard = peer["last-heard-seconds"];
-    const report = this.#inspection?.host === peer.host ? this.#inspection.report : null;
     const facts = [
-      backlog(peer),
-      !isTroubled(peer) && `${count(peer.sent)} sent, ${count(peer.received)} received`,
+      !concern && backlog(peer),
+      !concern && `${count(peer.sent)} sent, ${count(peer.received)} received`,
       heard === null ? "not heard from" : `last heard ${ago(heard)}`,
     ];
-    const advice = peer.advice ?? (peer.dead ? "remove the cause, then retry the dead letters" : null);
     return html(
       "article",
       { class: `case ${peer.tone}`, "data-key": peer.host, "aria-label": peer.host, tabindex: -1 },
@@ -81,12 +128,11 @@ export class Attention {
         button("inspect", peer.host, {}, "Inspect"),
       ),
       html("p", { class: "muted" }, facts.filter(Boolean).join(" · ")),
-      peer["last-error"] && html("p", {}, html("strong", {}, "Why: "), html("bdi", {}, peer["last-error"])),
-      advice && html("p", {}, html("strong", {}, "What to do: "), advice),
+      ...explanation(concern ?? { cause: peer["last-error"], advice: peer.advice }),
       html(
         "div",
         { role: "status", "data-key": "inspection" },
-        Array.isArray(report) ? html("ol", {}, ...report.map(finding)) : report,
+        ...(this.#inspection?.host === peer.host ? findings(this.#inspection) : []),
       ),
     );
   }

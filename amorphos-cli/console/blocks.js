@@ -1,6 +1,7 @@
 // The blocked hosts, a page at a time, with block and unblock.
 
 import { reasonOf } from "./api.js";
+import { confirmed } from "./confirm.js";
 import { button, byId, html, onCommand, render } from "./dom.js";
 import { pager, table } from "./table.js";
 
@@ -31,10 +32,12 @@ export class Blocks {
     form.addEventListener("submit", async (event) => {
       event.preventDefault();
       const [host, reason] = ["pattern", "reason"].map((name) => String(new FormData(form).get(name)).trim());
-      if (await this.#change(api.block(host, reason || null), `Blocked ${host}.`)) form.reset();
+      const consequence = "Every link ends at once. No other host can reach this one, or be reached, until you unblock it.";
+      if (host === "*" && !(await confirmed("Block *, which is every host?", consequence, "Block every host"))) return;
+      if (await this.#change(api.block(host, reason || null), `Blocked ${host}.`, `${host} was blocked already.`)) form.reset();
     });
     onCommand("unblock", async (host) => {
-      await this.#change(api.unblock(host), `Unblocked ${host}.`);
+      await this.#change(api.unblock(host), `Unblocked ${host}.`, `${host} was no longer blocked.`);
       byId("blocks-title").focus();
     });
     onCommand("turn-blocks", (step) => this.#draw(this.#page + Number(step)));
@@ -57,12 +60,15 @@ export class Blocks {
     }
   }
 
-  /** @param {Promise<unknown>} request @param {string} success */
-  async #change(request, success) {
-    const failure = await request.then(() => "", reasonOf);
-    render(byId("blocks-outcome"), failure ? html("span", { class: "bad" }, failure) : success);
+  /** @param {Promise<{count: number}>} request @param {string} changed @param {string} unchanged */
+  async #change(request, changed, unchanged) {
+    const outcome = await request.then(
+      ({ count }) => (count > 0 ? changed : unchanged),
+      (error) => html("span", { class: "bad" }, reasonOf(error)),
+    );
+    render(byId("blocks-outcome"), outcome);
     await this.#load();
-    return !failure;
+    return typeof outcome === "string";
   }
 
   /** @param {number} page */

@@ -17,10 +17,23 @@ function field(name) {
 function report(tone, headline, ...details) {
   render(byId("call-outcome"), html("strong", { class: tone }, headline));
   render(byId("answer"), ...details);
+  // On a narrow screen they are below the fold.
+  for (const id of ["answer", "call-outcome"]) byId(id).scrollIntoView({ block: "nearest" });
 }
 
-/** @param {unknown} error */
-function reportFailure(error) {
+/** The form's address, as `host/protocol/service/action`. */
+function address() {
+  return ["host", "protocol", "service", "action"].map((name) => field(name).value.trim()).join("/");
+}
+
+/** The host's words on a wrong field, less those about the JSON around it, which the operator never saw.
+ * @param {unknown} error */
+function plainReasonOf(error) {
+  return reasonOf(error).replace(/^the body is not as expected: (.*) at line \d+ column \d+$/s, "$1");
+}
+
+/** @param {unknown} error @param {import("./dom.js").Child} called */
+function reportFailure(error, called) {
   const problem = problemOf(error);
   const wasAnswered = problem?.kind === "failed";
   const delivery =
@@ -28,7 +41,8 @@ function reportFailure(error) {
   report(
     "bad",
     wasAnswered ? `✕ The host answered with the failure ${problem["error-code"]}` : `✕ ${problem?.kind ?? "No answer"}`,
-    html("p", {}, reasonOf(error)),
+    called,
+    html("p", {}, problem?.kind === "invalid" ? plainReasonOf(error) : reasonOf(error)),
     problem?.advice && html("p", {}, html("strong", {}, "What to do: "), problem.advice),
     !wasAnswered && html("p", { class: "muted" }, delivery),
   );
@@ -47,13 +61,15 @@ async function call(api) {
     return;
   }
   report("muted", "Calling…");
+  // The form may hold another address by the time that the answer comes.
+  const called = html("p", { class: "muted" }, address());
   const started = performance.now();
   try {
     const answer = await api.call(body);
     const time = latency((performance.now() - started) / 1000);
-    report("good", `✓ Answered in ${time}`, html("pre", { tabindex: 0 }, payloadOf(answer)));
+    report("good", `✓ Answered in ${time}`, called, html("pre", { tabindex: 0 }, payloadOf(answer)));
   } catch (error) {
-    reportFailure(error);
+    reportFailure(error, called);
   }
 }
 
@@ -61,16 +77,23 @@ async function call(api) {
 export function startCallForm(api) {
   const refreshGuide = guide(api, form);
   let isCalling = false;
+  let shown = address();
+  function forgetOtherAnswer() {
+    if (isCalling || shown === address()) return;
+    for (const id of ["answer", "call-outcome"]) render(byId(id));
+  }
+  form.addEventListener("input", forgetOtherAnswer);
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
     // A second press must not repeat a call that has an effect.
     if (isCalling) return;
-    isCalling = true;
+    [isCalling, shown] = [true, address()];
     await call(api);
     isCalling = false;
   });
-  onCommand("prepare-call", (address) => {
-    for (const [name, value] of Object.entries(JSON.parse(address))) field(name).value = value;
+  onCommand("prepare-call", (action) => {
+    for (const [name, value] of Object.entries(JSON.parse(action))) field(name).value = value;
+    forgetOtherAnswer();
     refreshGuide();
     field("host").focus();
   });

@@ -1,12 +1,25 @@
 // The dead letters, a page at a time, with show, retry and drop.
 
 import { reasonOf } from "./api.js";
+import { confirmed } from "./confirm.js";
 import { button, byId, html, onCommand, render } from "./dom.js";
-import { counted, path } from "./format.js";
+import { count, counted, path } from "./format.js";
 import { showLetter } from "./letter.js";
 import { pager, table } from "./table.js";
 
 const PER_PAGE = 20;
+const PER_REQUEST = 1000;
+
+/** @typedef {"retry" | "renew" | "drop"} Change */
+
+/** The changes that are asked about first. A plain retry runs nothing twice, and so is not. */
+const CHANGES = {
+  renew: {
+    verb: "Retry as new",
+    consequence: "They run afresh under new ids. One that expired keeps its id, since it may have taken effect.",
+  },
+  drop: { verb: "Drop", consequence: "A dropped message is never sent again. This cannot be undone." },
+};
 
 /** @type {import("./table.js").Column<import("./api.js").Message>[]} */
 const COLUMNS = [
@@ -29,18 +42,6 @@ const COLUMNS = [
   ],
 ];
 
-/** @param {string} question @returns {Promise<boolean>} */
-function confirmDrop(question) {
-  const dialog = /** @type {HTMLDialogElement} */ (byId("confirm"));
-  render(byId("confirm-question"), question);
-  // Escape leaves the value as it was, which may be the last answer.
-  dialog.returnValue = "";
-  dialog.showModal();
-  return new Promise((resolve) => {
-    dialog.addEventListener("close", () => resolve(dialog.returnValue === "drop"), { once: true });
-  });
-}
-
 export class DeadLetters {
   #api;
   /** Whose letters are shown; empty for everybody's. */
@@ -51,6 +52,8 @@ export class DeadLetters {
   #trail = [];
   /** @type {number | null} */
   #next = null;
+  /** The ids of the letters shown, if they are all that there were. @type {string[] | null} */
+  #all = null;
   /** The latest request, whose answer alone counts. @type {Promise<unknown> | null} */
   #loading = null;
 
@@ -58,15 +61,14 @@ export class DeadLetters {
   constructor(api) {
     this.#api = api;
     onCommand("show-letter", (id) => this.#open(id));
-    onCommand("retry", (id) => this.#settle("retry", { id }));
-    onCommand("retry-all", (host) => this.#settle("retry", host ? { host } : {}));
+    onCommand("retry", (id) => this.#settle("retry", async () => [id]));
     onCommand("drop", async (id) => {
-      if (await confirmDrop(`Drop the message ${id}?`)) await this.#settle("drop", { id });
+      const { verb, consequence } = CHANGES.drop;
+      if (await confirmed(`Drop the message ${id}?`, consequence, verb)) await this.#settle("drop", async () => [id]);
     });
-    onCommand("drop-all", async (host) => {
-      const question = `Drop all dead letters to ${host || "every peer"}?`;
-      if (await confirmDrop(question)) await this.#settle("drop", host ? { host } : {});
-    });
+    for (const change of /** @type {const} */ (["retry", "renew", "drop"])) {
+      onCommand(`${change}-all`, (host) => this.#settle(change, () => this.#agreedTo(change, host)));
+    }
     onCommand("turn-dead", (step) => {
       if (step === "-1") this.#trail.pop();
       else if (this.#next !== null) this.#trail.push(this.#next);
@@ -78,8 +80,9 @@ export class DeadLetters {
     });
   }
 
-  /** @param {import("./api.js").Peer[]} peers */
-  refresh(peers) {
+  /** @param {import("./api.js").Peer[]} peers @param {boolean} isUnknown Whether the database fails. */
+  refresh(peers, isUnknown) {
+    if (isUnknown) return this.#drawFailure("the database does not answer");
     this.#hosts = peers.filter((peer) => peer.dead).map((peer) => peer.host);
     if (!this.#loading) void this.#load();
   }
@@ -93,7 +96,7 @@ export class DeadLetters {
   /** @param {string} host */
   #narrow(host) {
     this.#host = host;
-    this.#trail = [];
+    [this.#trail, this.#all] = [[], null];
     void this.#load();
   }
 
@@ -110,12 +113,46 @@ export class DeadLetters {
     await this.#load();
   }
 
-  /** @param {"retry" | "drop"} verb @param {{id?: string, host?: string}} selection */
-  async #settle(verb, selection) {
+  /**
+   * Counts the letters to `host`, and gives their ids unless the operator says no.
+   * @param {Change} change
+   * @param {string} host
+   */
+  async #agreedTo(change, host) {
+    const ids = this.#all ?? (await this.#listAll(host));
+    if (change === "retry") return ids;
+    const { verb, consequence } = CHANGES[change];
+    const which = `These are all dead letters to ${host || "every peer"} that have been counted. Any others stay.`;
+    const letters = counted(ids.length, "dead letter");
+    const question = change === "drop" ? `Drop ${letters}?` : `Retry ${letters} as new?`;
+    return (await confirmed(question, `${which} ${consequence}`, verb)) ? ids : null;
+  }
+
+  /** @param {string} host */
+  async #listAll(host) {
+    const [ids, query] = [/** @type {string[]} */ ([]), { state: "dead", limit: String(PER_REQUEST), ...(host && { host }) }];
+    for (let after = /** @type {number | null} */ (0); after !== null; ) {
+      const page = await this.#api.outbox({ ...query, after: String(after) });
+      ids.push(...page.messages.map(({ id }) => id));
+      after = page.next;
+    }
+    return ids;
+  }
+
+  /** @param {Change} change @param {() => Promise<string[] | null>} choose */
+  async #settle(change, choose) {
+    const verb = change === "drop" ? "drop" : "retry";
     let outcome;
     try {
-      const letters = counted(await this.#api.settle(verb, selection), "dead letter");
-      outcome = html("span", {}, verb === "retry" ? `Sending ${letters} again.` : `Dropped ${letters}.`);
+      const ids = await choose();
+      if (!ids) return;
+      let done = 0;
+      for (let start = 0; start < ids.length; start += PER_REQUEST) {
+        done += await this.#api.settle(verb, ids.slice(start, start + PER_REQUEST), change === "renew");
+      }
+      const letters = counted(done, "dead letter");
+      const gone = done < ids.length && ` ${count(ids.length - done)} had been retried or dropped already.`;
+      outcome = html("span", {}, verb === "retry" ? `Sending ${letters} again.` : `Dropped ${letters}.`, gone);
     } catch (error) {
       outcome = html("span", { class: "bad" }, `Cannot ${verb}: ${reasonOf(error)}.`);
     }
@@ -132,7 +169,7 @@ export class DeadLetters {
     if (this.#loading !== loading) return;
     this.#loading = null;
     if (typeof page === "string") {
-      render(byId("dead"), html("p", { class: "bad" }, `Cannot list the dead letters: ${page}.`));
+      this.#drawFailure(page);
     } else if (page.messages.length === 0 && this.#trail.length > 0) {
       this.#trail.pop();
       await this.#load();
@@ -141,9 +178,16 @@ export class DeadLetters {
     }
   }
 
+  /** @param {string} reason */
+  #drawFailure(reason) {
+    this.#all = null;
+    render(byId("dead"), html("p", { class: "bad" }, `Cannot list the dead letters: ${reason}.`));
+  }
+
   /** @param {import("./api.js").Page} page */
   #draw({ messages, next }) {
     this.#next = next;
+    this.#all = next === null && this.#trail.length === 0 ? messages.map(({ id }) => id) : null;
     const isEmpty = messages.length === 0;
     const hosts = [...new Set(["", ...this.#hosts, this.#host])];
     const options = hosts.map((host) => html("option", { value: host, "data-key": host }, host || "every peer"));
@@ -151,6 +195,7 @@ export class DeadLetters {
       byId("dead-tools"),
       html("label", {}, "To", html("select", { id: "dead-host" }, ...options)),
       button("retry-all", this.#host, { "aria-disabled": isEmpty }, "Retry all"),
+      button("renew-all", this.#host, { "aria-disabled": isEmpty }, "Retry all as new"),
       button("drop-all", this.#host, { "aria-disabled": isEmpty }, "Drop all"),
     );
     const select = /** @type {HTMLSelectElement} */ (byId("dead-host"));
@@ -158,7 +203,7 @@ export class DeadLetters {
     render(
       byId("dead"),
       isEmpty
-        ? html("p", { class: "empty" }, "No dead letters.")
+        ? html("p", { class: "empty" }, this.#host ? `No dead letters to ${this.#host}.` : "No dead letters.")
         : table("dead-title", COLUMNS, messages, (letter) => letter.id),
       pager("turn-dead", this.#trail.length, next !== null, `Page ${this.#trail.length + 1}`),
     );

@@ -102,3 +102,18 @@ export function onCommand(name, run) {
     if (pressed && pressed.getAttribute("aria-disabled") !== "true") run(pressed.getAttribute("data-argument") ?? "");
   });
 }
+
+/**
+ * Makes a double click, or Enter held down, count once. By the second press the first has often done
+ * its work, so that another row's button is under the pointer, or the same one is ready again.
+ */
+export function ignoreRepeatedPresses() {
+  /** @param {Event} event */
+  const ignore = (event) => {
+    if (!(event.target instanceof Element) || !event.target.closest("button, input") || event.target.closest(".pager")) return;
+    event.preventDefault();
+    event.stopImmediatePropagation();
+  };
+  addEventListener("click", (event) => event.detail > 1 && ignore(event), { capture: true });
+  addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && ignore(event), { capture: true });
+}

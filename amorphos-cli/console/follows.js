@@ -1,6 +1,7 @@
 // The feeds that this host publishes and follows, and the topics that do not move, with retry and skip.
 
 import { reasonOf } from "./api.js";
+import { confirmed } from "./confirm.js";
 import { button, byId, html, onCommand, render } from "./dom.js";
 import { count, counted } from "./format.js";
 import { table } from "./table.js";
@@ -30,12 +31,12 @@ const TOPICS = [
   [
     "Actions",
     "number buttons",
-    ({ id, "can-skip": canSkip }) =>
+    ({ id, "stuck-at": event }) =>
       html(
         "span",
         {},
         button("retry-follow", String(id), { "aria-label": `Retry follow ${id}` }, "Retry"),
-        canSkip && button("skip-events", String(id), { "aria-label": `Skip ahead in follow ${id}` }, "Skip"),
+        event !== null && button("skip-events", String(id), { "aria-label": `Skip ahead in follow ${id}` }, "Skip"),
       ),
   ],
 ];
@@ -43,13 +44,21 @@ const TOPICS = [
 export class Follows {
   #api;
   #isLoading = false;
+  /** @type {import("./api.js").Follow[]} */
+  #shown = [];
 
   /** @param {import("./api.js").Api} api */
   constructor(api) {
     this.#api = api;
-    onCommand("retry-follow", (id) => this.#mend("retry", id));
+    onCommand("retry-follow", (id) => this.#mend("retry", api.retryFollow(id), "Trying again."));
     onCommand("skip-events", async (id) => {
-      if (confirm("What is skipped is never handled. Skip it?")) await this.#mend("skip", id);
+      const follow = this.#shown.find((follow) => String(follow.id) === id);
+      if (!follow || follow["stuck-at"] === null) return;
+      const { host, protocol, feed, topic, number, "stuck-at": event } = follow;
+      const events = event === (number ?? 0) + 1 ? `event ${event}` : `the events up to ${event}`;
+      const question = `Skip ${events} of ${host}/${protocol}/${feed}${topic && `, topic ${JSON.stringify(topic)}`}?`;
+      if (!(await confirmed(question, "What is skipped is never handled.", "Skip"))) return;
+      await this.#mend("skip", api.skip(follow.id, event), `Skipped ${events}.`);
     });
   }
 
@@ -61,10 +70,10 @@ export class Follows {
       .finally(() => (this.#isLoading = false));
   }
 
-  /** @param {"retry" | "skip"} verb @param {string} id */
-  async #mend(verb, id) {
-    const outcome = await this.#api.mendFollow(verb, id).then(
-      () => html("span", {}, verb === "retry" ? "Trying again." : "Skipped ahead."),
+  /** @param {string} verb @param {Promise<unknown>} request @param {string} success */
+  async #mend(verb, request, success) {
+    const outcome = await request.then(
+      () => html("span", {}, success),
       (error) => html("span", { class: "bad" }, `Cannot ${verb}: ${reasonOf(error)}.`),
     );
     render(byId("feeds-outcome"), outcome);
@@ -76,7 +85,7 @@ export class Follows {
     const troubled = followed.reduce((sum, feed) => sum + feed.stopped + feed.retrying, 0);
     const states = troubled > 0 ? ["stopped", "retrying"] : [];
     const pages = await Promise.all(states.map((state) => this.#api.follows({ state, limit: String(MOST_SHOWN) })));
-    const topics = pages.flat().slice(0, MOST_SHOWN);
+    const topics = (this.#shown = pages.flat().slice(0, MOST_SHOWN));
     const worst = followed.toSorted((a, b) => b.stopped - a.stopped || b.retrying - a.retrying || b.lag - a.lag);
     const rest = (/** @type {number} */ all, /** @type {string} */ noun) =>
       all > MOST_SHOWN && html("p", { class: "muted" }, `${counted(all - MOST_SHOWN, noun)}: see amorphos follows list.`);

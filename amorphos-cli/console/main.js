@@ -5,9 +5,9 @@ import { Attention } from "./attention.js";
 import { Blocks } from "./blocks.js";
 import { offerHosts, startCallForm } from "./call.js";
 import { DeadLetters } from "./dead-letters.js";
-import { byId, onCommand, render } from "./dom.js";
+import { byId, ignoreRepeatedPresses, onCommand, render } from "./dom.js";
 import { Follows } from "./follows.js";
-import { worstFirst } from "./health.js";
+import { isBacklogUnknown, worstFirst } from "./health.js";
 import { History } from "./history.js";
 import { drawMap } from "./map.js";
 import { PeerTable } from "./peers.js";
@@ -15,8 +15,10 @@ import { drawPlots } from "./plots.js";
 import { drawProtocols } from "./protocols.js";
 import { isWrongToken, signIn, signOut } from "./sign-in.js";
 import { drawSummary } from "./summary.js";
+import { Tracer } from "./trace.js";
 
 const REFRESH_MS = 2000;
+const ELSEWHERE = "If the host has restarted on another port, the file admin-address in its data folder has the new address.";
 
 /** @param {import("./api.js").Api} api */
 function run(api) {
@@ -26,46 +28,53 @@ function run(api) {
   const peerTable = new PeerTable(draw);
   const deadLetters = new DeadLetters(api);
   const follows = new Follows(api);
-  /** @type {{host: import("./api.js").Host, stats: import("./api.js").Stats, peers: import("./api.js").Peer[]} | undefined} */
+  const tracer = new Tracer(api, () => !peerTable.isEmpty);
+  const look = () => Promise.all([api.host(), api.stats(), api.peers(), api.attention()]);
+  /** @type {Awaited<ReturnType<typeof look>> | undefined} */
   let seen;
   let seenAt = new Date();
   let isPaused = false;
+  /** Why what is shown may be out of date; empty while it is not. */
+  let whyStale = "";
 
   function draw() {
     if (!seen) return;
-    const peers = worstFirst(seen.peers);
-    drawSummary(seen.host, peers);
-    attention.draw(peers);
-    drawMap(seen.host.name, peers, attention.chosen);
+    const [host, stats, listed, concerns] = seen;
+    const peers = worstFirst(listed, concerns);
+    drawSummary(host, peers, concerns, whyStale);
+    attention.draw(concerns, peers, !whyStale);
+    drawMap(host.name, peers, attention.chosen);
     drawPlots(traffic);
     peerTable.draw(peers);
-    drawProtocols(seen.host, seen.stats);
-    offerHosts([seen.host.name, ...seen.peers.map((peer) => peer.host)]);
+    drawProtocols(host, stats);
+    offerHosts([host.name, ...listed.map((peer) => peer.host)]);
   }
 
-  /** @param {string} notice @param {boolean} isLost */
-  function announce(notice, isLost = false) {
-    byId("stale").classList.toggle("lost", isLost);
+  /** @param {"" | "paused" | "no connection"} why @param {string} notice */
+  function announce(why, notice = "") {
+    whyStale = why;
+    byId("stale").classList.toggle("lost", why === "no connection");
     render(byId("stale"), notice && `${notice} This is how things stood at ${seenAt.toLocaleTimeString()}.`);
+    draw();
   }
 
   async function refresh() {
     try {
-      const [host, stats, peers] = await Promise.all([api.host(), api.stats(), api.peers()]);
+      const latest = await look();
       if (isPaused) return;
-      seen = { host, stats, peers };
+      const [, stats, peers, concerns] = (seen = latest);
       seenAt = new Date();
       traffic.add(stats, seenAt.getTime() / 1000);
       announce("");
-      draw();
-      // This needs the database, which must not hold up the rest when it is slow.
-      deadLetters.refresh(peers);
+      // These need the database, which must not hold up the rest when it is slow.
+      deadLetters.refresh(peers, isBacklogUnknown(peers, concerns));
       follows.refresh();
       blocks.refresh();
+      tracer.refresh();
     } catch (error) {
       traffic.interrupt();
       if (isWrongToken(error)) location.reload();
-      else announce(`Connection lost: ${reasonOf(error)}. Trying again.`, true);
+      else announce("no connection", `Connection lost: ${reasonOf(error)}. Trying again. ${ELSEWHERE}`);
     }
   }
 
@@ -78,7 +87,7 @@ function run(api) {
     isPaused = !isPaused;
     traffic.interrupt();
     render(byId("pause"), isPaused ? "Resume" : "Pause");
-    announce(isPaused ? "Paused." : "");
+    announce("paused", isPaused ? "Paused." : "Resuming.");
   });
   byId("sign-out").addEventListener("click", signOut);
   onCommand("show-dead", (host) => deadLetters.show(host));
@@ -89,4 +98,5 @@ function run(api) {
   void keepRefreshing();
 }
 
+ignoreRepeatedPresses();
 signIn(run);

@@ -2,7 +2,7 @@
 
 import { button, byId, html, render, svg } from "./dom.js";
 import { counted } from "./format.js";
-import { MARKS, backlog, badge } from "./health.js";
+import { MARKS, backlog, badge, spoken } from "./health.js";
 
 /** @typedef {import("./health.js").Diagnosed} Diagnosed */
 
@@ -52,9 +52,12 @@ function drawLines() {
 /** @param {Diagnosed[]} peers */
 function crowd(peers) {
   if (peers.length === 0) return [];
-  const tally = Object.keys(MARKS).map((health) => `${peers.filter((peer) => peer.health === health).length} ${health}`);
+  const tally = Object.keys(MARKS).flatMap((health) => {
+    const having = peers.filter((peer) => peer.health === health).length;
+    return having > 0 ? [`${having} ${spoken(health)}`] : [];
+  });
   const marks = peers.slice(0, MOST_MARKED).map((peer) => {
-    const title = [peer.host, peer.health, backlog(peer)].filter(Boolean).join(", ");
+    const title = [peer.host, spoken(peer.health), backlog(peer)].filter(Boolean).join(", ");
     return html("span", { class: peer.health, title }, MARKS[peer.health]);
   });
   return [

@@ -2,7 +2,7 @@
 
 import { button, byId, html, onCommand, render } from "./dom.js";
 import { ago, count } from "./format.js";
-import { badge } from "./health.js";
+import { badge, spoken } from "./health.js";
 import { pager, table } from "./table.js";
 
 /** @typedef {import("./health.js").Diagnosed} Diagnosed */
@@ -25,6 +25,8 @@ const COLUMNS = [
 export class PeerTable {
   #search = /** @type {HTMLInputElement} */ (byId("peer-search"));
   #page = 0;
+  /** Whether no peer is listed. */
+  isEmpty = true;
 
   /** @param {() => void} redraw */
   constructor(redraw) {
@@ -42,9 +44,10 @@ export class PeerTable {
   draw(peers) {
     const sought = this.#search.value.trim().toLowerCase();
     const found = peers.filter((peer) =>
-      [peer.host, peer.health, peer.protocol, peer["last-error"]].some((text) => text?.toLowerCase().includes(sought)),
+      [peer.host, spoken(peer.health), peer.protocol, peer["last-error"]].some((text) => text?.toLowerCase().includes(sought)),
     );
-    if (found.length === 0) {
+    this.isEmpty = found.length === 0;
+    if (this.isEmpty) {
       render(byId("peers"), html("p", { class: "empty" }, sought ? "No peer matches." : "No peers yet."));
       return;
     }

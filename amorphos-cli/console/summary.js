@@ -1,27 +1,33 @@
-// The header, and the totals below it.
+// The title, the header, and the warning and totals below it.
 
 import { byId, html, render } from "./dom.js";
 import { age, count } from "./format.js";
+import { isBacklogUnknown } from "./health.js";
 
-const SOON_MS = 14 * 24 * 3600 * 1000;
-
-/** @param {Date} expires */
-function certificate(expires) {
-  const [left, when] = [expires.getTime() - Date.now(), expires.toLocaleString()];
-  if (left <= 0) return html("strong", { class: "bad" }, `Its certificate expired on ${when}. Peers refuse it: renew it.`);
-  return html("span", { class: left < SOON_MS ? "warn" : "muted" }, `Its certificate expires on ${when}.`);
+/** @param {import("./api.js").Concern[]} concerns */
+function drawAlarm(concerns) {
+  const [first, more] = [concerns.at(0), concerns.length - 1];
+  const text = first && `⚠ ${first.subject}: ${first.problem}.${more ? ` And ${count(more)} more.` : ""}`;
+  render(byId("alarm"), text && html("a", { href: "#attention-title" }, text));
 }
 
-/** @param {import("./api.js").Host} host @param {import("./api.js").Peer[]} peers */
-export function drawSummary(host, peers) {
+/**
+ * @param {import("./api.js").Host} host
+ * @param {import("./health.js").Diagnosed[]} peers
+ * @param {import("./api.js").Concern[]} concerns
+ * @param {string} whyStale Empty while the page is live.
+ */
+export function drawSummary(host, peers, concerns, whyStale) {
   /** @param {string} health */
   const having = (health) => peers.filter((peer) => peer.health === health).length;
   /** @param {"pending" | "dead"} state */
   const total = (state) =>
-    peers.some((peer) => peer[state] === null) ? null : peers.reduce((sum, peer) => sum + (peer[state] ?? 0), 0);
+    isBacklogUnknown(peers, concerns) ? null : peers.reduce((sum, peer) => sum + (peer[state] ?? 0), 0);
 
-  const down = having("down");
-  document.title = `${down ? `(${down} down) ` : ""}${host.name} · Amorphos`;
+  const alarm = concerns.length > 0 && `⚠ ${count(concerns.length)} ${concerns.length === 1 ? "needs" : "need"} attention`;
+  const flags = [whyStale, alarm].filter(Boolean).join(", ");
+  document.title = `${flags && `(${flags}) `}${host.name} · Amorphos`;
+  drawAlarm(concerns);
   render(byId("name"), host.name);
   const about = [
     `Amorphos ${host.version}`,
@@ -31,13 +37,14 @@ export function drawSummary(host, peers) {
   ];
   render(byId("about"), about.filter(Boolean).join(" · "));
   const expires = host["certificate-expires"];
-  render(byId("certificate"), expires !== null && certificate(new Date(expires)));
+  const tense = expires !== null && Date.parse(expires) <= Date.now() ? "expired" : "expires";
+  render(byId("certificate"), expires !== null && `Its certificate ${tense} on ${new Date(expires).toLocaleString()}.`);
 
   /** @type {[string, number | null, string][]} */
   const totals = [
     ["Peers up", having("up"), "good"],
     ["Peers idle", having("idle"), ""],
-    ["Peers down", down, "bad"],
+    ["Peers down", having("down"), peers.some((peer) => peer.tone === "bad") ? "bad" : ""],
     ["Messages waiting", total("pending"), ""],
     ["Dead letters", total("dead"), "warn"],
   ];

@@ -31,6 +31,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!(SCRIPT, "attention.js"),
     asset!(SCRIPT, "blocks.js"),
     asset!(SCRIPT, "call.js"),
+    asset!(SCRIPT, "confirm.js"),
     asset!(SCRIPT, "dead-letters.js"),
     asset!(SCRIPT, "dom.js"),
     asset!(STYLE, "figures.css"),
@@ -51,6 +52,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!(SCRIPT, "sign-in.js"),
     asset!(SCRIPT, "summary.js"),
     asset!(SCRIPT, "table.js"),
+    asset!(SCRIPT, "trace.js"),
 ];
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {

@@ -1,6 +1,7 @@
 //! `POST /v1/call`, with or without the address in its path, and `POST /v1/send`. Payloads pass through as written.
 
 use amorphos::{Address, HostName, Payload};
+use aws_lc_rs::digest::{SHA256, digest};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -16,7 +17,9 @@ use crate::duration::DurationText;
 
 pub(crate) const MOST_PER_SEND: usize = 1000;
 pub(crate) const KEY_HEADER: &str = "idempotency-key";
-const KEY_BYTES: usize = 256;
+const KEY_BYTES: usize = 512;
+/// What a place adds to a key at most: `#`, and 20 digits.
+const PLACE_BYTES: usize = 21;
 
 // The address is spelt out twice because serde's `flatten` would parse the payload.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -197,7 +200,14 @@ pub(super) async fn send(
 }
 
 /// The key of one place in an input. A request that counts as a whole has that of the first.
-fn key_at(key: &str, place: u128) -> String {
+pub(super) fn key_at(key: &str, place: u128) -> String {
+    if key.len() + PLACE_BYTES > KEY_BYTES {
+        // The outbox takes no longer key than we do. The control character keeps a digest apart
+        // from every key that is given.
+        let digest = digest(&SHA256, key.as_bytes());
+        let hex = digest.as_ref().iter().map(|byte| format!("{byte:02x}"));
+        return format!("\u{1}{}#{}", String::from_iter(hex), place + 1);
+    }
     format!("{key}#{}", place + 1)
 }
 

@@ -27,7 +27,7 @@ struct Snapshot {
     uptime: u64,
     certificate_expires: Option<SystemTime>,
     renewal_failures: Option<u32>,
-    peers: [(&'static str, u64); 3],
+    peers: [(&'static str, u64); 5],
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
     longest_wait: Option<u64>,
@@ -69,7 +69,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
         uptime: admin.started.elapsed().as_secs(),
         certificate_expires: admin.host.tls().expires(),
         renewal_failures: admin.host.tls().renewal_failures(),
-        peers: ["up", "idle", "down"].map(with_health),
+        peers: super::schema::HEALTHS.map(with_health),
         outbox: outbox.collect(),
         longest_wait: longest_wait
             .ok()

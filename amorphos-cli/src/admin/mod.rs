@@ -3,6 +3,7 @@
 
 mod access;
 pub(crate) mod accounts;
+pub(crate) mod attention;
 mod backlog;
 mod backup;
 pub(crate) mod blocks;

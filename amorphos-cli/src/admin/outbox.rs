@@ -1,7 +1,7 @@
 //! The outbox's routes. A change that names no message or state touches dead letters only.
 
 use amorphos::outbox::{Entry, Filter, Status};
-use amorphos::{HostName, Payload};
+use amorphos::{ErrorKind, Host, HostName, Payload};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -30,10 +30,17 @@ pub(crate) enum Which {
 #[serde(deny_unknown_fields)]
 pub(crate) struct Selection {
     pub(crate) id: Option<String>,
+    /// In place of `id`: the messages that the operator saw, so that no later one is touched.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) ids: Option<Vec<String>>,
     #[schema(value_type = Option<schema::HostName>)]
     pub(crate) host: Option<HostName>,
     pub(crate) state: Option<Which>,
-    /// For a retry of one dead letter by `id`: send it under a new id, which no receiver has seen.
+    /// Refuse the change, as `changed`, unless just this many messages are meant.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) count: Option<usize>,
+    /// For a retry of dead letters: send them under new ids, which no receiver has seen. Unless it is
+    /// named by `id`, one that expired keeps its id, since it may have taken effect.
     #[serde(default, rename = "as-new", skip_serializing_if = "std::ops::Not::not")]
     pub(crate) as_new: bool,
 }
@@ -79,13 +86,16 @@ pub(crate) struct Message {
     pub(crate) stored: String,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Changed {
     pub(crate) count: u64,
-    /// The new id, after a retry with `as-new`.
+    /// The new id, after a retry of one `id` with `as-new`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub(crate) id: Option<String>,
+    /// The ids that the messages now have, after a retry with `as-new`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) ids: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -160,11 +170,41 @@ fn filter(host: Option<HostName>, state: Which) -> Filter {
 }
 
 impl Selection {
-    fn filter(self) -> Filter {
-        match self.id {
-            Some(id) => filter(self.host, self.state.unwrap_or(Which::Any)).id(&id),
-            None => filter(self.host, self.state.unwrap_or(Which::Dead)),
+    fn is_empty(&self) -> bool {
+        self.id.is_none() && self.ids.is_none() && self.host.is_none() && self.state.is_none()
+    }
+
+    fn filter(&self) -> Result<Filter, Problem> {
+        let filter = |state| filter(self.host.clone(), self.state.unwrap_or(state));
+        match (&self.id, &self.ids) {
+            (Some(_), Some(_)) => Err(Problem::invalid("give `id` or `ids`, not both")),
+            (Some(id), None) => Ok(filter(Which::Any).id(id)),
+            (None, Some(ids)) => Ok(filter(Which::Dead).ids(ids)),
+            (None, None) => Ok(filter(Which::Dead)),
         }
+    }
+
+    /// The messages that are meant at this moment, if there are as many as `count` says.
+    async fn entries(&self, host: &Host) -> Result<Vec<Entry>, Problem> {
+        let entries = host.outbox().list(&self.filter()?, usize::MAX).await?;
+        match self.count {
+            Some(count) if count != entries.len() => Err(Problem::changed(format!(
+                "the count of those messages is now {}, not {count}, so nothing was done",
+                entries.len()
+            ))),
+            _ => Ok(entries),
+        }
+    }
+
+    /// Filters for what is meant. With `count`, they pick none but the messages that were counted.
+    async fn filters(&self, host: &Host) -> Result<Vec<Filter>, Problem> {
+        let filter = self.filter()?;
+        if self.count.is_none() {
+            return Ok(vec![filter]);
+        }
+        let only = |page: &[Entry]| filter.clone().ids(page.iter().map(|entry| &entry.id));
+        let entries = self.entries(host).await?;
+        Ok(entries.chunks(MOST_PER_PAGE).map(only).collect())
     }
 }
 
@@ -189,24 +229,55 @@ pub(super) async fn retry(
     State(admin): Shared,
     Body(selection): Body<Selection>,
 ) -> Reply<Changed> {
+    let mut changed = Changed::default();
     if selection.as_new {
-        let (Some(old), None, None | Some(Which::Dead)) =
-            (selection.id, selection.host, selection.state)
-        else {
-            return Err(Problem::invalid(
-                "`as-new` takes one dead letter, by its `id` alone",
-            ));
-        };
-        let id = admin.host.outbox().retry_as_new(&old).await?.to_string();
-        tracing::info!(old, id, "retrying a dead letter under a new id");
-        return Ok(Json(Changed {
-            count: 1,
-            id: Some(id),
-        }));
+        changed = retry_as_new(&admin.host, &selection).await?;
+    } else {
+        for filter in selection.filters(&admin.host).await? {
+            changed.count += admin.host.outbox().retry(&filter).await?;
+        }
     }
-    let count = admin.host.outbox().retry(&selection.filter()).await?;
-    tracing::info!(count, "retrying messages");
-    Ok(Json(Changed { count, id: None }))
+    tracing::info!(
+        count = changed.count,
+        as_new = selection.as_new,
+        "retrying messages"
+    );
+    Ok(Json(changed))
+}
+
+async fn retry_as_new(host: &Host, selection: &Selection) -> Result<Changed, Problem> {
+    if selection.is_empty() || selection.state.is_some_and(|state| state != Which::Dead) {
+        return Err(Problem::invalid(
+            "`as-new` takes dead letters only; name them with `id`, `ids`, `host` or `state`",
+        ));
+    }
+    let (outbox, entries) = (host.outbox(), selection.entries(host).await?);
+    let mut ids = Vec::new();
+    if let Some(old) = &selection.id {
+        if entries.is_empty() {
+            return Err(Problem::invalid(format!(
+                "no dead letter has the id {old:?}"
+            )));
+        }
+        ids.push(outbox.retry_as_new(old).await?.to_string());
+    }
+    for entry in entries.into_iter().filter(|_| selection.id.is_none()) {
+        if entry.expired {
+            let count = outbox.retry(&Filter::all().id(&entry.id)).await?;
+            ids.extend((count > 0).then_some(entry.id));
+            continue;
+        }
+        match outbox.retry_as_new(&entry.id).await {
+            // Somebody else has retried or dropped it meanwhile.
+            Err(error) if error.kind() == ErrorKind::Invalid => {}
+            outcome => ids.push(outcome?.to_string()),
+        }
+    }
+    Ok(Changed {
+        count: ids.len() as u64,
+        id: selection.id.as_ref().and(ids.first().cloned()),
+        ids,
+    })
 }
 
 /// Delete messages for good; an empty selection is refused
@@ -219,14 +290,17 @@ pub(super) async fn discard(
     if selection.as_new {
         return Err(Problem::invalid("`as-new` goes with a retry, not a drop"));
     }
-    if selection.id.is_none() && selection.host.is_none() && selection.state.is_none() {
+    if selection.is_empty() {
         return Err(Problem::invalid(
-            "say what to drop, with `id`, `host` or `state`",
+            "say what to drop, with `id`, `ids`, `host` or `state`",
         ));
     }
-    let count = admin.host.outbox().discard(&selection.filter()).await?;
-    tracing::info!(count, "dropped messages");
-    Ok(Json(Changed { count, id: None }))
+    let mut changed = Changed::default();
+    for filter in selection.filters(&admin.host).await? {
+        changed.count += admin.host.outbox().discard(&filter).await?;
+    }
+    tracing::info!(count = changed.count, "dropped messages");
+    Ok(Json(changed))
 }
 
 /// Where a sent message stands, after waiting up to `wait` for it to end
@@ -251,7 +325,7 @@ pub(super) async fn status(
             let entry = outbox.list(&Filter::all().id(&id), 1).await?.pop();
             ("pending", None, entry.and_then(|entry| entry.last_error))
         }
-        _ => return Err(unknown(&id)),
+        _ => return Err(unknown(&admin.host, &id).await),
     };
     Ok(Json(MessageStatus {
         id,
@@ -276,7 +350,7 @@ pub(super) async fn show(
         );
         return Err(match outbox.status(&id).await? {
             Status::Answered(_) => Problem::new(StatusCode::NOT_FOUND, "not-found", reason),
-            _ => unknown(&id),
+            _ => unknown(&admin.host, &id).await,
         });
     };
     let history = details.history.into_iter().map(|setback| Setback {
@@ -293,9 +367,12 @@ pub(super) async fn show(
     }))
 }
 
-fn unknown(id: &str) -> Problem {
-    let reason = format!(
-        "no message has the id {id:?}; it may have been dropped, or answered more than 7 days ago"
-    );
+async fn unknown(host: &Host, id: &str) -> Problem {
+    let mut traces = host.trace(id).await.unwrap_or_default().into_iter();
+    let why = match traces.find(|trace| trace.replaces.as_deref() == Some(id)) {
+        Some(new) => format!("it was retried as new, and is now {}", new.id),
+        None => "it may have been dropped, or answered more than 7 days ago".into(),
+    };
+    let reason = format!("no message has the id {id:?}; {why}");
     Problem::new(StatusCode::NOT_FOUND, "not-found", reason)
 }

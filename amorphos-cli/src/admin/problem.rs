@@ -51,6 +51,11 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, "invalid", reason)
     }
 
+    /// What the request's guard names is no longer so, and nothing was done.
+    pub(crate) fn changed(reason: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, "changed", reason)
+    }
+
     pub(crate) fn unavailable(reason: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", reason)
     }
@@ -58,8 +63,12 @@ impl Problem {
 
 impl From<amorphos::Error> for Problem {
     fn from(error: amorphos::Error) -> Self {
-        if error.kind() == ErrorKind::Invalid && error.code() == Some(KEY_CONFLICT) {
-            return Self::new(StatusCode::UNPROCESSABLE_ENTITY, KEY_CONFLICT, error);
+        match error.code().filter(|_| error.kind() == ErrorKind::Invalid) {
+            Some(KEY_CONFLICT) => {
+                return Self::new(StatusCode::UNPROCESSABLE_ENTITY, KEY_CONFLICT, error);
+            }
+            Some("changed") => return Self::changed(error),
+            _ => {}
         }
         let status = match error.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,

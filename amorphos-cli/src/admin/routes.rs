@@ -16,8 +16,8 @@ use super::access::{HOST_HEADER, TOKEN_FILE};
 use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
-    backup, blocks, console, describe, description, feeds, health, host, inspect, keys, messages,
-    metrics, outbox, peers, trace, users,
+    attention, backup, blocks, console, describe, description, feeds, health, host, inspect, keys,
+    messages, metrics, outbox, peers, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
@@ -34,6 +34,7 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(blocks::add))
         .routes(routes!(blocks::remove))
         .routes(routes!(host::about))
+        .routes(routes!(attention::list))
         .routes(routes!(peers::list))
         .routes(routes!(host::stats))
         .routes(routes!(inspect::inspect))

@@ -6,6 +6,8 @@ use utoipa::{PartialSchema, ToSchema};
 
 use crate::config::BRIDGES;
 
+pub(super) const HEALTHS: [&str; 5] = ["up", "idle", "down", "not-answering", "blocked"];
+
 macro_rules! schemas {
     ($($name:ident: $schema:expr;)*) => {$(
         pub(super) enum $name {}
@@ -74,13 +76,13 @@ schemas! {
     Bridge: one_of(BRIDGES);
     Alive: one_of(["ok"]);
     Database: one_of(["sqlite", "postgres"]);
-    Health: one_of(["up", "idle", "down"]);
+    Health: one_of(HEALTHS);
     MessageState: one_of(["pending", "answered", "dead"]);
     OutboxState: one_of(["pending", "dead"]);
     ProblemKind: one_of([
         "invalid", "unauthorized", "not-found", "name-taken", "too-large", "not-allowed",
         "no-such-host", "unreachable", "tls", "bad-host-info", "no-common-protocol", "refused",
         "timed-out", "overloaded", "failed", "invalid-answer", "unavailable",
-        "idempotency-conflict",
+        "idempotency-conflict", "changed",
     ]);
 }

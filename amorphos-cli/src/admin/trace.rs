@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::messages::key_at;
 use super::problem::Problem;
 use super::state::{Reply, Shared};
 use crate::duration::date;
@@ -21,6 +22,10 @@ pub(crate) struct Traces {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Trace {
     pub(crate) id: String,
+    /// The dead letter that was retried as this message, if it was found by way of that.
+    pub(crate) replaces: Option<String>,
+    /// The message of its order key that it waits behind.
+    pub(crate) behind: Option<String>,
     /// `pending`, `answered` or `dead` at the sender, and `received` at the receiver.
     pub(crate) state: String,
     pub(crate) from: String,
@@ -49,7 +54,7 @@ pub(crate) struct Try {
 }
 
 impl Trace {
-    fn new(id: &str, trace: trace::Trace) -> Self {
+    fn new(trace: trace::Trace) -> Self {
         let tries = trace.tries.into_iter().map(|tried| Try {
             number: tried.number,
             at: date(tried.at),
@@ -64,7 +69,9 @@ impl Trace {
             _ => "pending",
         };
         Self {
-            id: id.into(),
+            id: trace.id,
+            replaces: trace.replaces,
+            behind: trace.behind,
             state: state.into(),
             from: trace.from.to_string(),
             to: trace.to,
@@ -76,7 +83,7 @@ impl Trace {
     }
 }
 
-/// The way of one message
+/// The way of one message, by its id or its idempotency key
 #[utoipa::path(get, path = "/v1/trace/{id}", operation_id = "traceMessage",
     params(("id" = String, Path)), responses((status = OK, body = Traces)))]
 pub(super) async fn find(
@@ -84,15 +91,15 @@ pub(super) async fn find(
     id: Result<Path<String>, PathRejection>,
 ) -> Reply<Traces> {
     let Path(id) = id.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
-    let found = admin.host.trace(&id).await?;
+    let mut found = admin.host.trace(&id).await?;
+    found.extend(admin.host.trace(&key_at(&id, 0)).await?);
     if found.is_empty() {
         let reason = format!(
             "nothing is known here of {id:?}: this host has neither sent nor answered it, or did so too long ago"
         );
         return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
     }
-    let traces = found.into_iter().map(|trace| Trace::new(&id, trace));
     Ok(Json(Traces {
-        traces: traces.collect(),
+        traces: found.into_iter().map(Trace::new).collect(),
     }))
 }

@@ -1,6 +1,7 @@
 //! The command line. See `docs/cli.md`.
 
 mod arguments;
+mod attention;
 mod backup;
 mod block_list;
 mod blocks;
@@ -63,6 +64,8 @@ pub(crate) enum Command {
     Trace(trace::Trace),
     #[command(flatten)]
     Feeds(feeds::Feeds),
+    /// List what needs attention, with the cause and what to do
+    Attention(attention::Attention),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
     #[command(flatten)]
@@ -109,6 +112,7 @@ impl Command {
             Self::Outbox(outbox) => outbox.run().await,
             Self::Trace(trace) => trace.run().await,
             Self::Blocks(blocks) => blocks.run().await,
+            Self::Attention(attention) => attention.run().await,
             Self::Peers(peers) => peers.run().await,
             Self::User(user) => user.run().await,
             Self::Keys(keys) => keys.run().await,

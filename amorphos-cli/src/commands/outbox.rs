@@ -14,6 +14,9 @@ use crate::duration;
 use crate::outcome::Outcome;
 use crate::output::{self, Listing, or_dash, printable, progress, say};
 
+/// For a change to a whole backlog.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Outbox {
     /// List the messages that are unanswered or dead, oldest first
@@ -49,9 +52,10 @@ pub(crate) enum Outbox {
         config: ConfigFile,
     },
     /// Send messages again now: those named, or else the dead letters
+    #[command(group(ArgGroup::new("what").args(["ids", "host", "all"]).multiple(true)))]
     Retry {
-        /// Send the named dead letters under new ids, and print those; for when the receiver has stored a failure
-        #[arg(long, requires = "ids", conflicts_with_all = ["host", "state", "all"])]
+        /// Send dead letters under new ids, and print those; for when the receiver has stored a failure
+        #[arg(long, requires = "what")]
         as_new: bool,
         #[command(flatten)]
         choice: Choice,
@@ -82,7 +86,7 @@ pub(crate) struct List {
 #[derive(clap::Args)]
 pub(crate) struct Choice {
     /// The messages, pending or dead
-    #[arg(value_name = "ID", conflicts_with_all = ["host", "state", "all"])]
+    #[arg(value_name = "ID", conflicts_with_all = ["host", "all", "count"])]
     ids: Vec<String>,
     /// The messages to this host
     #[arg(long)]
@@ -90,9 +94,12 @@ pub(crate) struct Choice {
     /// The messages to every host
     #[arg(long, conflicts_with = "host")]
     all: bool,
-    /// The messages in this state [default: dead]
+    /// Only messages in this state [default: dead, or any for those named]
     #[arg(long)]
     state: Option<Which>,
+    /// Do nothing unless just this many messages are meant
+    #[arg(long, value_name = "N")]
+    count: Option<usize>,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -231,47 +238,42 @@ impl List {
 }
 
 impl Choice {
+    /// One for each id, or else one for all that are meant.
+    fn selections(&self, as_new: bool) -> Vec<Selection> {
+        let selection = |id: Option<&String>| Selection {
+            id: id.cloned(),
+            ids: None,
+            host: self.host.clone(),
+            state: self.state.or(id.is_none().then_some(Which::Dead)),
+            count: self.count,
+            as_new,
+        };
+        match self.ids.is_empty() {
+            true => vec![selection(None)],
+            false => self.ids.iter().map(Some).map(selection).collect(),
+        }
+    }
+
     /// Stops at the first that fails, so that the ids printed line up with those given.
     async fn retry_as_new(self) -> Outcome {
-        let client = self.config.client()?;
-        for id in self.ids {
-            let selection = Selection {
-                id: Some(id),
-                host: None,
-                state: None,
-                as_new: true,
-            };
+        let client = self.config.client()?.allowing(PATIENCE);
+        for selection in self.selections(true) {
             let changed: Changed = client.post("/v1/outbox/retry", &selection).await?;
-            say!("{}", changed.id.unwrap_or_default())?;
+            for id in changed.id.map_or(changed.ids, |id| vec![id]) {
+                say!("{id}")?;
+            }
         }
         Ok(())
     }
 
     async fn apply(self, path: &str, verb: &str) -> Outcome {
-        let client = self.config.client()?.allowing(Duration::from_secs(3600));
+        let client = self.config.client()?.allowing(PATIENCE);
         let bar = progress("working through the outbox");
-        let (mut count, mut unknown) = (0, Vec::new());
-        let mut noun = "message";
-        if self.ids.is_empty() {
-            let state = self.state.unwrap_or(Which::Dead);
-            let selection = Selection {
-                id: None,
-                host: self.host,
-                state: Some(state),
-                as_new: false,
-            };
-            count = client.post::<Changed>(path, &selection).await?.count;
-            if state == Which::Dead {
+        let (mut count, mut unknown, mut noun) = (0, Vec::new(), "message");
+        for selection in self.selections(false) {
+            if selection.state == Some(Which::Dead) {
                 noun = "dead letter";
             }
-        }
-        for id in self.ids {
-            let selection = Selection {
-                id: Some(id),
-                host: None,
-                state: None,
-                as_new: false,
-            };
             match client.post::<Changed>(path, &selection).await?.count {
                 0 => unknown.extend(selection.id),
                 changed => count += changed,
@@ -279,9 +281,10 @@ impl Choice {
         }
         drop(bar);
         say!("{verb} {count} {noun}{}", if count == 1 { "" } else { "s" })?;
+        let state = self.state.map_or("", |_| " in that state");
         match unknown.is_empty() {
             true => Ok(()),
-            false => Err(format!("not in the outbox: {}", unknown.join(", ")).into()),
+            false => Err(format!("not in the outbox{state}: {}", unknown.join(", ")).into()),
         }
     }
 }

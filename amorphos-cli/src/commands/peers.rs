@@ -31,7 +31,10 @@ impl Peers {
         Listing::new(self.json, heading).print(&found.peers, |peer| {
             [
                 peer.host.clone(),
-                peer.health.clone(),
+                match peer.refused {
+                    0 => peer.health.clone(),
+                    count => format!("{}, {count} refused", peer.health),
+                },
                 or_dash(peer.protocol.as_ref()),
                 peer.sent.to_string(),
                 peer.received.to_string(),

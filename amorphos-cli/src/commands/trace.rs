@@ -9,7 +9,7 @@ use crate::output::{self, printable, say};
 
 #[derive(clap::Args)]
 pub(crate) struct Trace {
-    /// The id that `send` printed
+    /// The id that `send` printed, or the idempotency key that it was given
     #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     id: String,
     /// Print JSON lines
@@ -40,6 +40,7 @@ fn text(trace: trace::Trace) -> String {
         ("from".into(), trace.from),
         ("to".into(), trace.to),
     ];
+    facts.extend(trace.replaces.map(|old| ("replaces".into(), old)));
     facts.extend(trace.stored.map(|at| ("stored".into(), at)));
     let kept = trace.tries.len() as u64;
     for tried in trace.tries {
@@ -54,6 +55,7 @@ fn text(trace: trace::Trace) -> String {
         facts.push(("tries".into(), format!("{} in all", trace.attempts)));
     }
     facts.push(("state".into(), trace.state));
+    facts.extend(trace.behind.map(|first| ("behind".into(), first)));
     facts.extend(trace.code.map(|code| ("answer".into(), code)));
     let lines = facts
         .iter()

@@ -2,12 +2,13 @@
 //! ends early says why in its last line.
 
 use std::convert::Infallible;
+use std::time::Duration;
 
 use amorphos::feeds::{FeedAddress, Following};
 use amorphos::{Host, HostName, Payload};
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::header;
+use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use futures_util::stream;
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,10 @@ use crate::admin::extract::Query;
 use crate::admin::problem::Problem;
 use crate::admin::schema;
 use crate::admin::state::Shared;
+
+/// A request with this header also gets a line when the publisher cannot be read. It is no
+/// parameter, so that a daemon that does not know it still serves the request.
+pub(crate) const NOTICES_HEADER: &str = "amorphos-notices";
 
 /// One event of a topic.
 #[derive(Serialize, ToSchema)]
@@ -142,6 +147,22 @@ pub(crate) struct Ended {
     pub(crate) error: Problem,
 }
 
+/// The line that says why no events come. There is one at most between two events.
+#[derive(Serialize)]
+struct Retrying {
+    retrying: Problem,
+}
+
+/// Waits until `trouble` gives an error.
+async fn first_error(trouble: impl Fn() -> Option<amorphos::Error>) -> Problem {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if let Some(error) = trouble() {
+            return error.into();
+        }
+    }
+}
+
 fn line(item: &impl Serialize) -> Result<String, Infallible> {
     // Only a payload can hold a line break, and there it is white space.
     let json = serde_json::to_string(item).unwrap_or_default();
@@ -153,6 +174,7 @@ fn line(item: &impl Serialize) -> Result<String, Infallible> {
     responses((status = OK, body = Event, content_type = "application/x-ndjson")))]
 pub(super) async fn follow(
     State(admin): Shared,
+    headers: HeaderMap,
     Query(wanted): Query<Wanted>,
 ) -> Result<impl IntoResponse, Problem> {
     let feed = FeedAddress::new(wanted.host, &wanted.protocol, &wanted.feed)?;
@@ -162,19 +184,28 @@ pub(super) async fn follow(
     );
     let following = following(&admin.host, &feed, from_start, skips);
     let reader = following.topic(wanted.topic).reader().await?;
-    let state = (
-        reader,
-        wanted.count.unwrap_or(u64::MAX),
-        admin.draining.clone(),
-    );
-    let lines = stream::unfold(state, |(mut reader, left, draining)| async move {
-        let left = left.checked_sub(1)?;
-        let error = match draining.run_until_cancelled(reader.next()).await {
-            Some(Ok(event)) => return Some((line(&Event::from(event)), (reader, left, draining))),
-            Some(Err(error)) => error.into(),
-            None => Problem::unavailable("this host is stopping"),
-        };
-        Some((line(&Ended { error }), (reader, 0, draining)))
+    let wants_notices = headers.contains_key(NOTICES_HEADER);
+    let state = (reader, wanted.count.unwrap_or(u64::MAX), wants_notices);
+    let lines = stream::unfold(state, move |(mut reader, left, may_tell)| {
+        let draining = admin.draining.clone();
+        async move {
+            let (after, trouble) = (left.checked_sub(1)?, reader.trouble());
+            let (line, left, may_tell) = tokio::select! {
+                biased;
+                () = draining.cancelled() => {
+                    let error = Problem::unavailable("this host is stopping");
+                    (line(&Ended { error }), 0, false)
+                }
+                next = reader.next() => match next {
+                    Ok(event) => (line(&Event::from(event)), after, wants_notices),
+                    Err(error) => (line(&Ended { error: error.into() }), 0, false),
+                },
+                retrying = first_error(trouble), if may_tell => {
+                    (line(&Retrying { retrying }), left, false)
+                }
+            };
+            Some((line, (reader, left, may_tell)))
+        }
     });
     Ok((
         [(header::CONTENT_TYPE, "application/x-ndjson")],

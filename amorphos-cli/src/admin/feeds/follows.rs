@@ -71,6 +71,8 @@ pub(crate) struct Follow {
     pub(crate) problem: Option<String>,
     /// Whether a failing event or expired ones are in its way.
     can_skip: bool,
+    /// The number of that event, or of the last of those that have expired.
+    stuck_at: Option<u64>,
 }
 
 impl From<amorphos::feeds::Follow> for Follow {
@@ -94,6 +96,7 @@ impl From<amorphos::feeds::Follow> for Follow {
             lag: follow.lag,
             problem: follow.problem,
             can_skip: follow.can_skip,
+            stuck_at: follow.stuck_at,
         }
     }
 }
@@ -138,6 +141,14 @@ pub(super) struct NewFollow {
     token: Option<String>,
     #[schema(value_type = Option<schema::Duration>)]
     timeout: Option<DurationText>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Seen {
+    /// The follow's `stuck-at`. If that has changed, nothing is skipped.
+    event: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -302,12 +313,16 @@ pub(super) async fn retry(State(admin): Shared, id: Id) -> Reply<FollowId> {
 
 /// Have a follow go on past the event that fails, or past those that have expired
 #[utoipa::path(post, path = "/v1/follows/{id}/skip", operation_id = "skipEvents",
-    params(("id" = u64, Path)), responses((status = OK, body = FollowId)))]
-pub(super) async fn skip(State(admin): Shared, id: Id) -> Reply<FollowId> {
-    let id = read_id(id)?;
-    done(
-        id,
-        admin.host.feeds().skip(id).await?,
-        "a follow has skipped ahead",
-    )
+    params(("id" = u64, Path), Seen), responses((status = OK, body = FollowId)))]
+pub(super) async fn skip(
+    State(admin): Shared,
+    id: Id,
+    Query(seen): Query<Seen>,
+) -> Reply<FollowId> {
+    let (id, feeds) = (read_id(id)?, admin.host.feeds());
+    let was_found = match seen.event {
+        Some(number) => feeds.skip_event(id, number).await?,
+        None => feeds.skip(id).await?,
+    };
+    done(id, was_found, "a follow has skipped ahead")
 }

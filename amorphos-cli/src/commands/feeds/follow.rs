@@ -7,11 +7,12 @@ use reqwest::Method;
 use serde::Deserialize;
 
 use crate::admin::Problem;
-use crate::admin::feeds::events::{OnExpiry, Start, Wanted};
+use crate::admin::feeds::events::{NOTICES_HEADER, OnExpiry, Start, Wanted};
 use crate::commands::arguments::ConfigFile;
 use crate::http_client::cause;
 use crate::outcome::Outcome;
 use crate::output::json_text;
+use crate::stderr::note;
 
 /// In effect no limit: a topic may stay quiet for any time.
 const PATIENCE: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
@@ -40,10 +41,11 @@ pub(crate) struct Follow {
     config: ConfigFile,
 }
 
-/// An event, or why there are no more.
+/// An event, why none comes just now, or why there are no more.
 #[derive(Deserialize)]
 struct Line {
     number: Option<u64>,
+    retrying: Option<Problem>,
     error: Option<Problem>,
 }
 
@@ -60,7 +62,7 @@ impl Follow {
             count: self.count,
         };
         let request = client.request(Method::GET, "/v1/follow").query(&wanted);
-        let mut response = client.send(request).await?;
+        let mut response = client.send(request.header(NOTICES_HEADER, "1")).await?;
         let (mut unread, mut printed, mut last) = (Vec::new(), 0, None);
         let problem = 'reading: loop {
             if Some(printed) == self.count {
@@ -79,6 +81,10 @@ impl Follow {
                 let line: Line = serde_json::from_str(json)?;
                 if let Some(problem) = line.error {
                     break 'reading problem.to_string();
+                }
+                if let Some(problem) = line.retrying {
+                    note!("warning: cannot read the feed, and will keep trying: {problem}");
+                    continue;
                 }
                 json_text(json)?;
                 (printed, last) = (printed + 1, line.number);

@@ -23,7 +23,13 @@ pub(crate) enum Follows {
     /// Have one try again now
     Retry(One),
     /// Have one go on past the event that fails, or past those that have expired
-    Skip(One),
+    Skip {
+        #[command(flatten)]
+        one: One,
+        /// Do nothing unless it is still stuck at this event
+        #[arg(long, value_name = "NUMBER")]
+        event: Option<u64>,
+    },
     /// End one that was added through the admin API, and forget its place
     Remove(One),
 }
@@ -38,6 +44,7 @@ pub(crate) struct One {
 
 impl Follows {
     pub(super) async fn run(self) -> Outcome {
+        let mut guard = None;
         let (One { id, config }, method, verb, done) = match self {
             Self::List {
                 state,
@@ -45,13 +52,15 @@ impl Follows {
                 config,
             } => return list(&config, state, json).await,
             Self::Retry(one) => (one, Method::POST, "/retry", "is trying again"),
-            Self::Skip(one) => (one, Method::POST, "/skip", "has skipped ahead"),
+            Self::Skip { one, event } => {
+                guard = event;
+                (one, Method::POST, "/skip", "has skipped ahead")
+            }
             Self::Remove(one) => (one, Method::DELETE, "", "has ended"),
         };
         let client = config.client()?;
-        let _: FollowId = client
-            .ask(client.request(method, &format!("/v1/follows/{id}{verb}")))
-            .await?;
+        let request = client.request(method, &format!("/v1/follows/{id}{verb}"));
+        let _: FollowId = client.ask(request.query(&[("event", guard)])).await?;
         Ok(say!("Follow {id} {done}.")?)
     }
 }
