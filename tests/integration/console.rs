@@ -1,5 +1,7 @@
 //! The web console. What the browser does is in `tests/browser/`.
 
+mod scenes;
+
 use std::fs;
 use std::path::Path;
 use std::process::Stdio;
@@ -62,7 +64,13 @@ async fn every_file_is_served_under_a_strict_policy_and_data_needs_the_token() {
             "{policy}"
         );
     }
-    for path in ["/v1/host", "/v1/peers", "/v1/stats", "/v1/outbox"] {
+    for path in [
+        "/v1/host",
+        "/v1/attention",
+        "/v1/peers",
+        "/v1/stats",
+        "/v1/outbox",
+    ] {
         for token in [None, Some("not-the-admin-token")] {
             let (status, body) = a.try_http("GET", path, token, "").await.unwrap();
             assert_eq!(status, 401, "{path}");

@@ -196,6 +196,10 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         .await;
     let shown = api.ask(&format!("/v1/outbox/{id}"), None, 200).await;
     assert_eq!(shown["history"][0]["attempt"], 1);
+    let attention = api.ask("/v1/attention", None, 200).await;
+    assert_eq!(attention["items"][0]["subject"], "b.example");
+    let miscounted = Some(json!({"ids": [id], "count": 2}));
+    api.ask("/v1/outbox/drop", miscounted, 409).await;
     let as_new = Some(json!({"id": id, "as-new": true}));
     api.ask("/v1/outbox/drop", as_new.clone(), 400).await;
     api.ask("/v1/outbox/retry", Some(json!({"as-new": true})), 400)

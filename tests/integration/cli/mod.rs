@@ -2,6 +2,7 @@
 
 mod admin;
 mod alerts;
+mod attention;
 mod blocks;
 mod bridge_settings;
 mod bridges;

@@ -52,7 +52,7 @@ async fn a_repeat_under_an_idempotency_key_gives_the_same_ids_also_after_a_kill(
     a.run(&keyed(r#"{"text":"3"}"#))
         .await
         .fails(&["idempotency-conflict", "was not stored"]);
-    let long = format!("Idempotency-Key: {}", "k".repeat(257));
+    let long = format!("Idempotency-Key: {}", "k".repeat(513));
     for bad in [
         "Idempotency-Key:",
         &long,
