@@ -33,7 +33,7 @@ async function deadLetter() {
 /** Opens the console of a daemon in a new tab. */
 async function open(daemon = "a", viewport = { width: 1280, height: 900 }) {
   const page = await browser.newPage({ viewport });
-  page.setDefaultTimeout(Number(process.env.CONSOLE_PATIENCE_MS ?? 90_000));
+  page.setDefaultTimeout(90_000);
   page.on("pageerror", (error) => crashes.push(String(error)));
   await page.goto(await ask("link", daemon));
   const tab = {
