@@ -9,9 +9,17 @@ struct Readme;
 struct Delivery;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/statements.md")]
+struct Statements;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/feeds.md")]
 struct Feeds;
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/describe.md")]
 struct Describe;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/handlers.md")]
+struct Handlers;

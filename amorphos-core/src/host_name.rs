@@ -41,7 +41,8 @@ impl NameError {
 /// ```
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HostName(
-    // Every message has two. Most fit inline, so threads share no count of references.
+    // Every message has two, which are cloned often. Most fit inline, and a longer one is shared,
+    // where a `CompactString` would allocate for each clone.
     SmolStr,
 );
 

@@ -20,6 +20,7 @@ mod peers;
 mod restore;
 mod send;
 mod serve;
+mod statements;
 mod trace;
 mod user;
 
@@ -29,11 +30,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime;
 
 use crate::outcome::Outcome;
+use crate::version;
 use arguments::ConfigFile;
 
 /// Runs an Amorphos host, and talks to other hosts through it.
 #[derive(Parser)]
-#[command(name = "amorphos", bin_name = "amorphos", version)]
+#[command(name = "amorphos", bin_name = "amorphos", version = version::DESCRIPTION.as_str())]
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -66,6 +68,8 @@ pub(crate) enum Command {
     Feeds(feeds::Feeds),
     /// List what needs attention, with the cause and what to do
     Attention(attention::Attention),
+    #[command(flatten)]
+    Statements(statements::Statements),
     /// List the other hosts, with their health and backlog
     Peers(peers::Peers),
     #[command(flatten)]
@@ -107,6 +111,7 @@ impl Command {
             Self::Inspect(inspect) => inspect.run().await,
             Self::Describe(describe) => describe.run().await,
             Self::Feeds(feeds) => feeds.run().await,
+            Self::Statements(statements) => statements.run().await,
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,

@@ -1,6 +1,7 @@
 //! The `amorphos` command and its daemon, as real processes.
 
 mod admin;
+mod admin_listener;
 mod alerts;
 mod attention;
 mod blocks;
@@ -17,6 +18,7 @@ mod machine;
 mod messages;
 mod programs;
 mod recipes;
+mod running_programs;
 mod sending;
 mod set_ups;
 mod signals;
