@@ -63,8 +63,8 @@ impl Poster {
         if let Some(trace) = trace {
             request = request.header("traceparent", trace.parent().to_string());
             if let Some(state) = trace.state() {
- request = request.header("tracestate", state);
-}
+                request = request.header("tracestate", state);
+            }
         }
         let request = request.header(header::CONTENT_TYPE, "application/json");
         let response = request.body(json).send().await;

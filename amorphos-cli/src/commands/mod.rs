@@ -1,6 +1,7 @@
 //! The command line. See `docs/cli.md`.
 
 mod arguments;
+mod attention;
 mod backup;
 mod block_list;
 mod blocks;
@@ -65,6 +66,8 @@ pub(crate) enum Command {
     Trace(trace::Trace),
     #[command(flatten)]
     Feeds(feeds::Feeds),
+    /// List what needs attention, with the cause and what to do
+    Attention(attention::Attention),
     #[command(flatten)]
     Statements(statements::Statements),
     /// List the other hosts, with their health and backlog
@@ -114,6 +117,7 @@ impl Command {
             Self::Outbox(outbox) => outbox.run().await,
             Self::Trace(trace) => trace.run().await,
             Self::Blocks(blocks) => blocks.run().await,
+            Self::Attention(attention) => attention.run().await,
             Self::Peers(peers) => peers.run().await,
             Self::User(user) => user.run().await,
             Self::Keys(keys) => keys.run().await,

@@ -3,6 +3,7 @@
 mod admin;
 mod admin_listener;
 mod alerts;
+mod attention;
 mod blocks;
 mod bridge_settings;
 mod bridges;
