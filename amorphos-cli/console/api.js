@@ -11,7 +11,7 @@
  * @typedef {{
  *   host: string, health: "up" | "idle" | "down" | "not-answering" | "blocked", protocol: string | null,
  *   pending: number | null, dead: number | null, sent: number, received: number, refused: number,
- *   "last-heard-seconds": number | null, "last-error": string | null, advice: string | null,
+ *   "stored-bytes": number, "last-heard-seconds": number | null, "last-error": string | null, advice: string | null,
  * }} Peer
  * @typedef {{
  *   kind: "host" | "certificate" | "feed" | "peer", subject: string, problem: string, cause: string | null, advice: string,

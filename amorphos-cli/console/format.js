@@ -18,6 +18,13 @@ export function rough(value) {
   return ROUGH.format(value);
 }
 
+/** @param {number} bytes */
+export function size(bytes) {
+  const power = Math.min(3, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  const amount = bytes / 1024 ** power;
+  return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${["B", "KiB", "MiB", "GiB"][power]}`;
+}
+
 /** @param {number} seconds */
 export function latency(seconds) {
   if (seconds === 0) return "0";

@@ -1,7 +1,7 @@
 // The table of peers, which says all that the map does.
 
 import { button, byId, html, onCommand, render } from "./dom.js";
-import { ago, count } from "./format.js";
+import { ago, count, size } from "./format.js";
 import { badge, spoken } from "./health.js";
 import { pager, table } from "./table.js";
 
@@ -18,6 +18,7 @@ const COLUMNS = [
   ["Dead", "number", (peer) => count(peer.dead)],
   ["Sent", "number", (peer) => count(peer.sent)],
   ["Received", "number", (peer) => count(peer.received)],
+  ["Stored", "number", (peer) => size(peer["stored-bytes"])],
   ["Last heard", "number", ({ "last-heard-seconds": heard }) => heard !== null && ago(heard)],
   ["Last error", "prose", (peer) => peer["last-error"]],
 ];

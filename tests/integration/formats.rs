@@ -16,7 +16,7 @@ use crate::support::wait::until;
 
 const SERVICES: &str =
     "[example]\n[exon]\n[yamtp]\n[mira]\n[sabc]\n[[feed]]\nprotocol = 'blog'\nname = 'posts'";
-const FORMATS: [u32; 2] = [1, 2];
+const FORMATS: [u32; 3] = [1, 2, 3];
 
 fn sample(format: u32, file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))

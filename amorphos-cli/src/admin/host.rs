@@ -19,6 +19,8 @@ pub(super) struct Host {
     #[schema(value_type = schema::HostName)]
     name: HostName,
     version: &'static str,
+    /// The format of stored data that this version writes, and the newest that it opens.
+    stored_format: u32,
     uptime_seconds: f64,
     #[schema(value_type = schema::Database)]
     store: &'static str,
@@ -118,6 +120,7 @@ pub(super) async fn about(State(admin): Shared) -> Reply<Host> {
     Ok(Json(Host {
         name: host.name().clone(),
         version: env!("CARGO_PKG_VERSION"),
+        stored_format: crate::version::STORED_FORMAT,
         uptime_seconds: admin.started.elapsed().as_secs_f64(),
         store: if is_shared { "postgres" } else { "sqlite" },
         replica: replicas.is_clustered().then(|| replicas.id().into()),

@@ -31,6 +31,8 @@ struct Snapshot {
     /// Empty while the database is down.
     outbox: Vec<(&'static str, u64)>,
     longest_wait: Option<u64>,
+    /// What each peer makes this host keep on disk.
+    stored: Vec<u64>,
     feeds: FeedStats,
     /// None while the database is down.
     followed: Option<Vec<FollowedFeed>>,
@@ -75,6 +77,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
             .ok()
             .and_then(Result::ok)
             .map(|wait| wait.as_secs()),
+        stored: peers.iter().map(|peer| peer.stored_bytes).collect(),
         feeds: admin.host.feeds().stats(),
         followed: followed.ok().and_then(Result::ok),
         is_ready: matches!(readiness, Ok(Ok(()))),
@@ -124,6 +127,8 @@ impl Collector for Snapshot {
             ("sends_dead", Counter, stats.sends_dead, "Messages that became dead letters."),
             ("requests_running", Gauge, stats.running as u64, "Requests running now."),
             ("queued_bytes", Gauge, stats.queued_bytes as u64, "Bytes queued in memory for peers."),
+            ("stored_bytes", Gauge, self.stored.iter().sum(), "Bytes that other hosts make this one keep on disk."),
+            ("largest_peer_stored_bytes", Gauge, self.stored.iter().fold(0, |most, n| most.max(*n)), "The largest share of one peer in them."),
             ("tasks", Gauge, tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64, "Asynchronous tasks alive now."),
             ("log_lines_dropped", Counter, crate::stderr::dropped(), "Lines that standard error did not take."),
             ("uptime_seconds", Gauge, self.uptime, "Time since the start."),

@@ -47,6 +47,9 @@ pub(crate) struct Peer {
     /// How often it has been turned away because it is blocked.
     #[serde(default)]
     pub(crate) refused: u64,
+    /// What it makes this host keep on disk, which `stored-bytes-per-peer` bounds.
+    #[serde(default)]
+    pub(crate) stored_bytes: u64,
     #[schema(required)]
     pub(crate) last_heard_seconds: Option<f64>,
     /// Why it cannot be reached, or else the error of a waiting or dead message.
@@ -99,6 +102,7 @@ impl From<PeerStatus> for Peer {
             sent: status.sent,
             received: status.received,
             refused: 0,
+            stored_bytes: 0,
             is_known: status.last_heard.is_some() || status.is_kept_linked,
             last_heard_seconds: status.last_heard.map(|ago| ago.as_secs_f64()),
             last_error: error.map(ToString::to_string),
@@ -112,7 +116,7 @@ impl From<PeerStatus> for Peer {
     }
 }
 
-/// The hosts dealt with or turned away lately, and those that have messages waiting.
+/// The hosts dealt with or turned away lately, and those with messages waiting or answers stored.
 pub(super) async fn all_peers(admin: &Admin) -> (Vec<Peer>, Option<Vec<Backlog>>) {
     let backlog = admin.backlog.get(&admin.host).await;
     let statuses = admin.host.peers().into_iter().map(|mut status| {
@@ -129,6 +133,9 @@ pub(super) async fn all_peers(admin: &Admin) -> (Vec<Peer>, Option<Vec<Backlog>>
     let blocks = admin.host.blocks();
     for (host, count) in blocks.refusals() {
         peers.entry(host).or_default().refused = count;
+    }
+    for (host, bytes) in admin.host.stored_bytes() {
+        peers.entry(host).or_default().stored_bytes = bytes;
     }
     for waiting in backlog.iter().flatten() {
         let peer = peers.entry(waiting.host.clone()).or_default();
@@ -162,7 +169,7 @@ pub(super) async fn explain(host: &Host, peers: &mut [Peer]) -> Option<()> {
     Some(())
 }
 
-/// The hosts dealt with lately, and those with messages waiting
+/// The hosts dealt with lately, and those with messages waiting or answers stored
 #[utoipa::path(get, path = "/v1/peers", operation_id = "listPeers",
     responses((status = OK, body = Peers)))]
 pub(super) async fn list(State(admin): Shared) -> Json<Peers> {

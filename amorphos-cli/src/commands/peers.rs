@@ -25,6 +25,7 @@ impl Peers {
             "received",
             "pending",
             "dead",
+            "stored-bytes",
             "last-heard",
             "last-error",
         ];
@@ -40,6 +41,7 @@ impl Peers {
                 peer.received.to_string(),
                 or_dash(peer.pending),
                 or_dash(peer.dead),
+                peer.stored_bytes.to_string(),
                 or_dash(peer.last_heard_seconds.map(|ago| format!("{ago:.0}s ago"))),
                 or_dash(peer.last_error.as_ref()),
             ]

@@ -376,6 +376,31 @@ async fn refusals_are_shown(store: &str) {
 }
 
 #[tokio::test]
+async fn peers_and_metrics_show_who_holds_how_much() {
+    let (a, b) = pair("[example]").await;
+    let post = [
+        "call",
+        "b.example",
+        "example",
+        "repository",
+        "post-example",
+        r#"{"text":"x"}"#,
+    ];
+    a.run(&post).await.ok();
+    let peer = b.run(&["peers", "--json"]).await.lines().remove(0);
+    let bytes = peer["stored-bytes"].as_u64().unwrap();
+    assert!(peer["host"] == "a.example" && bytes > 0, "{peer}");
+    assert!(b.run(&["peers"]).await.ok().contains(&format!(" {bytes} ")));
+    let (_, metrics) = b.http("GET", "/metrics", "").await;
+    for name in ["stored_bytes", "largest_peer_stored_bytes"] {
+        assert!(
+            metrics.contains(&format!("\namorphos_{name} {bytes}\n")),
+            "{metrics}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn metrics_count_traffic_and_take_no_label_from_a_peer() {
     let (a, b) = pair("").await;
     a.run(&PING).await.ok();

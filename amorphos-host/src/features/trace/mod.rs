@@ -18,7 +18,8 @@ use crate::rpc::{Host, Lifecycle, Setup};
 impl Host {
     /// The way of the send `id`: as its sender, if this host is that, and then as its receiver. The
     /// sender knows a message until 7 days after its answer. A receiver that has a database knows
-    /// the last 100,000 tries that it answered.
+    /// the last 100,000 tries that it answered. Of failures it notes 100 a minute for each peer, and
+    /// 1,000 in all.
     ///
     /// At the sender, `id` may also be the send's [idempotency key](crate::outbox::Sending::idempotency_key),
     /// or an id that it had before it was [retried as new](crate::outbox::Outbox::retry_as_new).

@@ -137,6 +137,21 @@ impl Schedule {
         Some(id)
     }
 
+    /// Whether news of the topic leads to no read.
+    pub(super) fn is_held_up(&self, name: &str) -> bool {
+        let state = self.topics.get(name).map(|topic| topic.state);
+        matches!(
+            state,
+            Some(
+                State::Stopped
+                    | State::Waiting {
+                        on_publisher: false,
+                        ..
+                    }
+            )
+        )
+    }
+
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.waiting.first().map(|(until, _)| *until)
     }

@@ -90,6 +90,10 @@ pub(super) async fn run(
             Some(is_saved) = writing.next() => is_problem_saved &= is_saved,
             news = watcher.next() => {
                 for (topic, head) in news {
+                    // A hint has no head, and a topic that is held up reads none. A renewal brings it.
+                    if head.is_none() && schedule.is_held_up(&topic) {
+                        watcher.check(false);
+                    }
                     let id = schedule.news(&topic, head.as_ref());
                     heads.extend(id.zip(head.map(|head| head.number)));
                 }
