@@ -77,13 +77,6 @@ fn unwritable(path: &Path, error: &io::Error) -> String {
 pub(super) fn publish(settings: &Settings, address: SocketAddr) -> Result<Option<File>, String> {
     let path = settings.data_dir.join(ADDRESS_FILE);
     let failed = |error| unwritable(&path, &error);
-    let mut folder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-    folder
-        .recursive(true)
-        .create(&settings.data_dir)
-        .map_err(failed)?;
     let lock = File::create(settings.data_dir.join(LOCK_FILE)).map_err(failed)?;
     // A command that is looking holds the lock for an instant.
     for _ in 0..50 {

@@ -377,7 +377,7 @@ async fn refusals_are_shown(store: &str) {
 
 #[tokio::test]
 async fn peers_and_metrics_show_who_holds_how_much() {
-    let (a, b) = pair("[example]").await;
+    let (a, b) = pair(EXAMPLE).await;
     let post = [
         "call",
         "b.example",

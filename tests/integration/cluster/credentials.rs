@@ -69,9 +69,16 @@ impl Servers {
 
 async fn assert_does_not_start(replica: Daemon, words: &str) {
     let serve = replica.run(&["serve"]);
+    let is_up = async || {
+        replica.read("data/admin-address").ends_with('\n')
+            && replica
+                .try_http("GET", "/healthz", None, "")
+                .await
+                .is_some()
+    };
     let output = tokio::select! {
         output = serve => output,
-        () = until("it ends", async || replica.path("data/admin-address").exists()) => {
+        () = until("it ends", is_up) => {
             panic!("it started, where {words:?} was due")
         }
     };
