@@ -211,7 +211,7 @@ pub(super) fn key_at(key: &str, place: u128) -> String {
     format!("{key}#{}", place + 1)
 }
 
-fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
+pub(super) fn idempotency_key(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
     let mut given = headers.get_all(KEY_HEADER).iter();
     let Some(first) = given.next() else {
         return Ok(None);

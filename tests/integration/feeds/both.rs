@@ -46,6 +46,7 @@ on_both!(
     an_event_is_published_with_its_transaction_or_not_at_all,
     publishers_at_once_leave_no_gap_for_a_reader,
     an_unfollowed_topic_gets_nothing_more,
+    a_key_publishes_once_and_stands_for_no_other_content,
 );
 
 struct World {
@@ -411,4 +412,53 @@ async fn an_unfollowed_topic_gets_nothing_more(world: World) {
     assert_ne!(a.follow(POSTS).await.unwrap(), id);
     publish(&b, "", "p", 3..=3).await;
     assert_eq!(seen(&a, "", 2).await, ["1 p1", "3 p3"]);
+}
+
+async fn a_key_publishes_once_and_stands_for_no_other_content(world: World) {
+    let b = world.publisher().await;
+    let keyed = |b: &Host, topic: &str, text: &str, key: &str| {
+        b.publish("posts", topic, &post(text)).idempotency_key(key)
+    };
+    let at_once = (0..8).map(|_| keyed(&b, "", "p1", "one").into_future());
+    assert!(join_all(at_once).await.into_iter().all(|n| n.unwrap() == 1));
+    let rivals = ["x", "y"].map(|topic| keyed(&b, topic, "p", "rival").into_future());
+    let refused = join_all(rivals).await.into_iter().filter_map(Result::err);
+    let codes = Vec::from_iter(refused.map(|error| error.code().map(str::to_owned)));
+    assert_eq!(codes, [Some("idempotency-conflict".to_owned())]);
+
+    // Neither a rollback nor a refused batch uses up a key.
+    let mut transaction = b.store().await.unwrap().begin().await.unwrap();
+    let undone = keyed(&b, "", "undone", "two").within(&mut transaction);
+    assert_eq!(undone.await.unwrap(), 2);
+    drop(transaction);
+    for (topic, text) in [("", "other"), ("other", "p1")] {
+        let each = [
+            keyed(&b, "", "undone", "two"),
+            keyed(&b, topic, text, "one"),
+        ];
+        let error = b.feeds().publish_each(each).await.unwrap_err();
+        assert_eq!(error.code(), Some("idempotency-conflict"));
+    }
+    for key in ["", &"k".repeat(513)] {
+        let error = keyed(&b, "", "p", key).await.unwrap_err();
+        assert!(error.to_string().contains("1 to 512 bytes"), "{error}");
+    }
+    let sent = b.send("a.example/blog/desk/post", &post("p"));
+    sent.idempotency_key("two").await.unwrap();
+
+    b.abort().await;
+    let b = world.publisher().await;
+    let each = [keyed(&b, "", "p2", "two"), keyed(&b, "", "p1", "one")];
+    assert_eq!(b.feeds().publish_each(each).await.unwrap(), [2, 1]);
+    let batch = |texts: &[&str]| {
+        let all = b.feeds().publish_all("posts", "", texts.iter().map(post));
+        all.idempotency_key("batch")
+    };
+    assert_eq!(batch(&["p3", "p4"]).await.unwrap(), 4);
+    assert_eq!(batch(&["p3", "p4"]).await.unwrap(), 4);
+    assert!(batch(&["p3"]).await.is_err());
+    publish(&b, "", "p", 5..=5).await;
+    let a = world.follower().await;
+    a.follow(POSTS).from_start().await.unwrap();
+    assert_eq!(seen(&a, "", 5).await, lines("p", 1..=5));
 }

@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::http::{HeaderMap, StatusCode};
+use http_body_util::BodyExt;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -310,4 +313,33 @@ async fn mistakes_in_the_file_are_named() {
     ] {
         site.daemon(A, &extra).run(&["serve"]).await.fails(&words);
     }
+}
+
+#[tokio::test]
+async fn a_file_that_is_published_again_under_its_key_adds_only_its_new_lines() {
+    let site = Site::new([B]);
+    let b = site.start(B, FEED).await;
+    let keyed = ["publish", "blog", "posts", "-", "--idempotency-key", "file"];
+    assert_eq!(b.feed(&keyed, "{}\n{}\n").await.ok(), "1\n2");
+    assert_eq!(publish(&b, "{}").await, "3");
+    assert_eq!(b.feed(&keyed, "{}\n\n{}\n{}\n").await.ok(), "1\n2\n4");
+    let changed = b.feed(&keyed, "{}\n{\"n\":2}\n{}\n{}\n").await;
+    changed.fails(&["line 2", "was used for another event"]);
+
+    let batch = json!({"protocol": "blog", "feed": "posts", "payloads": [{}, {}]});
+    for _ in 0..2 {
+        let url = format!("http://{}/v1/publish", b.admin_address());
+        let request = hyper::Request::post(url)
+            .header("authorization", format!("Bearer {}", b.token()))
+            .header("idempotency-key", "batch")
+            .body(batch.to_string());
+        let client = Client::builder(TokioExecutor::new()).build_http();
+        let response = client.request(request.unwrap()).await.unwrap();
+        let body = response.collect().await.unwrap().to_bytes();
+        let answer: Value = serde_json::from_slice(&body).unwrap();
+        assert_eq!(answer, json!({"numbers": [5, 6]}));
+    }
+    let keyless = r#"{"protocol": "blog", "feed": "posts", "offset": 0}"#;
+    assert_eq!(b.http("POST", "/v1/publish", keyless).await.0, 400);
+    assert_eq!(publish(&b, "{}").await, "7");
 }

@@ -3,12 +3,12 @@
 use amorphos::Payload;
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::admin::extract::Body;
-use crate::admin::messages::MOST_PER_SEND;
+use crate::admin::messages::{MOST_PER_SEND, idempotency_key, key_at};
 use crate::admin::problem::Problem;
 use crate::admin::schema;
 use crate::admin::state::{Reply, Shared};
@@ -25,6 +25,10 @@ pub(crate) struct Publish {
     /// In place of `payload`: published in this order, all or none.
     #[schema(value_type = Option<Vec<schema::Payload>>, max_items = 1000)]
     pub(crate) payloads: Option<Vec<Payload>>,
+    /// With `Idempotency-Key`: how many payloads of a longer input come before these. Each then
+    /// counts by itself, by its place in that input.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) offset: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -54,8 +58,14 @@ pub(crate) struct Erased {
 
 /// Add events to a topic of one of this host's feeds
 #[utoipa::path(post, path = "/v1/publish", operation_id = "publish",
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false,
+        description = "For 7 days a repeat gives the same numbers and stores nothing. Other content is refused.")),
     request_body = Publish, responses((status = OK, body = Published)))]
-pub(super) async fn publish(State(admin): Shared, Body(new): Body<Publish>) -> Reply<Published> {
+pub(super) async fn publish(
+    State(admin): Shared,
+    headers: HeaderMap,
+    Body(new): Body<Publish>,
+) -> Reply<Published> {
     let is_single = new.payloads.is_none();
     let payloads = match (new.payload, new.payloads) {
         (payload, None) => vec![payload.unwrap_or_default()],
@@ -71,15 +81,27 @@ pub(super) async fn publish(State(admin): Shared, Body(new): Body<Publish>) -> R
         _ => return Err(Problem::invalid("give `payload` or `payloads`, not both")),
     };
     let feed = format!("{}/{}", new.protocol, new.feed);
-    let last = admin
-        .host
-        .feeds()
-        .publish_all(&feed, &new.topic, &payloads)
-        .await?;
-    Ok(Json(Published {
-        number: is_single.then_some(last),
-        numbers: (last + 1 - payloads.len() as u64..=last).collect(),
-    }))
+    let (host, count) = (&admin.host, payloads.len() as u64);
+    let all = || host.feeds().publish_all(&feed, &new.topic, &payloads);
+    let ending_at = |last: u64| Vec::from_iter(last + 1 - count..=last);
+    let numbers = match (idempotency_key(&headers)?, new.offset) {
+        (None, Some(_)) => {
+            return Err(Problem::invalid(
+                "`offset` needs the header Idempotency-Key",
+            ));
+        }
+        (None, None) => ending_at(all().await?),
+        (Some(key), Some(offset)) if count > 0 => {
+            let one = |(place, payload): (u128, &Payload)| {
+                (host.publish(&feed, &new.topic, payload)).idempotency_key(key_at(key, place))
+            };
+            let each = Vec::from_iter((u128::from(offset)..).zip(&payloads).map(one));
+            host.feeds().publish_each(each).await?
+        }
+        (Some(key), _) => ending_at(all().idempotency_key(key_at(key, 0)).await?),
+    };
+    let number = numbers.first().copied().filter(|_| is_single);
+    Ok(Json(Published { number, numbers }))
 }
 
 /// Delete the payload of an event, and keep its number

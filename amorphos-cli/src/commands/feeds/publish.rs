@@ -1,9 +1,10 @@
 //! `amorphos publish` and `amorphos erase`. A number is printed only once its event is on disk.
 
 use amorphos::Payload;
+use reqwest::Method;
 
 use crate::admin::feeds::publishing;
-use crate::admin::{Client, Problem};
+use crate::admin::{Client, Problem, messages};
 use crate::commands::arguments::ConfigFile;
 use crate::commands::{payload, send};
 use crate::outcome::Outcome;
@@ -28,6 +29,9 @@ pub(crate) struct Publish {
     /// The payload, a JSON object; `-` reads one a line from standard input
     #[arg(default_value = "{}")]
     json: String,
+    /// For 7 days, a repeat prints the same number and publishes nothing; with `-`, each line counts by itself
+    #[arg(long, value_name = "KEY", value_parser = messages::check_key)]
+    idempotency_key: Option<String>,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -38,11 +42,11 @@ impl Publish {
         let client =
             Client::new(&settings).map_err(|problem| format!("{problem}\nNothing was stored."))?;
         if self.json == "-" {
-            let store = async |payloads, _| self.store(&client, payloads).await;
+            let store = async |payloads, offset| self.store(&client, payloads, offset).await;
             return send::stream(settings.limits, "numbers", store).await;
         }
         let payload = payload::parse(&self.json, &settings.limits)?;
-        let numbers = self.store(&client, vec![payload]).await;
+        let numbers = self.store(&client, vec![payload], 0).await;
         let numbers = numbers.map_err(|problem| match problem.may_have_been_delivered {
             true => format!("{problem}\nThe event may have been published."),
             false => format!("{problem}\nThe event was not published."),
@@ -53,15 +57,27 @@ impl Publish {
         })?)
     }
 
-    async fn store(&self, client: &Client, payloads: Vec<Payload>) -> Result<Vec<String>, Problem> {
+    /// `offset` is how many payloads of the input came before these.
+    async fn store(
+        &self,
+        client: &Client,
+        payloads: Vec<Payload>,
+        offset: u64,
+    ) -> Result<Vec<String>, Problem> {
         let publish = publishing::Publish {
             protocol: self.to.protocol.clone(),
             feed: self.to.feed.clone(),
             topic: self.to.topic.clone(),
             payload: None,
             payloads: Some(payloads),
+            // An older daemon refuses this field, where it would overlook the header.
+            offset: self.idempotency_key.as_ref().map(|_| offset),
         };
-        let published: publishing::Published = client.post("/v1/publish", &publish).await?;
+        let mut request = client.request(Method::POST, "/v1/publish").json(&publish);
+        if let Some(key) = &self.idempotency_key {
+            request = request.header(messages::KEY_HEADER, key.as_bytes());
+        }
+        let published: publishing::Published = client.ask(request).await?;
         Ok(published.numbers.iter().map(u64::to_string).collect())
     }
 }

@@ -136,6 +136,16 @@ impl Feeds {
         (self.publisher).publishing(self.publisher.resolve(None, feed), topic, payloads)
     }
 
+    /// Stores what several calls of [`Host::publish`](crate::Host::publish) give, in one commit and
+    /// in this order: all of them, or none. Each may have its own topic and
+    /// [key](Publishing::idempotency_key), and gets its own number.
+    pub async fn publish_each(
+        &self,
+        events: impl IntoIterator<Item = Publishing>,
+    ) -> Result<Vec<u64>, Error> {
+        self.publisher.commit(events.into_iter().collect()).await
+    }
+
     /// Deletes the payload of an event, and says whether it had one. A follower that has yet to read
     /// it gets only its number. One that has read it is not told: publish an event that says so.
     pub async fn erase(&self, feed: &str, topic: &str, number: u64) -> Result<bool, Error> {

@@ -54,6 +54,26 @@ pub(super) struct NewEvents {
     pub(super) trace: Option<String>,
 }
 
+impl NewEvents {
+    pub(super) fn bytes(&self) -> usize {
+        self.payloads.iter().map(|json| json.as_str().len()).sum()
+    }
+}
+
+/// Holds a topic's row until the commit. A topic that has no row yet gets an empty one.
+pub(super) async fn lock(
+    transaction: &mut Transaction,
+    feed: &str,
+    topic: &str,
+) -> Result<(), Error> {
+    let lock = sql(
+        "INSERT INTO amorphos_topics (feed, topic, head, tag, removed) VALUES ($1, $2, 0, '', 0) \
+        ON CONFLICT (feed, topic) DO UPDATE SET head = amorphos_topics.head",
+    );
+    transaction.execute(lock.bind(feed).bind(topic)).await?;
+    Ok(())
+}
+
 /// Adds the events under one new tag, and gives the topic as it then is.
 pub(super) async fn append(
     transaction: &mut Transaction,

@@ -2,6 +2,7 @@
 
 mod feed;
 mod hints;
+mod keys;
 mod log;
 mod pages;
 mod publishing;

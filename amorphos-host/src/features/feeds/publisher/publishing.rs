@@ -9,6 +9,7 @@ use amorphos_core::{Failure, Payload};
 use amorphos_store::Transaction;
 
 use super::Publisher;
+use super::keys::Key;
 use super::log::{self, NewEvents, REMOVED_AT_ONCE};
 use crate::base::{Error, ErrorKind, opaque_debug, telemetry};
 use crate::features::feeds::wire::{EVENT_OVERHEAD, PAGE_DEPTH, PAGE_OVERHEAD, check_topic};
@@ -21,6 +22,7 @@ pub struct Publishing {
     publisher: Arc<Publisher>,
     /// With the feed's place among those declared.
     events: Result<(usize, NewEvents), Error>,
+    idempotency_key: Option<String>,
 }
 
 opaque_debug!(Publishing);
@@ -93,7 +95,47 @@ impl Publisher {
         Publishing {
             publisher: Arc::clone(self),
             events: feed.and_then(|feed| Ok((feed, events().map_err(Error::unsendable)?))),
+            idempotency_key: None,
         }
+    }
+
+    /// Adds checked events to the feed at `index`, and gives the number of the last.
+    pub(super) async fn add(
+        self: &Arc<Self>,
+        transaction: &mut Transaction,
+        index: usize,
+        events: NewEvents,
+    ) -> Result<u64, Error> {
+        let (publisher, feed) = (Arc::clone(self), &self.hints.feeds[index]);
+        let log = log::append(transaction, &feed.path, &events, self.storage.now().steady).await?;
+        let count = events.payloads.len() as i64;
+        if let Some(last) = feed.keep().count.map(|keep| log.head - keep)
+            && last > log.removed
+        {
+            let most = log.removed + count + REMOVED_AT_ONCE;
+            log.remove(last.min(most), transaction).await?;
+        }
+        let (topic, bytes) = (events.topic.as_str().into(), events.bytes());
+        transaction.after_commit(move || {
+            publisher.published.fetch_add(count as u64, Relaxed);
+            publisher.hints.feeds[index].grew(count as u64, bytes as u64);
+            publisher.hints.grew((index, topic));
+        });
+        Ok(log.head.cast_unsigned())
+    }
+
+    /// Stores all of these in one commit, and gives the number of each.
+    pub(crate) async fn commit(&self, all: Vec<Publishing>) -> Result<Vec<u64>, Error> {
+        if let Some(error) = all.iter().find_map(|one| one.events.as_ref().err()) {
+            return Err(error.clone());
+        }
+        refuse_inside_transaction("publish apart from its answer", "use `Context::publish`")?;
+        let (mut transaction, mut numbers) = (self.storage.begin().await?, Vec::new());
+        for one in all {
+            numbers.push(one.within(&mut transaction).await?);
+        }
+        storage::commit(transaction).await?;
+        Ok(numbers)
     }
 
     pub(crate) async fn erase(
@@ -109,28 +151,33 @@ impl Publisher {
 }
 
 impl Publishing {
+    /// Makes it safe to repeat this, as after a crash or a timeout. For 7 days, publishing under the
+    /// same key gives the same number and stores nothing. With another feed, topic or payloads it
+    /// fails with the [code](Error::code) `idempotency-conflict`. A key has 1 to 512 bytes. All feeds
+    /// of a host share one set of keys, which is apart from that of sends.
+    pub fn idempotency_key(mut self, key: impl Into<String>) -> Self {
+        self.idempotency_key = Some(key.into());
+        self
+    }
+
     /// Adds the events to a transaction on the host's [store](crate::Host::store). They are published
     /// if that commits, and never otherwise. Until then others wait to publish in this topic.
     pub async fn within(self, transaction: &mut Transaction) -> Result<u64, Error> {
         let (publisher, (index, events)) = (self.publisher, self.events?);
-        let (feed, storage) = (&publisher.hints.feeds[index], &publisher.storage);
-        let bytes = events.payloads.iter().map(|payload| payload.as_str().len());
-        let bytes = bytes.sum();
-        storage.store().await?.check_room(bytes)?;
-        let log = log::append(transaction, &feed.path, &events, storage.now().steady).await?;
-        let count = events.payloads.len() as i64;
-        if let Some(last) = feed.keep().count.map(|keep| log.head - keep)
-            && last > log.removed
+        let (feed, storage) = (&publisher.hints.feeds[index].path, &publisher.storage);
+        let key = (self.idempotency_key).map(|given| Key::new(given, feed, &events));
+        let key = key.transpose()?;
+        if let Some(key) = &key
+            && let Some(last) = key.find(transaction, feed, &events.topic).await?
         {
-            let most = log.removed + count + REMOVED_AT_ONCE;
-            log.remove(last.min(most), transaction).await?;
+            return Ok(last);
         }
-        transaction.after_commit(move || {
-            publisher.published.fetch_add(count as u64, Relaxed);
-            publisher.hints.feeds[index].grew(count as u64, bytes as u64);
-            publisher.hints.grew((index, events.topic.into()));
-        });
-        Ok(log.head.cast_unsigned())
+        storage.store().await?.check_room(events.bytes())?;
+        let last = publisher.add(transaction, index, events).await?;
+        if let Some(key) = key {
+            key.store(transaction, last, storage.now()).await?;
+        }
+        Ok(last)
     }
 }
 
@@ -139,13 +186,7 @@ impl IntoFuture for Publishing {
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
-            self.events.as_ref().map_err(Error::clone)?;
-            refuse_inside_transaction("publish apart from its answer", "use `Context::publish`")?;
-            let mut transaction = self.publisher.storage.begin().await?;
-            let last = self.within(&mut transaction).await?;
-            storage::commit(transaction).await?;
-            Ok(last)
-        })
+        let publisher = Arc::clone(&self.publisher);
+        Box::pin(async move { Ok(publisher.commit(vec![self]).await?[0]) })
     }
 }
