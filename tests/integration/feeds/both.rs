@@ -47,6 +47,8 @@ on_both!(
     publishers_at_once_leave_no_gap_for_a_reader,
     an_unfollowed_topic_gets_nothing_more,
     a_key_publishes_once_and_stands_for_no_other_content,
+    a_cursor_goes_on_after_its_event_and_tells_of_a_restore,
+    a_cursor_tells_of_an_expiry,
 );
 
 struct World {
@@ -461,4 +463,62 @@ async fn a_key_publishes_once_and_stands_for_no_other_content(world: World) {
     let a = world.follower().await;
     a.follow(POSTS).from_start().await.unwrap();
     assert_eq!(seen(&a, "", 5).await, lines("p", 1..=5));
+}
+
+/// The cursor after each of the first `count` events.
+async fn cursors(host: &Host, count: usize) -> Vec<String> {
+    let mut reader = host.follow(POSTS).from_start().reader().await.unwrap();
+    let mut cursors = Vec::new();
+    for _ in 0..count {
+        reader.next::<Post>().await.unwrap();
+        cursors.push(reader.cursor());
+    }
+    cursors
+}
+
+async fn a_cursor_goes_on_after_its_event_and_tells_of_a_restore(world: World) {
+    let (a, b) = (world.follower().await, world.publisher().await);
+    publish(&b, "", "kept", 1..=3).await;
+    world.back_up(b).await;
+    let b = world.publisher().await;
+    publish(&b, "", "lost", 4..=6).await;
+    let cursors = cursors(&b, 6).await;
+    world.restore(b).await;
+    let b = world.publisher().await;
+
+    let reader = b.follow(POSTS).after(&cursors[5]).reader().await.unwrap();
+    let mut reader = reader.with_gap_notices();
+    let notice = reader.next::<Post>().await.unwrap();
+    assert_eq!((notice.is_notice, notice.diverged_from), (true, Some(4)));
+    publish(&b, "", "anew", 4..=7).await;
+    for (cursor, number, diverged_from) in [
+        (&cursors[1], 3, None),
+        (&cursors[5], 4, Some(4)),
+        (&reader.cursor(), 4, Some(4)),
+    ] {
+        let mut reader = b.follow(POSTS).after(cursor).reader().await.unwrap();
+        let event = reader.next::<Post>().await.unwrap();
+        assert_eq!((event.number, event.diverged_from), (number, diverged_from));
+    }
+    a.follow(POSTS).after(&cursors[4]).await.unwrap();
+    assert_eq!(seen(&a, "", 4).await[0], "4 anew4, diverged from 4");
+}
+
+async fn a_cursor_tells_of_an_expiry(world: World) {
+    let feed = Feed::new("posts").keep_last(2);
+    let b = world.start("b", publisher(feed)).await;
+    publish(&b, "", "p", 1..=1).await;
+    let cursor = cursors(&b, 1).await.remove(0);
+    publish(&b, "", "p", 2..=5).await;
+    let stopped = b.follow(POSTS).after(&cursor).reader().await.unwrap_err();
+    assert_eq!(stopped.code(), Some("expired"));
+    let skipping = b.follow(POSTS).after(&cursor).skip_expired();
+    let event = skipping
+        .reader()
+        .await
+        .unwrap()
+        .next::<Post>()
+        .await
+        .unwrap();
+    assert_eq!((event.number, event.expired_before), (4, Some(4)));
 }

@@ -343,3 +343,42 @@ async fn a_file_that_is_published_again_under_its_key_adds_only_its_new_lines() 
     assert_eq!(b.http("POST", "/v1/publish", keyless).await.0, 400);
     assert_eq!(publish(&b, "{}").await, "7");
 }
+
+#[tokio::test]
+async fn follow_goes_on_after_a_cursor_and_refuses_one_that_does_not_fit() {
+    let site = Site::new([B]);
+    let b = site.start(B, FEED).await;
+    publish(&b, "{}\n{}\n{}").await;
+    let follow = async |feed: &str, more: &[&str]| {
+        b.run(&[&["follow", B, "blog", feed, "--count", "1"], more].concat())
+            .await
+    };
+    let first = follow("posts", &["--from", "start"])
+        .await
+        .lines()
+        .remove(0);
+    let cursor = first["cursor"].as_str().unwrap();
+    let second = follow("posts", &["--after", cursor])
+        .await
+        .lines()
+        .remove(0);
+    assert_eq!(second["number"], 2);
+    let path = format!(
+        "/v1/follow?host={B}&protocol=blog&feed=posts&count=1&after={}",
+        second["cursor"].as_str().unwrap()
+    );
+    assert_eq!(b.get(&path).await["number"], 3);
+    assert_eq!(
+        b.http("GET", &format!("{path}&from=start"), "").await.0,
+        400
+    );
+
+    let other = ["another feed or topic"];
+    follow("other", &["--after", cursor]).await.fails(&other);
+    follow("posts", &["--after", cursor, "--topic", "t"])
+        .await
+        .fails(&other);
+    follow("posts", &["--after", &cursor[1..]])
+        .await
+        .fails(&["cursor is damaged"]);
+}

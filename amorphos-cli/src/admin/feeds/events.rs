@@ -52,6 +52,10 @@ pub(crate) struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     notice: Option<bool>,
+    /// Opaque. Give it as `after` to go on from here. An event that is posted to a program has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    cursor: Option<String>,
 }
 
 /// The publisher was restored from a backup.
@@ -82,6 +86,7 @@ impl From<amorphos::Event> for Event {
             payload: event.payload,
             diverged: event.diverged_from.map(|from| Diverged { from }),
             expired: event.expired_before.map(|first| Expired { first }),
+            cursor: None,
         }
     }
 }
@@ -143,6 +148,8 @@ pub(crate) struct Wanted {
     #[serde(default)]
     #[param(inline)]
     pub(crate) expired: OnExpiry,
+    /// In place of `from`: go on just after the event that had this `cursor`.
+    pub(crate) after: Option<String>,
     /// End after this many events.
     pub(crate) count: Option<u64>,
 }
@@ -188,7 +195,13 @@ pub(super) async fn follow(
         wanted.from == Start::Start,
         wanted.expired == OnExpiry::Skip,
     );
-    let following = following(&admin.host, &feed, from_start, skips);
+    let mut following = following(&admin.host, &feed, from_start, skips);
+    if let Some(cursor) = wanted.after {
+        if from_start {
+            return Err(Problem::invalid("give `after` or `from=start`, not both"));
+        }
+        following = following.after(cursor);
+    }
     let reader = following.topic(wanted.topic).reader().await?;
     let wants_notices = headers.contains_key(NOTICES_HEADER);
     let state = (
@@ -207,7 +220,10 @@ pub(super) async fn follow(
                     (line(&Ended { error }), 0, false)
                 }
                 next = reader.next() => match next {
-                    Ok(event) => (line(&Event::from(event)), after, wants_notices),
+                    Ok(event) => {
+                        let event = Event { cursor: Some(reader.cursor()), ..Event::from(event) };
+                        (line(&event), after, wants_notices)
+                    }
                     Err(error) => (line(&Ended { error: error.into() }), 0, false),
                 },
                 retrying = first_error(trouble), if may_tell => {

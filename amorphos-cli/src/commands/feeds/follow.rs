@@ -31,6 +31,9 @@ pub(crate) struct Follow {
     /// Where to begin
     #[arg(long, value_enum, default_value_t)]
     from: Start,
+    /// Go on just after the event that had this `cursor`
+    #[arg(long, value_name = "CURSOR", conflicts_with = "from")]
+    after: Option<String>,
     /// End after this many events
     #[arg(long, value_name = "N")]
     count: Option<u64>,
@@ -59,6 +62,7 @@ impl Follow {
             topic: self.topic,
             from: self.from,
             expired: self.expired,
+            after: self.after,
             count: self.count,
         };
         let request = client.request(Method::GET, "/v1/follow").query(&wanted);

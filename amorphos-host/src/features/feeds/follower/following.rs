@@ -9,7 +9,7 @@ use amorphos_store::{Transaction, sql};
 use super::position::Position;
 use super::remote::Wanted;
 use super::table::{self, SourceKey};
-use super::{Followers, Reader, handlers};
+use super::{Followers, Reader, bookmark, handlers};
 use crate::base::{Error, ErrorKind, opaque_debug};
 use crate::features::feeds::FeedAddress;
 use crate::features::feeds::wire::check_topic;
@@ -33,6 +33,8 @@ pub struct Following {
     name: String,
     note: String,
     position: Position,
+    /// A cursor, which takes the place of `position`.
+    after: Option<String>,
     skips_expired: bool,
 }
 
@@ -48,6 +50,7 @@ impl Following {
             name,
             note,
             position,
+            after: None,
             skips_expired: false,
         }
     }
@@ -61,6 +64,14 @@ impl Following {
     /// Begins with the oldest event that the publisher has, and not with the next that it publishes.
     pub fn from_start(mut self) -> Self {
         self.position = Position::at_start();
+        self
+    }
+
+    /// Begins just after the place that [`Reader::cursor`] gave, on any host, and not from now or
+    /// from the start. A restore or an expiry since then is told as a stored follow would tell it.
+    /// A cursor that is damaged, or is of another feed or topic, fails as [`ErrorKind::Invalid`].
+    pub fn after(mut self, cursor: impl Into<String>) -> Self {
+        self.after = Some(cursor.into());
         self
     }
 
@@ -94,6 +105,13 @@ impl Following {
             feed: self.feed.clone()?,
             name: self.name.clone(),
         })
+    }
+
+    fn start(&self, feed: &FeedAddress) -> Result<Position, Error> {
+        match &self.after {
+            Some(cursor) => bookmark::read(cursor, feed, &self.topic),
+            None => Ok(self.position.clone()),
+        }
     }
 
     fn handled_key(&self) -> Result<SourceKey, Error> {
@@ -136,8 +154,9 @@ impl Following {
     /// Stores nothing and needs no handler: the events come from what this gives. It fails at once
     /// if the topic cannot be read.
     pub async fn reader(self) -> Result<Reader, Error> {
-        let (topic, remote) = ((self.key()?.feed, self.topic), &self.followers.parts.remote);
-        Reader::open(remote, topic, self.position, self.skips_expired).await
+        let (feed, remote) = (self.key()?.feed, &self.followers.parts.remote);
+        let position = self.start(&feed)?;
+        Reader::open(remote, (feed, self.topic), position, self.skips_expired).await
     }
 
     /// Ends the stored follow of this topic and name, and says whether there was one. Its place is
@@ -163,6 +182,7 @@ impl Following {
 
     async fn store(self, transaction: &mut Transaction, now: i64) -> Result<u64, Error> {
         let key = self.handled_key()?;
+        let position = self.start(&key.feed)?;
         let count = self.followers.parts.changes.count(transaction).await?;
         let row = |text| key.bound_to(sql(text)).bind(&self.topic);
         let forget = row(
@@ -177,7 +197,7 @@ impl Following {
             ON CONFLICT (host, feed, name, topic) DO UPDATE SET note = excluded.note, \
             skips_expired = excluded.skips_expired, changed = excluded.changed RETURNING id",
         );
-        let insert = table::bind_position(insert, &self.position)
+        let insert = table::bind_position(insert, &position)
             .bind(&self.note)
             .bind(self.skips_expired);
         let row = transaction.fetch_one(insert.bind(now).bind(count)).await?;
@@ -196,7 +216,8 @@ impl IntoFuture for Following {
             let store = parts.storage.store().await?;
             self.followers.set_up(store).await?;
             let now = parts.storage.now().steady;
-            if self.position.newest().is_none() && self.stored_id().await?.is_none() {
+            let is_from_now = self.start(&key.feed)?.newest().is_none();
+            if is_from_now && self.stored_id().await?.is_none() {
                 let wanted = Wanted {
                     feed: &key.feed,
                     topic: &self.topic,

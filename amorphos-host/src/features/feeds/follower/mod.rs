@@ -1,6 +1,7 @@
 //! The side that follows. It keeps the cursor, and believes nothing that it has not checked.
 
 mod batch;
+mod bookmark;
 mod changes;
 mod followers;
 mod following;

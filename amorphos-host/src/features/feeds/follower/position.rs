@@ -14,13 +14,13 @@ const LATEST: usize = 8;
 #[serde(rename_all = "kebab-case", default)]
 pub(super) struct Position {
     /// Newest first, and ever farther apart. There are none until a follow from now has begun.
-    cursors: Vec<Cursor>,
+    pub(super) cursors: Vec<Cursor>,
     /// It begins, or goes on after a skip, wherever retention has put the start by its next read.
     pub(super) is_new: bool,
-    diverged_from: Option<u64>,
-    expired_before: Option<u64>,
+    pub(super) diverged_from: Option<u64>,
+    pub(super) expired_before: Option<u64>,
     /// A notice has told of those two. The next event does so again.
-    is_noticed: bool,
+    pub(super) is_noticed: bool,
     /// What the operator would skip.
     pub(super) obstacle: Option<Obstacle>,
 }

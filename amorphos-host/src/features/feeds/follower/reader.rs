@@ -8,11 +8,11 @@ use amorphos_core::Failure;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
-use super::Remote;
 use super::position::{Obstacle, Position};
 use super::remote::Wanted;
 use super::schedule::{Outcome, Schedule, Turn};
 use super::watcher::{Watcher, reach};
+use super::{Remote, bookmark};
 use crate::base::{Error, ErrorKind, opaque_debug};
 use crate::features::feeds::wire::{EVENTS_PER_READ, Entry};
 use crate::features::feeds::{Event, FeedAddress};
@@ -145,6 +145,13 @@ impl Reader {
             let message = format!("cannot read event {}: {}", entry.number, failure.reason());
             Error::new(ErrorKind::InvalidAnswer, message)
         })
+    }
+
+    /// The place just after the event that [`next`](Self::next) gave last, or where this began. It is
+    /// opaque text that is safe in a URL. Keep it, and go on from it with
+    /// [`Following::after`](super::Following::after).
+    pub fn cursor(&self) -> String {
+        bookmark::write(&self.position, &self.feed, &self.topic)
     }
 
     /// Gives a function that says why the publisher cannot be read just now, if it cannot. Use it
