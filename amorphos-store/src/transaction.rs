@@ -189,6 +189,17 @@ impl Transaction {
         Ok(())
     }
 
+    /// Has SQLite remove from its files, the write-ahead log included, what this transaction deletes
+    /// or overwrites from here on. The commit waits for that, unless a long read such as a backup
+    /// puts it off. `docs/feeds.md` gives the limits, under "Erasing". On PostgreSQL this does nothing.
+    pub async fn purge_deleted(&mut self) -> Result<(), Error> {
+        if let State::Open(Open::Sqlite(permit)) = &mut self.state {
+            permit.purges = true;
+            self.run(Query::script("PRAGMA secure_delete = ON")).await?;
+        }
+        Ok(())
+    }
+
     /// Runs `then` once the commit has succeeded, even if its caller has stopped waiting.
     ///
     /// It does not run after a rollback or a failed commit, even one that may have been stored.

@@ -76,9 +76,10 @@ impl Connection {
             "SELECT COUNT(*) FROM sqlite_schema".to_owned()
         };
         // Savepoints journal to the temporary store, which would otherwise be a file per group.
+        // `FAST` zeroes what is deleted from a page that is being written anyway, which a purge needs.
         let settings = Query::script(format!(
             "PRAGMA foreign_keys = ON; PRAGMA synchronous = {synchronous}; {first}; PRAGMA journal_mode = WAL;
-             PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY"
+             PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY; PRAGMA secure_delete = FAST"
         ));
         connection.run(settings).await?;
         Ok(connection)

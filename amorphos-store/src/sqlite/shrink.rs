@@ -2,6 +2,8 @@
 //!
 //! That needs a map of pages, which a file from the first release lacks. Such a file is rewritten
 //! with one, once, at a time when there is little in it to rewrite.
+//!
+//! A *purge* takes the same steps at once, because free pages and the log still hold deleted data.
 
 use std::time::Duration;
 
@@ -22,6 +24,9 @@ pub(super) struct Shrinker {
     phase: Phase,
     last_free: u64,
     rewrite_failed: bool,
+    /// Now and then SQLite leaves a copy of a row that it moves in the unused part of a page. Only a
+    /// rewrite removes those, so one follows a purge if the file is small.
+    has_purged: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -70,6 +75,27 @@ impl Shrinker {
         Ok(shrinker)
     }
 
+    /// Gives back free pages and empties the log, outside any transaction. What is too much to do at
+    /// once, or is put off by a reader, is left to [`step`](Self::step).
+    pub(super) async fn purge(
+        &mut self,
+        connection: &mut Connection,
+        space: &DiskSpace,
+    ) -> Result<(), Error> {
+        (self.phase, self.has_purged) = (Phase::Checkpointing, true);
+        let usage = Usage::read(connection, space).await?;
+        let pages = space.unit().div_ceil(usage.page);
+        let script = format!("PRAGMA secure_delete = FAST; PRAGMA incremental_vacuum({pages})");
+        connection.run(Query::script(script)).await?;
+        if connection.empty_log().await? {
+            self.phase = Phase::Watching;
+        }
+        if usage.has_map && usage.free > space.unit() {
+            self.phase = Phase::Shrinking;
+        }
+        Ok(())
+    }
+
     /// Does a little work outside any transaction, and says how soon to do more, if there is any.
     pub(super) async fn step(
         &mut self,
@@ -94,6 +120,13 @@ impl Shrinker {
                     self.phase = Phase::Checkpointing;
                 }
             }
+            Phase::Watching if self.has_purged => {
+                self.has_purged = false;
+                if usage.used <= REWRITE_AT_ONCE {
+                    self.rewrite(connection, space, usage.used).await;
+                }
+                return Ok(Some(COUNT_EVERY));
+            }
             Phase::Watching if worthwhile && !steady => return Ok(Some(COUNT_EVERY)),
             Phase::Watching if usage.has_map && worthwhile => {
                 self.phase = Phase::Shrinking;
@@ -107,7 +140,7 @@ impl Shrinker {
                 }
             }
         }
-        Ok((self.phase != Phase::Watching).then_some(COUNT_EVERY))
+        Ok((self.phase != Phase::Watching || self.has_purged).then_some(COUNT_EVERY))
     }
 
     async fn rewrite(&mut self, connection: &mut Connection, space: &DiskSpace, used: u64) {
@@ -119,7 +152,7 @@ impl Shrinker {
         if self.rewrite_failed || space.available() < copies * used + space.unit() {
             return;
         }
-        tracing::info!(bytes = used, "rewriting the database so that it can shrink");
+        tracing::info!(bytes = used, "rewriting the database");
         let rewrite =
             format!("PRAGMA temp_store = {temporary}; PRAGMA auto_vacuum = INCREMENTAL; VACUUM");
         if let Err(error) = connection.run(Query::script(rewrite)).await {

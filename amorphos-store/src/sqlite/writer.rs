@@ -56,6 +56,8 @@ struct State {
     /// How many have been given out, which numbers them.
     permits: u64,
     trim_log_at: u64,
+    /// A transaction has asked for a purge, which follows the next commit.
+    must_purge: bool,
 }
 
 /// Transactions waiting to hear about the commit. One channel each wakes them in a fixed order.
@@ -94,6 +96,7 @@ impl Writer {
             group: Weak::new(),
             savepoint: Savepoint::None,
             permits: 0,
+            must_purge: false,
             trim_log_at: 8 * space.unit(),
             space,
         };
@@ -125,6 +128,7 @@ impl Writer {
             writer: Arc::clone(self),
             number: state.permits,
             started: false,
+            purges: false,
         };
         permit.park(guard);
         Ok(permit)
@@ -225,6 +229,11 @@ impl State {
         match self.connection.commit(statement).await {
             Ok(()) => {
                 self.savepoint = Savepoint::None;
+                if std::mem::take(&mut self.must_purge)
+                    && let Err(error) = self.shrinker.purge(&mut self.connection, &self.space).await
+                {
+                    tracing::warn!(%error, "cannot remove deleted data from the database's files yet");
+                }
                 self.end_group(Ok(()));
             }
             Err(error) => self.abandon_group(&error).await,
@@ -275,6 +284,8 @@ pub(crate) struct WritePermit {
     number: u64,
     /// Whether the current savepoint is this transaction's.
     started: bool,
+    /// Whether what it deletes must also leave the files.
+    pub(crate) purges: bool,
 }
 
 impl WritePermit {
@@ -289,6 +300,7 @@ impl WritePermit {
             Savepoint::Undo => "ROLLBACK TO t;",
         };
         self.started = true;
+        state.must_purge |= self.purges;
         state.savepoint = Savepoint::Unknown;
         match state.connection.run_after(prefix, query).await {
             Ok(output) => {

@@ -49,6 +49,7 @@ on_both!(
     a_key_publishes_once_and_stands_for_no_other_content,
     a_cursor_goes_on_after_its_event_and_tells_of_a_restore,
     a_cursor_tells_of_an_expiry,
+    an_erasure_is_told_once_even_of_an_event_that_is_gone,
 );
 
 struct World {
@@ -521,4 +522,46 @@ async fn a_cursor_tells_of_an_expiry(world: World) {
         .await
         .unwrap();
     assert_eq!((event.number, event.expired_before), (4, Some(4)));
+}
+
+async fn an_erasure_is_told_once_even_of_an_event_that_is_gone(world: World) {
+    let desk = Service::new("desk").action("erase", async |cx: Context, asked: Value| {
+        let number = asked["number"].as_u64().unwrap();
+        cx.erase_and_tell("posts", "", number).await?;
+        Err::<(), _>(Failure::forbidden("undone"))
+    });
+    let blog = publisher(Feed::new("posts").keep_last(4)).service(desk);
+    let b = world.start("b", blog).await;
+    publish(&b, "", "p", 1..=5).await;
+    let mut reader = b.follow(POSTS).reader().await.unwrap();
+    let undone = b.call::<_, ()>("b.example/blog/desk/erase", &json!({"number": 5}));
+    assert_eq!(undone.await.unwrap_err().code(), Some("forbidden"));
+    assert!(b.feeds().erase("posts", "", 4).await.unwrap());
+    for (topic, number, had_payload, told_in) in [
+        ("", 5, true, Some(6)),
+        ("", 5, false, Some(6)),
+        ("", 4, false, Some(7)),
+        ("", 1, false, Some(8)),
+        ("", 1, false, Some(8)),
+        ("", 6, false, None),
+        ("", 0, false, None),
+        ("", 9, false, None),
+        ("", u64::MAX, false, None),
+        ("other", 1, false, None),
+    ] {
+        let done = b
+            .feeds()
+            .erase_and_tell("posts", topic, number)
+            .await
+            .unwrap();
+        assert_eq!((done.had_payload, done.told_in), (had_payload, told_in));
+    }
+    publish(&b, "", "p", 9..=9).await;
+    for erases in [Some(5), Some(4), Some(1), None] {
+        let event = reader.next::<Post>().await.unwrap();
+        assert_eq!(
+            (event.erases, event.payload.is_some()),
+            (erases, erases.is_none())
+        );
+    }
 }

@@ -5,6 +5,7 @@ mod both;
 mod cluster;
 pub(crate) mod daemon;
 mod edges;
+mod erasing;
 mod gaps;
 mod killed;
 mod memory;

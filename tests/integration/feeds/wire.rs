@@ -89,6 +89,16 @@ async fn reads_and_watches_are_as_the_spec_says() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_event_that_tells_of_an_erasure_is_an_erased_event_with_one_more_member() {
+    let (a, b) = with_three_events(&Network::new()).await;
+    b.feeds().erase_and_tell("posts", "", 2).await.unwrap();
+    let page = ask(&a, "read", json!({})).await.unwrap();
+    let tag = &page["cursor"]["tag"];
+    let expected = json!({"number": 4, "tag": tag, "erased": true, "erases": 2});
+    assert_eq!(page["events"][3], expected);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_request_past_a_limit_or_with_a_made_up_cursor_is_refused() {
     let (a, _b) = with_three_events(&Network::new()).await;
     let cursor = |number: u64| json!({"number": number, "tag": "made up"});

@@ -41,6 +41,10 @@ pub(crate) struct Event {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     erased: Option<bool>,
+    /// With `erased`: the earlier event with this number has been erased. Delete your copy of it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    erases: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     diverged: Option<Diverged>,
@@ -82,6 +86,7 @@ impl From<amorphos::Event> for Event {
             number: event.number,
             tag: event.tag,
             erased: (event.payload.is_none() && !event.is_notice).then_some(true),
+            erases: event.erases,
             notice: event.is_notice.then_some(true),
             payload: event.payload,
             diverged: event.diverged_from.map(|from| Diverged { from }),

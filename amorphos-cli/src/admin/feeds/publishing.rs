@@ -48,12 +48,20 @@ pub(crate) struct Erase {
     #[serde(default)]
     pub(crate) topic: String,
     pub(crate) number: u64,
+    /// Also add an event that tells followers to delete their copies.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) tell: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) struct Erased {
     /// False if there was no such event, or it had no payload left.
     pub(crate) erased: bool,
+    /// With `tell`: the number of the event that tells followers, unless there was no such event.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub(crate) told_in: Option<u64>,
 }
 
 /// Add events to a topic of one of this host's feeds
@@ -108,8 +116,29 @@ pub(super) async fn publish(
 #[utoipa::path(post, path = "/v1/erase", operation_id = "erase",
     request_body = Erase, responses((status = OK, body = Erased)))]
 pub(super) async fn erase(State(admin): Shared, Body(event): Body<Erase>) -> Reply<Erased> {
-    let (feed, Erase { topic, number, .. }) = (format!("{}/{}", event.protocol, event.feed), event);
-    let erased = admin.host.feeds().erase(&feed, &topic, number).await?;
-    tracing::info!(feed, ?topic, number, erased, "asked to erase an event");
-    Ok(Json(Erased { erased }))
+    let (
+        feed,
+        Erase {
+            topic,
+            number,
+            tell,
+            ..
+        },
+    ) = (format!("{}/{}", event.protocol, event.feed), event);
+    let feeds = admin.host.feeds();
+    let (erased, told_in) = if tell {
+        let erasure = feeds.erase_and_tell(&feed, &topic, number).await?;
+        (erasure.had_payload, erasure.told_in)
+    } else {
+        (feeds.erase(&feed, &topic, number).await?, None)
+    };
+    tracing::info!(
+        feed,
+        ?topic,
+        number,
+        erased,
+        told_in,
+        "asked to erase an event"
+    );
+    Ok(Json(Erased { erased, told_in }))
 }

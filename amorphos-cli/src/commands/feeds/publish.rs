@@ -88,6 +88,9 @@ pub(crate) struct Erase {
     of: Topic,
     /// The event's number
     number: u64,
+    /// Also add an event that tells followers to delete their copies
+    #[arg(long)]
+    tell: bool,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -100,9 +103,14 @@ impl Erase {
             feed: self.of.feed,
             topic: self.of.topic,
             number,
+            tell: self.tell,
         };
-        match client.post("/v1/erase", &erase).await? {
-            publishing::Erased { erased: true } => Ok(say!("Erased event {number}.")?),
+        let publishing::Erased { erased, told_in } = client.post("/v1/erase", &erase).await?;
+        match told_in {
+            Some(told) => Ok(say!(
+                "Erased event {number}. Event {told} tells followers."
+            )?),
+            None if erased => Ok(say!("Erased event {number}.")?),
             _ => Err(format!(
                 "no payload has the number {number} in the topic {:?}: it is erased or removed \
                  already, or was never published",

@@ -19,6 +19,9 @@ pub struct Event<T = Payload> {
     pub tag: String,
     /// What was published, or `None` if the publisher has erased it.
     pub payload: Option<T>,
+    /// The publisher has erased the earlier event with this number: delete your copy, if you have
+    /// one. An event that tells of this has no payload.
+    pub erases: Option<u64>,
     /// The publisher was restored from a backup. Events from this number on that you got earlier may
     /// be gone: forget them. Those that it still has come again.
     pub diverged_from: Option<u64>,
@@ -42,6 +45,7 @@ impl Event {
             topic: self.topic,
             number: self.number,
             tag: self.tag,
+            erases: self.erases,
             diverged_from: self.diverged_from,
             expired_before: self.expired_before,
             is_notice: self.is_notice,

@@ -9,10 +9,13 @@ use amorphos_core::{Failure, Payload};
 use async_trait::async_trait;
 use serde::Serialize;
 
-use super::{Follow, FollowState, FollowedFeed, Followers, Following, Publisher, Publishing};
+use super::{
+    Erasure, Follow, FollowState, FollowedFeed, Followers, Following, Publisher, Publishing,
+};
 use crate::base::{Error, StartError, opaque_debug};
 use crate::features::durable::Work;
 use crate::rpc::{Context, Host, Lifecycle, refuse_inside_transaction};
+use crate::storage;
 
 /// A host's feeds and stored follows, from [`Host::feeds`](crate::Host::feeds). Cloning is cheap.
 #[derive(Clone)]
@@ -105,6 +108,20 @@ impl<S> Context<S> {
             .await?)
     }
 
+    /// Like [`Feeds::erase_and_tell`](crate::feeds::Feeds::erase_and_tell), in the handler's
+    /// [`transaction`](Self::transaction), which this begins.
+    pub async fn erase_and_tell(
+        &self,
+        feed: &str,
+        topic: &str,
+        number: u64,
+    ) -> Result<Erasure, Failure> {
+        let (publisher, feed) = (&self.host().feeds().publisher, self.feed(feed)?);
+        let mut transaction = self.transaction().await?;
+        let erasing = publisher.erase_and_tell(&mut transaction, feed, topic, number);
+        Ok(erasing.await?)
+    }
+
     fn feed(&self, name: &str) -> Result<usize, Error> {
         let protocol = self.request().to().protocol();
         self.host().feeds().publisher.resolve(Some(protocol), name)
@@ -147,7 +164,8 @@ impl Feeds {
     }
 
     /// Deletes the payload of an event, and says whether it had one. A follower that has yet to read
-    /// it gets only its number. One that has read it is not told: publish an event that says so.
+    /// it gets only its number. One that has read it is not told: for that, use
+    /// [`erase_and_tell`](Self::erase_and_tell).
     pub async fn erase(&self, feed: &str, topic: &str, number: u64) -> Result<bool, Error> {
         let feed = self.publisher.resolve(None, feed)?;
         refuse_inside_transaction("erase apart from its answer", "use `Context::erase`")?;
@@ -158,6 +176,27 @@ impl Feeds {
             .await?;
         transaction.commit().await?;
         Ok(erased)
+    }
+
+    /// Like [`erase`](Self::erase), and in the same commit adds an event whose
+    /// [`erases`](crate::Event::erases) is `number`, so that followers delete their copies. It does so
+    /// even if the payload is gone already, unless the topic has such an event.
+    pub async fn erase_and_tell(
+        &self,
+        feed: &str,
+        topic: &str,
+        number: u64,
+    ) -> Result<Erasure, Error> {
+        let (publisher, feed) = (&self.publisher, self.publisher.resolve(None, feed)?);
+        refuse_inside_transaction(
+            "erase apart from its answer",
+            "use `Context::erase_and_tell`",
+        )?;
+        let mut transaction = publisher.store().await?.begin().await?;
+        let erasing = publisher.erase_and_tell(&mut transaction, feed, topic, number);
+        let erasure = erasing.await?;
+        storage::commit(transaction).await?;
+        Ok(erasure)
     }
 
     /// Up to `limit` stored follows with ids over `after`, by id: those in `state`, or all.

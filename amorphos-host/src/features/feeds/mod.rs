@@ -40,5 +40,5 @@ pub use follower::{Follow, FollowState, FollowedFeed, Following, Reader};
 pub use handle::{FeedStats, Feeds};
 pub(crate) use publisher::Declared;
 use publisher::Publisher;
-pub use publisher::{Feed, Publishing};
+pub use publisher::{Erasure, Feed, Publishing};
 use tables::SCHEMA;

@@ -139,6 +139,9 @@ pub(super) struct Entry {
         skip_serializing_if = "std::ops::Not::not"
     )]
     pub(super) erased: bool,
+    /// With `erased`: this never had a payload, and tells that the event with this number is erased.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) erases: Option<u64>,
     /// The size of a payload that the reader has no room for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) too_large: Option<u64>,

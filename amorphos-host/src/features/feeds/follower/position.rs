@@ -69,6 +69,9 @@ impl Position {
             ];
             has.iter().filter(|has| **has).count() == 1
         };
+        let erases_earlier = |entry: &Entry| {
+            (entry.erases).is_none_or(|number| entry.erased && (1..entry.number).contains(&number))
+        };
         let follows = match (page.expired, offered.last()) {
             (None, None) => true,
             (None, Some(_)) => offered.contains(after),
@@ -87,6 +90,8 @@ impl Position {
             Err("its events are not numbered one after another")
         } else if !events.iter().all(has_one_content) {
             Err("an event in it has no payload, and is not erased")
+        } else if !events.iter().all(erases_earlier) {
+            Err("an event in it has `erases`, but is not erased or names no earlier event")
         } else {
             Ok(())
         }
@@ -161,6 +166,7 @@ impl Position {
             number: entry.number,
             tag: entry.tag.clone(),
             payload: entry.payload.clone(),
+            erases: entry.erases,
             diverged_from: self.diverged_from.filter(|_| is_next),
             expired_before: self.expired_before.filter(|_| is_next),
             is_notice: self.is_notice(entry),
@@ -310,6 +316,9 @@ mod tests {
         assert!(!changed(|page| page.expired = Some(6)));
         assert!(!changed(|page| page.expired = Some(0)));
         assert!(!changed(|page| page.events[1].erased = false));
+        assert!(changed(|page| page.events[1].erases = Some(6)));
+        assert!(!changed(|page| page.events[1].erases = Some(7)));
+        assert!(!changed(|page| page.events[1].erases = Some(0)));
         assert!(!changed(|page| page.events[0].tag = "t".repeat(65)));
         assert!(Position::check(&[], &page(at(u64::MAX), &[])).is_err());
         let mut disorder = page(at(5), &[]);

@@ -29,7 +29,13 @@ impl Key {
             1..=KEY_BYTES => {}
             _ => return refuse(ErrorKind::TooLarge),
         }
-        let payloads = Vec::from_iter(events.payloads.iter().map(|payload| payload.as_str()));
+        let payloads = Vec::from_iter(
+            events
+                .payloads
+                .iter()
+                .flatten()
+                .map(|payload| payload.as_str()),
+        );
         let content = serde_json::json!([feed, events.topic, payloads]).to_string();
         let content = ids::hex(&ids::fingerprint(&content));
         Ok(Self { given, content })

@@ -11,6 +11,10 @@ pub(super) const REMOVED_AT_ONCE: i64 = 1000;
 /// In place of the size, for the row that stays of the last removed event.
 pub(super) const REMOVED: i64 = -1;
 
+/// An event that tells of an erasure has no payload, and has this and the erased number in its column
+/// `trace`. A replica of an earlier release takes that for no trace, and serves an erased event.
+pub(super) const ERASES: &str = "erases ";
+
 /// A topic's row.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Log {
@@ -49,14 +53,19 @@ impl Log {
 /// Events for one topic, of which there is at least one.
 pub(super) struct NewEvents {
     pub(super) topic: String,
-    pub(super) payloads: Vec<Payload>,
-    /// A `TraceContext`, as text.
+    /// `None` for an event that tells of an erasure.
+    pub(super) payloads: Vec<Option<Payload>>,
+    /// A `TraceContext` as text, or see [`ERASES`].
     pub(super) trace: Option<String>,
 }
 
 impl NewEvents {
     pub(super) fn bytes(&self) -> usize {
-        self.payloads.iter().map(|json| json.as_str().len()).sum()
+        self.payloads
+            .iter()
+            .flatten()
+            .map(|json| json.as_str().len())
+            .sum()
     }
 }
 
@@ -91,14 +100,14 @@ pub(super) async fn append(
     );
     let count_up = count_up.bind(feed).bind(&events.topic).bind(count);
     let log = Log::read(&transaction.fetch_one(count_up.bind(&tag).bind(now)).await?)?;
-    let row = |(number, payload): (i64, &Payload)| -> Vec<Value> {
-        let json = payload.as_str();
+    let row = |(number, payload): (i64, &Option<Payload>)| -> Vec<Value> {
+        let json = payload.as_ref().map(|json| json.as_str().to_owned());
         vec![
             log.id.into(),
             number.into(),
             (&tag).into(),
             now.into(),
-            (json.len() as i64).into(),
+            (json.as_ref().map_or(0, String::len) as i64).into(),
             events.trace.clone().into(),
             json.into(),
         ]
@@ -110,20 +119,4 @@ pub(super) async fn append(
         .insert("amorphos_events", &columns, rows.collect())
         .await?;
     Ok(log)
-}
-
-/// Deletes an event's payload, and says whether there was one.
-pub(super) async fn erase(
-    transaction: &mut Transaction,
-    feed: &str,
-    topic: &str,
-    number: i64,
-) -> Result<bool, Error> {
-    let erase = sql(
-        "UPDATE amorphos_events SET payload = NULL, trace = NULL, bytes = 0 \
-        WHERE topic_id = (SELECT id FROM amorphos_topics WHERE feed = $1 AND topic = $2) \
-        AND number = $3 AND payload IS NOT NULL",
-    );
-    let erase = erase.bind(feed).bind(topic).bind(number);
-    Ok(transaction.execute(erase).await? > 0)
 }

@@ -1,5 +1,6 @@
 //! The side that publishes. It keeps each event once, and nothing on disk for any follower.
 
+mod erasing;
 mod feed;
 mod hints;
 mod keys;
@@ -10,6 +11,7 @@ mod retention;
 mod serving;
 mod watches;
 
+pub use erasing::Erasure;
 pub(crate) use feed::Declared;
 pub use feed::Feed;
 pub use publishing::Publishing;

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use amorphos_core::{Failure, TraceContext};
 use amorphos_store::{Error, Row, Store, sql};
 
-use super::log::{Log, REMOVED};
+use super::log::{ERASES, Log, REMOVED};
 use crate::features::feeds::wire::{
     Cursor, EVENT_OVERHEAD, Entry, PAGE_OVERHEAD, Page, Read, UNKNOWN_CURSOR,
 };
@@ -249,12 +249,15 @@ impl<'a> Topic<'a> {
             let payload = payload.map(|json| json.parse()).transpose();
             let payload = payload
                 .map_err(|_| Error::Other(format!("stored event {number} is not a JSON object")))?;
+            let mark = row.get::<Option<String>>(3)?;
+            let erases = mark.and_then(|mark| mark.strip_prefix(ERASES)?.parse().ok());
             let trace = trace(row, 3)?;
             let state = trace.as_ref().and_then(TraceContext::state);
             events.push(Entry {
                 number,
                 tag,
                 erased: payload.is_none(),
+                erases,
                 too_large: (is_too_large && payload.is_some()).then_some(bytes.cast_unsigned()),
                 payload: payload.filter(|_| !is_too_large),
                 traceparent: trace.as_ref().map(|trace| trace.parent().to_string()),

@@ -1,5 +1,4 @@
-//! Publishing and erasing. No event is taken that a read could not carry, and none is hinted at
-//! before its commit.
+//! Publishing. No event is taken that a read could not carry, and none is hinted at before its commit.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -75,7 +74,8 @@ impl Publisher {
         let is_traced = self.hints.engine.propagation.is_on();
         let events = || {
             check_topic(topic)?;
-            let checked = |payload: Result<_, _>| payload.and_then(|p| self.check(&p).map(|()| p));
+            let checked =
+                |payload: Result<_, _>| payload.and_then(|p| self.check(&p).map(|()| Some(p)));
             let payloads: Vec<_> = payloads
                 .into_iter()
                 .map(checked)
@@ -136,17 +136,6 @@ impl Publisher {
         }
         storage::commit(transaction).await?;
         Ok(numbers)
-    }
-
-    pub(crate) async fn erase(
-        &self,
-        transaction: &mut Transaction,
-        feed: usize,
-        topic: &str,
-        number: u64,
-    ) -> Result<bool, Error> {
-        let (feed, number) = (&self.hints.feeds[feed].path, number.cast_signed());
-        Ok(log::erase(transaction, feed, topic, number).await?)
     }
 }
 
