@@ -1,14 +1,17 @@
-//! A federated microblog: posts, following across hosts, history for a late follower, and deletion.
+//! A federated microblog: posts, following across hosts, history for a late follower, reposts and
+//! deletion.
 //!
 //! Each user is a topic of the feed `posts`. A host follows a topic once, however many of its own
-//! users do, and keeps a copy of the posts to make their timelines from.
+//! users do, and keeps a copy of the posts to make their timelines from. Each post is a signed
+//! statement, so a host that gets it in a repost can check who wrote it.
 
 use std::error::Error;
 use std::time::Duration;
 
 use amorphos::dev::Loopback;
+use amorphos::statements::Statement;
 use amorphos::store::{Schema, sql};
-use amorphos::{Context, Event, Failure, Feed, Host, Protocol};
+use amorphos::{Context, ErrorKind, Event, Failure, Feed, Host, Protocol};
 use serde::{Deserialize, Serialize};
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
@@ -18,16 +21,25 @@ const TABLES: Schema = Schema::new(
     &[
         "CREATE TABLE follows (reader TEXT, author TEXT, PRIMARY KEY (reader, author));
        CREATE TABLE posts (arrival BIGSERIAL PRIMARY KEY, author TEXT NOT NULL,
-           number BIGINT NOT NULL, text TEXT NOT NULL, UNIQUE (author, number))",
+           number BIGINT NOT NULL, text TEXT NOT NULL, signed TEXT NOT NULL,
+           UNIQUE (author, number))",
     ],
 );
 
+/// The type of the statement that holds a [`Post`].
+const POST: &str = "microblog/post";
+
+#[derive(Serialize, Deserialize)]
+struct Post {
+    user: String,
+    text: String,
+}
+
 /// What a user's topic holds. A post is known by the number of its event.
 #[derive(Serialize, Deserialize)]
-#[serde(tag = "type", rename_all = "kebab-case")]
-enum Activity {
-    Post { text: String },
-    Delete { post: u64 },
+struct Activity {
+    /// It is a repost if somebody else wrote it.
+    post: Statement<Post>,
 }
 
 fn microblog() -> Protocol {
@@ -41,6 +53,12 @@ fn microblog() -> Protocol {
 async fn keep_copy(cx: Context, event: Event<Activity>) -> Result<(), Failure> {
     // The host is verified, so nobody can post or delete in another's name.
     let author = format!("{}@{}", event.topic, event.feed.host());
+    // A check may ask the writer's host for its keys, so it comes before the transaction.
+    let text = match &event.payload {
+        Some(activity) => checked_text(cx.host(), &author, &activity.post).await?,
+        // It tells of a deletion, or was deleted before this host came to read it.
+        None => None,
+    };
     let mut transaction = cx.transaction().await?;
     if let Some(from) = event.diverged_from {
         // The author's host was restored from a backup, and has lost these.
@@ -49,20 +67,39 @@ async fn keep_copy(cx: Context, event: Event<Activity>) -> Result<(), Failure> {
             .execute(lost.bind(&author).bind(from as i64))
             .await?;
     }
-    let change = match event.payload {
-        Some(Activity::Post { text }) => {
-            let insert = sql("INSERT INTO posts (author, number, text) VALUES ($1, $2, $3)");
-            insert.bind(author).bind(event.number as i64).bind(text)
-        }
-        Some(Activity::Delete { post }) => {
-            let delete = sql("DELETE FROM posts WHERE author = $1 AND number = $2");
-            delete.bind(author).bind(post as i64)
-        }
-        // It was deleted before this host came to read it.
-        None => return Ok(()),
-    };
-    transaction.execute(change).await?;
+    if let Some(number) = event.erases {
+        let delete = sql("DELETE FROM posts WHERE author = $1 AND number = $2");
+        let delete = delete.bind(&author).bind(number as i64);
+        transaction.execute(delete).await?;
+    }
+    if let (Some(text), Some(Activity { post })) = (text, event.payload) {
+        let insert =
+            sql("INSERT INTO posts (author, number, text, signed) VALUES ($1, $2, $3, $4)");
+        let insert = insert.bind(author).bind(event.number as i64).bind(text);
+        transaction.execute(insert.bind(post.as_str())).await?;
+    }
     Ok(())
+}
+
+/// What to show for a post in the topic of `author`, or `None` if it is forged.
+async fn checked_text(
+    host: &Host,
+    author: &str,
+    post: &Statement<Post>,
+) -> Result<Option<String>, Failure> {
+    use ErrorKind::{Invalid, NotAllowed, TooLarge};
+    let signed = match host.verify(POST, post).await {
+        Ok(signed) => signed,
+        Err(error) if matches!(error.kind(), Invalid | NotAllowed | TooLarge) => return Ok(None),
+        // The writer's host cannot be reached just now, so the event will be tried again.
+        Err(error) => return Err(error.into()),
+    };
+    // A host has a say only for its own users.
+    let Post { user, text } = signed.payload;
+    Ok(Some(match format!("{user}@{}", signed.host) {
+        writer if writer == author => text,
+        writer => format!("{writer} wrote '{text}'"),
+    }))
 }
 
 /// One user, on their own host.
@@ -73,15 +110,29 @@ struct User {
 
 impl User {
     async fn post(&self, text: &str) -> Outcome<u64> {
-        let post = Activity::Post { text: text.into() };
-        Ok(self.host.publish("posts", self.name, &post).await?)
+        let (user, text) = (self.name.into(), text.into());
+        self.share(self.host.sign(POST, &Post { user, text }).await?)
+            .await
     }
 
-    /// Hosts that have the post are told to drop it, and those that come later never see it.
+    /// Passes on a post from this host's copy, as its writer signed it.
+    async fn repost(&self, author: &str, number: u64) -> Outcome<u64> {
+        let query = sql("SELECT signed FROM posts WHERE author = $1 AND number = $2");
+        let query = query.bind(author).bind(number as i64);
+        let row = self.host.store().await?.fetch_one(query).await?;
+        self.share(row.get::<String>(0)?.into()).await
+    }
+
+    async fn share(&self, post: Statement<Post>) -> Outcome<u64> {
+        let activity = Activity { post };
+        Ok(self.host.publish("posts", self.name, &activity).await?)
+    }
+
+    /// Hosts that have the post are told to drop it, and those that come later never see it. A
+    /// repost of it is another user's event, and stays until they delete that.
     async fn delete(&self, post: u64) -> Outcome {
-        let delete = Activity::Delete { post };
-        self.host.publish("posts", self.name, &delete).await?;
-        self.host.feeds().erase("posts", self.name, post).await?;
+        let feeds = self.host.feeds();
+        feeds.erase_and_tell("posts", self.name, post).await?;
         Ok(())
     }
 
@@ -150,7 +201,7 @@ pub(crate) async fn main() -> Outcome {
     let ada = start("ada", "a.example").await?;
     let bob = start("bob", "b.example").await?;
     bob.follow("ada@a.example").await?;
-    ada.post("hello, world").await?;
+    let hello = ada.post("hello, world").await?;
     let regretted = ada.post("my password is swordfish").await?;
     bob.reads(&["hello, world", "my password is swordfish"])
         .await?;
@@ -165,10 +216,16 @@ pub(crate) async fn main() -> Outcome {
     let bob = start("bob", "b.example").await?;
     bob.reads(&["hello, world", "is anyone there?"]).await?;
 
-    println!("cleo's host is new, and gets the history");
+    println!("bob makes up a post of ada's, and reposts a real one");
+    bob.post("look at this").await?;
+    bob.share(String::from("ada owes bob money").into()).await?;
+    bob.repost("ada@a.example", hello).await?;
+
+    println!("cleo's host is new, gets bob's history, and checks it with ada's keys");
     let cleo = start("cleo", "c.example").await?;
-    cleo.follow("ada@a.example").await?;
-    cleo.reads(&["hello, world", "is anyone there?"]).await?;
+    cleo.follow("bob@b.example").await?;
+    let repost = "ada@a.example wrote 'hello, world'";
+    cleo.reads(&["look at this", repost]).await?;
 
     tokio::join!(
         ada.host.shutdown(),
