@@ -105,6 +105,9 @@ impl<S: tracing::Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Deepest {
 #[tokio::test]
 async fn a_handler_that_notifies_its_own_host_builds_no_chain_of_spans() {
     let (deepest, runs) = <(Arc<AtomicUsize>, Arc<AtomicUsize>)>::default();
+    // With only one subscriber, tracing lets the first thread that reaches a span decide whether
+    // anyone wants it, and that may be another test's.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let subscriber = tracing_subscriber::registry().with(Deepest(deepest.clone()));
     let _installed = tracing::subscriber::set_default(subscriber);
     let to = "test.example/shop/desk/again";

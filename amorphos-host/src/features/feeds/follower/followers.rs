@@ -9,7 +9,6 @@ use tokio::sync::OnceCell;
 
 use super::changes::{CHANGED_TOPIC, Changes};
 use super::handlers::end_follow;
-use super::listing::stuck_at;
 use super::position::Obstacle;
 use super::table::{FOLLOWING, REMOVED, Stored};
 use super::turn::Parts;
@@ -165,7 +164,7 @@ impl Followers {
         seen: Option<u64>,
     ) -> Result<bool, Error> {
         let skip = |stored: &mut Stored| {
-            let stuck_at = stuck_at(&stored.position);
+            let stuck_at = stored.position.stuck_at();
             if let Some(seen) = seen.filter(|_| seen != stuck_at) {
                 let message = format!(
                     "event {seen} is no longer in the way of follow {id}, so nothing was skipped"

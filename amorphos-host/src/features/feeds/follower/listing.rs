@@ -3,7 +3,7 @@
 use amorphos_store::{Query, Row, sql};
 
 use super::Followers;
-use super::position::{Obstacle, Position};
+use super::position::Position;
 use super::table::{self, FOLLOWING, STOPPED};
 use crate::base::Error;
 use crate::features::feeds::FeedAddress;
@@ -78,18 +78,13 @@ pub struct FollowedFeed {
     pub lag: u64,
 }
 
-pub(super) fn stuck_at(position: &Position) -> Option<u64> {
-    let (Obstacle::Event(last) | Obstacle::Expired(last)) = position.obstacle.as_ref()?;
-    Some(last.number)
-}
-
 fn follow(row: &Row) -> Result<Follow, amorphos_store::Error> {
     let (state, problem): (String, Option<String>) = (row.get(7)?, row.get(10)?);
     let feed_problem = row.get::<Option<String>>(11)?.filter(|_| state != STOPPED);
     let number = row.get::<Option<i64>>(8)?.map(i64::cast_unsigned);
     let head = row.get::<i64>(9)?.cast_unsigned();
     let position = table::read_position(&row.get::<String>(12)?);
-    let stuck_at = position.ok().as_ref().and_then(stuck_at);
+    let stuck_at = position.ok().as_ref().and_then(Position::stuck_at);
     Ok(Follow {
         id: row.get::<i64>(0)?.cast_unsigned(),
         feed: table::address(&row.get::<String>(1)?, &row.get::<String>(2)?)?,

@@ -47,6 +47,12 @@ impl Position {
         self.cursors.first()
     }
 
+    /// The number of the last event that a skip would pass over.
+    pub(super) fn stuck_at(&self) -> Option<u64> {
+        let (Obstacle::Event(last) | Obstacle::Expired(last)) = self.obstacle.as_ref()?;
+        Some(last.number)
+    }
+
     /// Every cursor to offer once the newest is refused. The last always holds.
     pub(super) fn all(&self) -> Vec<Cursor> {
         let kept = self.cursors.iter().filter(|cursor| cursor.number > 0);
