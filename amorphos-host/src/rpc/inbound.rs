@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use amorphos_core::{DropReason, Failure, Packet, Payload, Received, Request};
@@ -14,6 +15,7 @@ use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
 use super::answers::Answers;
+use super::crew::{self, Member};
 use super::{Engine, Host, Invocation, Origin, Registry, WeakHost, cancellation};
 use crate::base::ids::Purpose;
 use crate::base::meter::{Charge, Exhausted};
@@ -115,17 +117,19 @@ impl Receiver for Inbound {
                 "earlier answers have not been taken: {full}"
             )));
         }
+        let mut waiting = Vec::new();
         for message in messages {
             let origin = Origin {
                 peer: Arc::clone(peer),
                 back: back.clone(),
             };
             match message {
-                Received::Request(request) => self.admit(&host, origin, request),
+                Received::Request(request) => waiting.extend(self.admit(&host, origin, request)),
                 Received::Refused(request, failure) => self.refuse(&origin, &request, &failure),
                 _ => {}
             }
         }
+        crew::spawn(&self.engine.tasks, waiting);
         Ok(())
     }
 
@@ -135,17 +139,26 @@ impl Receiver for Inbound {
                 peer: Arc::clone(us),
                 back: WayBack::Any,
             };
-            self.admit(&host, origin, request);
+            let waiting = self.admit(&host, origin, request);
+            crew::spawn(&self.engine.tasks, Vec::from_iter(waiting));
         }
     }
 }
 
 impl Inbound {
     /// Runs a request, from a peer or from this host, if the limits allow.
-    fn admit(self: &Arc<Self>, host: &Host, origin: Origin, mut request: Request) {
+    ///
+    /// A task costs more than a quick handler does, so that starts on the spot. If it has to wait,
+    /// it is returned to join a crew.
+    fn admit(
+        self: &Arc<Self>,
+        host: &Host,
+        origin: Origin,
+        mut request: Request,
+    ) -> Option<Member> {
         let peer = &origin.peer;
         if cancellation::take(peer, &request, self.engine.limits.packet.id_bytes) {
-            return;
+            return None;
         }
         let charge = || -> Result<_, Exhausted> {
             let bytes = request.payload().as_str().len();
@@ -156,13 +169,17 @@ impl Inbound {
         let admitted = charge.and_then(|charge| Ok((charge, self.route(peer, &request)?)));
         let (charge, place) = match admitted {
             Ok(admitted) => admitted,
-            Err(failure) => return self.refuse(&origin, &request, &failure),
+            Err(failure) => {
+                self.refuse(&origin, &request, &failure);
+                return None;
+            }
         };
         let action = self.registry.action(place);
         let at_once = !peer.is_local && action.is_quick();
         let span = self.span(peer, &mut request);
         let invocation = Invocation::new(host.clone(), request, origin, action.is_durable);
-        let inbound = Arc::clone(self);
+        invocation.is_in_crew.store(at_once, Relaxed);
+        let (inbound, handle) = (Arc::clone(self), Arc::clone(&invocation));
         let run = async move {
             let (
                 action,
@@ -178,11 +195,12 @@ impl Inbound {
             inbound.observe(origin, request, &payload, action.is_durable);
             inbound.answer(origin, request, payload, charge).await;
         };
-        let mut run = Box::pin(run.instrument(span));
-        // A task costs more than a quick handler does. One that has to wait after all gets its task then.
-        if !at_once || (&mut run).now_or_never().is_none() {
-            self.engine.tasks.spawn(run);
+        let mut member = Member(handle, Box::pin(run.instrument(span)));
+        if !at_once {
+            member.spawn_alone(&self.engine.tasks);
+            return None;
         }
+        (&mut member.1).now_or_never().is_none().then_some(member)
     }
 
     /// The place of the request's action, unless the host is stopping or a gate refuses.

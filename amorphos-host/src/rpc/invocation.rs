@@ -50,6 +50,8 @@ pub(crate) struct Invocation {
     pub(super) has_begun: AtomicBool,
     /// The request has its answer.
     pub(super) has_ended: AtomicBool,
+    /// It has no task of its own yet, and so needs no timer. See [`crew`](super::crew).
+    pub(super) is_in_crew: AtomicBool,
     /// The handler has a transaction open, so it must not wait for anything else.
     pub(crate) in_transaction: AtomicBool,
     /// Set at the first need, or to `None` if the handler returns without any.
@@ -68,6 +70,7 @@ impl Invocation {
             is_durable,
             has_begun: AtomicBool::new(false),
             has_ended: AtomicBool::new(false),
+            is_in_crew: AtomicBool::new(false),
             in_transaction: AtomicBool::new(false),
             effects: OnceLock::new(),
             values: Mutex::default(),

@@ -9,6 +9,7 @@ mod answers;
 mod call;
 mod cancellation;
 mod context;
+mod crew;
 mod destination;
 mod engine;
 pub mod guard;

@@ -1,23 +1,28 @@
 //! Runs an action's middleware and handler. Whatever they do, the request gets an answer.
 
 use std::fmt::Display;
+use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::task::Poll;
 use std::time::Duration;
 
 use amorphos_core::{Failure, Identifier, Payload, Request};
 use futures_util::FutureExt;
 use http::Extensions;
-use tokio::time::{Instant, timeout_at};
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, sleep_until};
 
 use super::service::Entry;
 use super::{CURRENT, Handler, Invocation, Layer};
 use crate::base::Timings;
 use crate::base::stats::ActionStats;
 
-/// An action is quick once this many requests in a row have each taken less than this long.
+/// An action is quick once this many requests in a row have each held their thread for less than
+/// this long at a time. The time for which they wait does not count.
 const QUICK_RUNS: u32 = 16;
 const QUICK: Duration = Duration::from_micros(100);
 
@@ -30,16 +35,24 @@ pub(crate) async fn supervise<T>(
     handler: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
     let limit = invocation.host.limits().handler_timeout;
-    let run = AssertUnwindSafe(CURRENT.scope(Arc::clone(invocation), handler));
-    match timeout_at(started + limit, run.catch_unwind()).await {
-        Ok(Ok(outcome)) => outcome,
-        Ok(Err(panic)) => {
+    let mut run =
+        pin!(AssertUnwindSafe(CURRENT.scope(Arc::clone(invocation), handler)).catch_unwind());
+    let mut timer = pin!(async { sleep_until(started + limit).await });
+    let outcome = poll_fn(|cx| match run.as_mut().poll(cx) {
+        Poll::Ready(outcome) => Poll::Ready(Some(outcome)),
+        Poll::Pending if invocation.is_in_crew.load(Relaxed) => Poll::Pending,
+        // The handler may have used up the task's budget, which must not keep the timer from firing.
+        Poll::Pending => pin!(unconstrained(timer.as_mut())).poll(cx).map(|()| None),
+    });
+    match outcome.await {
+        Some(Ok(outcome)) => outcome,
+        Some(Err(panic)) => {
             let text = panic.downcast_ref::<String>().map(String::as_str);
             let text = text.or(panic.downcast_ref::<&str>().copied());
             tracing::error!(panic = ?text.unwrap_or_default(), "the handler of {name} panicked");
             Err(Failure::internal())
         }
-        Err(_) => {
+        None => {
             tracing::error!("the handler of {name} was cancelled after {limit:?}");
             Err(Failure::unavailable(format!(
                 "the handler ran past the limit handler-timeout of {limit:?}"
@@ -107,9 +120,10 @@ impl Registered {
         self.record.quick_runs.load(Relaxed) >= QUICK_RUNS
     }
 
-    pub(crate) fn record(&self, time: Duration) {
+    /// Notes a request that took `time`, and held its thread for at most `longest_poll` on end.
+    pub(crate) fn record(&self, time: Duration, longest_poll: Duration) {
         self.record.timings.record(time);
-        if time > QUICK {
+        if longest_poll > QUICK {
             self.record.quick_runs.store(0, Relaxed);
         } else if !self.is_quick() {
             self.record.quick_runs.fetch_add(1, Relaxed);
@@ -133,14 +147,24 @@ impl Registered {
     }
 
     pub(crate) async fn handle(&self, invocation: &Arc<Invocation>) -> Payload {
-        let (started, run) = (Instant::now(), async {
-            (self.stack)(Arc::clone(invocation)).await
+        let started = Instant::now();
+        let run = async { (self.stack)(Arc::clone(invocation)).await };
+        let mut run = pin!(async {
+            match self.is_envelope {
+                true => run.await,
+                false => supervise(invocation, self, started, run).await,
+            }
         });
-        let outcome = match self.is_envelope {
-            true => run.await,
-            false => supervise(invocation, self, started, run).await,
-        };
-        self.record(started.elapsed());
+        let (mut first, mut ended, mut longest_poll) = (Some(started), started, Duration::ZERO);
+        let outcome = poll_fn(|cx| {
+            let began = first.take().unwrap_or_else(Instant::now);
+            let polled = run.as_mut().poll(cx);
+            ended = Instant::now();
+            longest_poll = longest_poll.max(ended - began);
+            polled
+        });
+        let outcome = outcome.await;
+        self.record(ended - started, longest_poll);
         invocation.has_ended.store(true, Relaxed);
         invocation.abandon();
         outcome.unwrap_or_else(|failure| {

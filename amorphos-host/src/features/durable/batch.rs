@@ -101,7 +101,7 @@ async fn commit(run: &Invocation, members: &[Member<'_>]) -> Result<Vec<Payload>
         .await
         .map_err(|_| 0_usize)?;
     for (member, time) in members.iter().zip(times) {
-        member.action.record(time);
+        member.action.record(time, time);
     }
     Ok(answers)
 }
