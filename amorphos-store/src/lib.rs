@@ -35,6 +35,7 @@
 mod completion;
 mod copy;
 mod error;
+mod held_reads;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod query;
@@ -46,6 +47,8 @@ mod transaction;
 mod value;
 
 pub use error::Error;
+#[doc(hidden)]
+pub use held_reads::holding_reads;
 pub use query::{Query, sql};
 pub use row::{FromColumn, Row};
 pub use schema::Schema;

@@ -103,6 +103,7 @@ impl Store {
 
     /// Reads committed data, without waiting for writers. The statement must not write.
     pub async fn fetch_all(&self, query: Query) -> Result<Vec<Row>, Error> {
+        crate::held_reads::until_released().await;
         match &self.0 {
             Database::Sqlite(sqlite) => sqlite.read(query).await,
             #[cfg(feature = "postgres")]

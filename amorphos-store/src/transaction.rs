@@ -10,7 +10,7 @@ use crate::completion::{Completing, to_completion};
 use crate::postgres::Connection;
 use crate::query::{Long, Text};
 use crate::row::{self, Output};
-use crate::sqlite::WritePermit;
+use crate::sqlite::{TO_SAVEPOINT, WritePermit};
 use crate::{Error, Query, Row, Value};
 
 /// The most rows in one `INSERT`. With powers of two below it, a table needs seven statements.
@@ -29,6 +29,10 @@ pub struct Transaction {
     state: State,
     /// The lock is only there to keep the type `Sync`.
     after_commit: Mutex<AfterCommit>,
+    /// If there is a savepoint: how many of `after_commit` came before it.
+    savepoint: Option<usize>,
+    /// Statements about the savepoint, which run before the next statement or the commit.
+    queued: Vec<&'static str>,
 }
 
 type AfterCommit = Vec<Box<dyn FnOnce() + Send>>;
@@ -37,7 +41,8 @@ enum State {
     Open(Open),
     /// Seen from outside only if the statement's future was dropped.
     Running,
-    Failed(Error),
+    /// With the transaction, if it can still go back to its savepoint.
+    Failed(Error, Option<Open>),
 }
 
 pub(crate) enum Open {
@@ -47,14 +52,18 @@ pub(crate) enum Open {
 }
 
 impl Open {
-    fn run(mut self, query: Query) -> Completing<Result<(Self, Output), Error>> {
+    fn run(
+        mut self,
+        query: Query,
+        has_savepoint: bool,
+    ) -> Completing<(Self, Result<Output, Error>)> {
         to_completion(async move {
-            let output = match &mut self {
-                Self::Sqlite(permit) => permit.run(query).await?,
+            let outcome = match &mut self {
+                Self::Sqlite(permit) => permit.run(query, has_savepoint).await,
                 #[cfg(feature = "postgres")]
-                Self::Postgres(connection) => connection.run(query).await?,
+                Self::Postgres(connection) => connection.run(query).await,
             };
-            Ok((self, output))
+            (self, outcome)
         })
     }
 
@@ -81,7 +90,7 @@ impl State {
                 "the transaction was rolled back because one of its statements was cancelled"
                     .into(),
             )),
-            Self::Failed(error) => Err(error),
+            Self::Failed(error, _) => Err(error),
         }
     }
 }
@@ -91,6 +100,8 @@ impl Transaction {
         Self {
             state: State::Open(open),
             after_commit: Mutex::default(),
+            savepoint: None,
+            queued: Vec::new(),
         }
     }
 
@@ -207,10 +218,35 @@ impl Transaction {
         self.after_commit.get_mut().push(Box::new(then));
     }
 
+    /// For the host, whose handlers share a transaction: keeps what has been done so far from
+    /// [`undo`](Self::undo), and from a statement that fails.
+    #[doc(hidden)]
+    pub fn set_savepoint(&mut self) {
+        let had_one = self
+            .savepoint
+            .replace(self.after_commit.get_mut().len())
+            .is_some();
+        self.queued
+            .extend(had_one.then_some("RELEASE SAVEPOINT amorphos"));
+        self.queued.push("SAVEPOINT amorphos");
+    }
+
+    /// Rolls back to the savepoint, or altogether if there is none.
+    #[doc(hidden)]
+    pub fn undo(mut self) -> Option<Self> {
+        self.after_commit.get_mut().truncate(self.savepoint?);
+        if let State::Failed(_, Some(open)) = self.state {
+            self.state = State::Open(open);
+        }
+        self.queued.push(TO_SAVEPOINT);
+        Some(self)
+    }
+
     /// Commits, and returns once the changes are on disk.
     ///
     /// A commit that is cancelled after it has started still goes ahead.
-    pub async fn commit(self) -> Result<(), Error> {
+    pub async fn commit(mut self) -> Result<(), Error> {
+        self.run_queued().await?;
         let open = self.state.into_open()?;
         open.commit(self.after_commit.into_inner()).await
     }
@@ -231,15 +267,35 @@ impl Transaction {
     }
 
     async fn run(&mut self, query: Query) -> Result<Output, Error> {
+        self.run_queued().await?;
+        self.run_now(query, self.savepoint.is_some()).await
+    }
+
+    async fn run_queued(&mut self) -> Result<(), Error> {
+        for statement in mem::take(&mut self.queued) {
+            self.run_now(crate::sql(statement), false).await?;
+        }
+        Ok(())
+    }
+
+    async fn run_now(&mut self, query: Query, has_savepoint: bool) -> Result<Output, Error> {
+        if let State::Failed(error, _) = &self.state {
+            return Err(error.clone());
+        }
         let open = mem::replace(&mut self.state, State::Running).into_open();
-        let running = open.map_err(|error| self.fail(error))?.run(query);
-        let (open, output) = running.await.map_err(|error| self.fail(error))?;
-        self.state = State::Open(open);
-        Ok(output)
+        let running = open
+            .map_err(|error| self.fail(error))?
+            .run(query, has_savepoint);
+        let (open, outcome) = running.await;
+        self.state = match &outcome {
+            Ok(_) => State::Open(open),
+            Err(error) => State::Failed(error.clone(), has_savepoint.then_some(open)),
+        };
+        outcome
     }
 
     fn fail(&mut self, error: Error) -> Error {
-        self.state = State::Failed(error.clone());
+        self.state = State::Failed(error.clone(), None);
         error
     }
 }

@@ -139,6 +139,7 @@ async fn delay(target: SocketAddr) -> SocketAddr {
 pub(crate) async fn profile(setting: &str) {
     let (each, setting) = match setting {
         "ordered" => (160, Ordered),
+        "unbatched" => (40, Unbatched),
         "postgres" => (40, Postgres),
         _ => (160, Plain),
     };

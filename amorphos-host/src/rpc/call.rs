@@ -98,6 +98,8 @@ struct Options {
     /// Whether a handler makes it, and when that handler's own caller stops waiting.
     nested: bool,
     deadline: Option<Instant>,
+    /// A durable handler makes it. Requests before that one may not be committed until it waits.
+    waits_first: bool,
 }
 
 opaque_debug!(Call<A>);
@@ -114,6 +116,7 @@ impl<A> Call<A> {
 
     pub(super) fn made_by(mut self, handler: &Invocation) -> Self {
         (self.options.nested, self.options.deadline) = (true, handler.inherited_deadline());
+        self.options.waits_first = handler.is_durable;
         self
     }
 
@@ -157,6 +160,9 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
             _ => None,
         };
         let call = async move {
+            if options.waits_first {
+                tokio::task::yield_now().await;
+            }
             let (started, draft) = (Instant::now(), draft?);
             let is_local = *draft.to.host() == engine.name;
             let outcome = match Waiting::begin(&engine, draft, started, options) {

@@ -33,7 +33,7 @@
 //! - Middleware runs only for requests to actions. Unlike a guard, it does not hide an action from a
 //!   [description](crate::describe), and a protocol's does not see reads of that protocol's feeds.
 //!   Events do not pass it.
-//! - A [batched action](crate::Service::batched_action) with middleware commits each request by
+//! - A durable action with middleware commits each request of an order key by
 //!   itself, so that the middleware never runs with the write lock held.
 
 use std::error::Error;

@@ -72,8 +72,7 @@ pub(crate) struct Registered {
     pub(crate) details: Extensions,
     /// Its guards and middleware, outermost first.
     pub(crate) layers: Vec<Layer>,
-    /// The handler by itself, and within all its layers.
-    pub(crate) bare: Handler,
+    /// The handler within all its layers.
     stack: Handler,
     record: Record,
 }
@@ -108,8 +107,7 @@ impl Registered {
             is_durable: entry.durable.is_some(),
             is_envelope,
             details: entry.name.details,
-            stack: inside_out.fold(entry.handler.clone(), |rest, layer| layer.wrap(rest)),
-            bare: entry.handler,
+            stack: inside_out.fold(entry.handler, |rest, layer| layer.wrap(rest)),
             layers,
             record: Record::default(),
         }
@@ -121,7 +119,7 @@ impl Registered {
     }
 
     /// Notes a request that took `time`, and held its thread for at most `longest_poll` on end.
-    pub(crate) fn record(&self, time: Duration, longest_poll: Duration) {
+    fn record(&self, time: Duration, longest_poll: Duration) {
         self.record.timings.record(time);
         if longest_poll > QUICK {
             self.record.quick_runs.store(0, Relaxed);

@@ -27,8 +27,8 @@ pub(crate) use self::folder::{FILE_NAME, refuse_if_moved};
 use self::readers::Readers;
 pub(crate) use self::restore::restore;
 use self::space::DiskSpace;
-pub(crate) use self::writer::WritePermit;
 use self::writer::Writer;
+pub(crate) use self::writer::{TO_SAVEPOINT, WritePermit};
 use crate::completion::to_completion;
 use crate::{Error, Query, Row};
 

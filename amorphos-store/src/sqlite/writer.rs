@@ -28,6 +28,9 @@ use crate::{Error, Query, sql};
 const IDLE_LIMIT: Duration = Duration::from_secs(2);
 const PAGE_BYTES: u64 = 4096;
 
+/// Goes back to a transaction's own savepoint, on either database.
+pub(crate) const TO_SAVEPOINT: &str = "ROLLBACK TO SAVEPOINT amorphos";
+
 pub(super) struct Writer {
     /// `None` once closed.
     state: Arc<FairMutex<Option<State>>>,
@@ -290,7 +293,7 @@ pub(crate) struct WritePermit {
 
 impl WritePermit {
     /// Must not be cancelled. After an error the permit is spent.
-    pub(crate) async fn run(&mut self, query: Query) -> Result<Output, Error> {
+    pub(crate) async fn run(&mut self, query: Query, has_savepoint: bool) -> Result<Output, Error> {
         let mut guard = self.unpark().ok_or(Error::Revoked)?;
         let state = guard.as_mut().ok_or(Error::Closed)?;
         let prefix = match state.savepoint {
@@ -310,9 +313,17 @@ impl WritePermit {
             }
             Err(failed) => {
                 // Some errors make SQLite roll back the whole group; then the savepoint is gone.
-                if failed.past_prefix && state.connection.run(sql("ROLLBACK TO t")).await.is_ok() {
+                let undo = sql(if has_savepoint {
+                    TO_SAVEPOINT
+                } else {
+                    "ROLLBACK TO t"
+                });
+                if failed.past_prefix && state.connection.run(undo).await.is_ok() {
                     state.savepoint = Savepoint::Undo;
                     state.space.note_failure(&failed.error);
+                    if has_savepoint {
+                        self.park(guard);
+                    }
                 } else {
                     state.abandon_group(&failed.error).await;
                 }

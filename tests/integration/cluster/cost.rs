@@ -2,6 +2,7 @@
 //! work, not time on the clock, so a busy machine changes them little. `--nocapture` shows them.
 
 use std::fs;
+use std::time::Instant;
 
 use amorphos::store::Store;
 use amorphos::{Context, Host, Protocol, Service};
@@ -15,6 +16,8 @@ use crate::support::postgres::Postgres;
 use crate::support::wait::until;
 
 const TEXT_BYTES: usize = 200;
+/// Notes for `trace` and the database's clock are written by the time, and not by the message.
+const TIMED_COMMITS_PER_SECOND: f64 = 11.0;
 
 /// The CPU time, in microseconds, of a process and of its children that have ended.
 fn cpu(pid: u32) -> i64 {
@@ -91,8 +94,11 @@ async fn a_durable_message_costs_postgres_a_few_commits_at_most() {
             counters(&cluster.postgres, &store).await,
             tap.sizes("amorphos-settled").len(),
         );
+        let began = Instant::now();
         post(from, to, count, at_once).await;
         let after = counters(&cluster.postgres, &store).await;
+        let timed = began.elapsed().as_secs_f64() * TIMED_COMMITS_PER_SECOND / count as f64;
+        let allowed = *allowed.start()..=allowed.end() + timed;
         let each = |total: i64| total as f64 / count as f64;
         let [cpu, commits, log] = [0, 1, 2].map(|index| each(after[index] - before[index]));
         let notes = tap.sizes("amorphos-settled").split_off(notes);

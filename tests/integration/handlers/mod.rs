@@ -2,6 +2,7 @@
 
 mod back_pressure;
 mod chains;
+mod crews;
 mod deadlines;
 mod middleware;
 mod testing;

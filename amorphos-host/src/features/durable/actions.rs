@@ -7,7 +7,7 @@ use amorphos_core::{Failure, Payload};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::batch::Batched;
+use super::batch::Batching;
 use super::stored_answers::{StoredAnswers, store_answer};
 use super::work::Work;
 use crate::rpc::middleware::Next;
@@ -50,18 +50,17 @@ impl<S: Send + Sync + 'static> Service<S> {
         let once = Layer::Around(Arc::new(|invocation, next| {
             Box::pin(run_once(invocation, next))
         }));
-        self.action(name, handler)
-            .with_last(|entry| entry.durable = Some(once))
+        self.action(name, handler).with_last(|entry| {
+            entry.durable = Some(once);
+            entry.name.details.insert(Arc::new(Batching::default()));
+        })
     }
 
-    /// Adds a [durable action](Self::durable_action) whose sends under one order key share commits,
-    /// where each would otherwise wait for the disk.
+    /// Adds a [durable action](Self::durable_action) whose sends under one order key share commits
+    /// even if its handler uses [`Context::after_commit`].
     ///
-    /// It is for a handler that does nothing but use [`Context::transaction`], [`Context::send`],
-    /// [`Context::publish`] and [`Context::after_commit`]. Those effects happen exactly once and in
-    /// order. But the handler may be run again if a later request fails, or for a duplicate. It may
-    /// start with the write lock held, so it must not call or wait for anything else, and only its
-    /// transaction is sure to show the requests before it.
+    /// Otherwise that function runs before the next request's handler does, which takes a commit for
+    /// each request. Here it may run after the handlers of later requests.
     pub fn batched_action<Q, A, F>(
         self,
         name: impl ActionName<Q, A>,
@@ -72,8 +71,12 @@ impl<S: Send + Sync + 'static> Service<S> {
         A: Serialize + 'static,
         F: Future<Output = Result<A, Failure>> + Send + 'static,
     {
+        let batching = Arc::new(Batching {
+            is_asked_for: true,
+            ..Batching::default()
+        });
         self.durable_action(name, handler)
-            .with_last(|entry| _ = entry.name.details.insert(Batched))
+            .with_last(|entry| _ = entry.name.details.insert(batching))
     }
 }
 
@@ -82,9 +85,13 @@ async fn run_once(invocation: Arc<Invocation>, next: Next) -> Result<Payload, Fa
     let copies = host
         .part::<Arc<StoredAnswers>>()
         .copies_of(&invocation.request);
-    let _alone = copies.lock().await;
-    if let Some(answer) = copies.stored_answer().await? {
-        return Ok(answer);
+    // A batch has done this for all its requests at once.
+    let mut _alone = None;
+    if work.share.get().is_none() {
+        _alone = Some(copies.lock().await);
+        if let Some(answer) = copies.stored_answer().await? {
+            return Ok(answer);
+        }
     }
     host.quota().check(&invocation.request)?;
     let outcome = next.run().await;

@@ -7,7 +7,7 @@ use amorphos_core::{Address, Failure, Packet, Payload, Received, Request, Sender
 use serde::de::IgnoredAny;
 use tracing::{Instrument, Span};
 
-use super::batch::{self, Member};
+use super::batch::{Batch, Batching, Member, has_failed};
 use crate::rpc::{Context, Inbound, Invocation, Protocol, Service};
 
 /// The parameter by which a host says so.
@@ -16,9 +16,6 @@ pub(crate) const TAKES_RUNS: &str = "ordered-runs";
 const PROTOCOL: &str = "amorphos-ordered";
 const SERVICE: &str = "runs";
 const ACTION: &str = "run";
-
-/// Few enough that the sender stores one batch's answers while the next is handled.
-const MOST_IN_BATCH: usize = 128;
 
 pub(crate) fn is_run(request: &Request) -> bool {
     let to = request.to();
@@ -70,12 +67,16 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         ));
     }
     let (mut messages, mut steps) = (messages.into_iter(), VecDeque::<Step>::new());
+    let mut may_batch = true;
     loop {
         // Only requests that may share a commit are let in ahead of their turn.
-        while steps.len() < MOST_IN_BATCH
-            && steps
-                .back()
-                .is_none_or(|last| member(inbound, last).is_some())
+        let has_room = |steps: &VecDeque<Step>| {
+            steps.back().is_none_or(|last| {
+                may_batch
+                    && member(inbound, last).is_some_and(|last| steps.len() < last.batching.size())
+            })
+        };
+        while has_room(&steps)
             && let Some(step) = messages.next().and_then(|message| admit(run, message))
         {
             steps.push_back(step);
@@ -85,9 +86,13 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         };
         let members: Vec<_> = steps
             .iter()
-            .map_while(|step| member(inbound, step))
+            .map_while(|step| member(inbound, step).filter(|_| may_batch))
             .collect();
-        let mut answers = batch::commit_some(run, &members).await;
+        let mut answers = Vec::new();
+        if members.len() > 1 {
+            let batch = Batch::of(run, &members).await;
+            (answers, may_batch) = (batch.answers, !batch.is_hindered);
+        }
         if answers.is_empty() {
             answers.push(
                 handle_alone(run, first)
@@ -95,7 +100,7 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
                     .await,
             );
         }
-        let has_failed = answers[0].failure().is_some();
+        let has_failed = has_failed(&answers);
         for (step, payload) in steps.drain(..answers.len()).zip(answers) {
             host.engine()
                 .propagation
@@ -159,8 +164,9 @@ async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
 
 fn member<'a>(inbound: &'a Inbound, step: &'a Step) -> Option<Member<'a>> {
     let action = inbound.registry.action(*step.route.as_ref().ok()?);
-    batch::may_share_commits(action).then_some(Member {
+    Some(Member {
         action,
+        batching: Batching::of(action)?,
         request: &step.request,
         span: &step.span,
     })

@@ -82,6 +82,10 @@ impl Copies<'_> {
             .await
     }
 
+    pub(super) fn try_lock(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        self.line.as_ref()?.try_lock().ok()
+    }
+
     pub(super) async fn stored_answer(&self) -> Found {
         let (reply, found) = oneshot::channel();
         _ = self.answers.lookups.send(Lookup(self.key.clone(), reply));
@@ -140,7 +144,8 @@ async fn serve_lookups(storage: Arc<Storage>, mut questions: mpsc::UnboundedRece
     }
 }
 
-async fn find(
+/// The stored answers to these requests of one sender, by id.
+pub(super) async fn find(
     store: &Store,
     sender: &HostName,
     ids: Vec<String>,

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::ops::DerefMut;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -41,6 +42,18 @@ pub(crate) struct Work {
     is_deferred: AtomicBool,
     /// The handler has read the store apart from its transaction.
     pub(super) read_store: AtomicBool,
+    /// Set if its commit is shared with other requests.
+    pub(super) share: OnceLock<Share>,
+}
+
+/// A request's part in a [batch](super::batch).
+#[derive(Default)]
+pub(super) struct Share {
+    /// The batch's transaction, if it has one yet, before and after the request uses it.
+    pub(super) transaction: Mutex<Option<Transaction>>,
+    pub(super) has_begun: AtomicBool,
+    /// The handler has asked for something to be run after the commit.
+    pub(super) awaits_commit: AtomicBool,
 }
 
 impl Default for Work {
@@ -50,6 +63,7 @@ impl Default for Work {
             pending: Mutex::new(Some(Pending::default())),
             is_deferred: AtomicBool::new(false),
             read_store: AtomicBool::new(false),
+            share: OnceLock::new(),
         }
     }
 }
@@ -91,12 +105,23 @@ impl Work {
             .map_err(|_| misuse("while holding it"))?;
         let transaction = match slot.take() {
             Some(begun) => begun,
-            None => Box::new(opened_store(&invocation.host)?.begin().await?),
+            None => match work.join_batch() {
+                Some(shared) => Box::new(shared),
+                None => Box::new(opened_store(&invocation.host)?.begin().await?),
+            },
         };
         invocation.in_transaction.store(true, Relaxed);
         Ok(MutexGuard::map(slot, |slot| {
             &mut **slot.insert(transaction)
         }))
+    }
+
+    fn join_batch(&self) -> Option<Transaction> {
+        let share = self.share.get()?;
+        share.has_begun.store(true, Relaxed);
+        let mut transaction = share.transaction.lock().take()?;
+        transaction.set_savepoint();
+        Some(transaction)
     }
 
     /// Changes what the handler has staged of the type `T`. Gives `None` if the handler has returned.
@@ -119,6 +144,9 @@ impl Work {
         if let Some(pending) = &mut *self.pending.lock() {
             pending.after_commit.push(then);
         }
+        if let Some(share) = self.share.get() {
+            share.awaits_commit.store(true, Relaxed);
+        }
     }
 
     /// Has the handler go on in a transaction that others have written in, if it asks for one.
@@ -137,8 +165,8 @@ impl Work {
     /// The handler's transaction, or a new one if it began none.
     pub(crate) async fn take_transaction(&self, host: &Host) -> Result<Transaction, Failure> {
         let begun = self.transaction.lock().await.take();
-        match begun {
-            Some(transaction) => Ok(*transaction),
+        match begun.map(|begun| *begun).or_else(|| self.join_batch()) {
+            Some(transaction) => Ok(transaction),
             None => Ok(host.storage().begin().await?),
         }
     }
@@ -156,13 +184,19 @@ impl Work {
         Ok(pending.after_commit)
     }
 
-    /// Commits `transaction` with what is staged, and then runs what waited for that.
+    /// Commits `transaction` with what is staged, and then runs what waited for that. In a batch,
+    /// it leaves both to the batch.
     pub(super) async fn commit_in(
         &self,
         host: &Host,
         mut transaction: Transaction,
     ) -> Result<(), Failure> {
         let after_commit = self.write_staged(host, &mut transaction).await?;
+        if let Some(share) = self.share.get() {
+            (after_commit.into_iter()).for_each(|then| transaction.after_commit(then));
+            *share.transaction.lock() = Some(transaction);
+            return Ok(());
+        }
         transaction.commit().await?;
         after_commit.into_iter().for_each(|then| then());
         Ok(())
@@ -199,8 +233,13 @@ impl Effects for Work {
 
     fn abandon(&self) {
         *self.pending.lock() = None;
-        if let Ok(mut transaction) = self.transaction.try_lock() {
-            *transaction = None;
+        let begun = self
+            .transaction
+            .try_lock()
+            .ok()
+            .and_then(|mut slot| slot.take());
+        if let (Some(begun), Some(share)) = (begun, self.share.get()) {
+            *share.transaction.lock() = begun.undo();
         }
     }
 }
