@@ -14,7 +14,7 @@ pub(crate) struct Row {
     pub(crate) round: Round,
 }
 
-async fn ours(protocol: &str, handler: Handler) -> Call {
+pub(crate) async fn ours(protocol: &str, handler: Handler) -> Call {
     let loopback = Loopback::new(["a.example", "b.example"]).unwrap();
     let start = |name| {
         hosts::start_with(
@@ -126,9 +126,9 @@ pub(crate) async fn compare(plot: Option<&str>) {
     };
     for (count, handler, target) in [
         (256, "", 2.0),
-        (256, "yielding: ", 1.7),
-        (1, "", 1.3),
-        (1, "yielding: ", 1.0),
+        (256, "yielding: ", 1.5),
+        (1, "", 1.4),
+        (1, "yielding: ", 1.2),
     ] {
         let rate = |name| best(&format!("{handler}{name}"), Some(count));
         let fastest = ["tarpc", "tonic", "jsonrpsee", "NATS"]

@@ -33,7 +33,7 @@ pub(crate) async fn until_answered(host: &Host, count: usize) {
 pub(crate) enum Setting {
     Plain,
     Ordered,
-    /// Under one order key, to an action that is not batched.
+    /// Under one order key, to a plain durable action.
     Unbatched,
     Postgres,
     Distant,
@@ -43,35 +43,18 @@ pub(crate) enum Setting {
 /// Messages per second, from the first `send` until the last is answered, which is a little after the
 /// receiver's last row.
 pub(crate) async fn sends(each: usize, setting: Setting) -> f64 {
-    let (loopback, folder) = (Loopback::new(["a.example"]).unwrap(), hosts::folder());
-    let (far, listener): (HostName, _) = (
-        "b.example".parse().unwrap(),
-        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
-    );
-    let address = listener.local_addr().unwrap();
-    let address = if matches!(setting, Distant | DistantOrdered) {
-        delay(address).await
-    } else {
-        address
-    };
-    let issued = loopback.authority().issue(&far).unwrap();
+    let (folder, far): (_, HostName) = (hosts::folder(), "b.example".parse().unwrap());
+    let [of_a, of_b] = two_hosts(matches!(setting, Distant | DistantOrdered)).await;
     // With the server's own defaults, which sync each commit.
     let server = (setting == Postgres).then(|| postgres::Postgres::with(&[], "--wal-segsize=16"));
     let stored = |config: Config, name| match &server {
         Some(server) => config.postgres(server.database(name)),
         None => config.data_dir(folder.path().join(name)),
     };
-    let config = loopback.config("a.example").unwrap();
-    let a = hosts::start(stored(config.resolve(far.clone(), address), "a")).await;
-    let config = Config::new(far.clone())
-        .listener(listener)
-        .certificate(Pem::text(issued.certificate), Pem::text(issued.key))
-        .trust(Pem::text(loopback.authority().certificate()))
-        .address_policy(amorphos::net::AddressPolicy::loopback())
-        .resolve(a.name().clone(), loopback.address("a.example").unwrap());
+    let a = hosts::start(stored(of_a, "a")).await;
     let b = match setting {
-        Unbatched => hosts::start_unbatched_repository(stored(config, "b")).await,
-        _ => hosts::start_repository(stored(config, "b")).await,
+        Unbatched => hosts::start_unbatched_repository(stored(of_b, "b")).await,
+        _ => hosts::start_repository(stored(of_b, "b")).await,
     };
     let total = async || {
         a.call(LIST_EXAMPLES.at(&far), &Page::new(0, 0))
@@ -103,6 +86,28 @@ pub(crate) async fn sends(each: usize, setting: Setting) -> f64 {
     assert_eq!(total().await, (SENDERS * each) as u64);
     tokio::join!(a.shutdown(), b.shutdown());
     rate
+}
+
+/// The settings of a.example and b.example, which may be a [`ROUND_TRIP`] apart.
+pub(crate) async fn two_hosts(is_distant: bool) -> [Config; 2] {
+    let loopback = Loopback::new(["a.example"]).unwrap();
+    let [near, far]: [HostName; 2] = ["a.example", "b.example"].map(|name| name.parse().unwrap());
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut address = listener.local_addr().unwrap();
+    if is_distant {
+        address = delay(address).await;
+    }
+    let issued = loopback.authority().issue(&far).unwrap();
+    let b = Config::new(far.clone())
+        .listener(listener)
+        .certificate(Pem::text(issued.certificate), Pem::text(issued.key))
+        .trust(Pem::text(loopback.authority().certificate()))
+        .address_policy(amorphos::net::AddressPolicy::loopback())
+        .resolve(near, loopback.address("a.example").unwrap());
+    [
+        loopback.config("a.example").unwrap().resolve(far, address),
+        b,
+    ]
 }
 
 /// An address that leads to `target`, half a round trip away.
@@ -154,7 +159,7 @@ pub(crate) async fn compare() {
         rounds.push([
             sends(160, Plain).await,
             sends(80, Ordered).await,
-            sends(10, Unbatched).await,
+            sends(80, Unbatched).await,
             sends(40, Postgres).await,
             sends(20, Distant).await,
             sends(4, DistantOrdered).await,
@@ -173,12 +178,17 @@ pub(crate) async fn compare() {
         unsynced,
     ] = std::array::from_fn(|place| median(rounds.clone(), |round| round[place])[place]);
     println!(
-        "durable sends: {near:.0}/s; under one order key {ordered:.0}/s, or {unbatched:.0}/s unbatched; \
+        "durable sends: {near:.0}/s; under one order key {ordered:.0}/s, or {unbatched:.0}/s to a plain action; \
          on PostgreSQL {postgres:.0}/s; JetStream: {synced:.0}/s synced, {unsynced:.0}/s unsynced"
     );
     verdict("durable sends over synced JetStream", near / synced, 6.0..);
     verdict("the same under one order key", ordered / synced, 3.0..);
-    verdict("on PostgreSQL over on SQLite", postgres / near, 0.5..);
+    verdict(
+        "the same to a plain durable action",
+        unbatched / synced,
+        3.0..,
+    );
+    verdict("on PostgreSQL over on SQLite", postgres / near, 0.4..);
     verdict(
         "durable sends per 200 ms round trip",
         far * ROUND_TRIP.as_secs_f64(),

@@ -26,7 +26,7 @@ impl Job {
 }
 
 /// What a server does with a job.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Handler {
     Echoes,
     /// Yields once first, as one that waits for anything does.

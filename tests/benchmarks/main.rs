@@ -1,8 +1,9 @@
-//! The benchmarks behind `docs/performance.md`. They need Linux, PostgreSQL, and `nats-server` 2.10
+//! The benchmarks behind `docs/performance.md`. They need Linux, PostgreSQL, nginx, curl, openssl, and `nats-server` 2.10
 //! or later.
 //!
 //! `cargo bench -p amorphos-benchmarks --features peers` runs all but the soak. Name parts after `--` to
-//! run only those: `calls`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`, `statements`, `daemon`, `soak`.
+//! run only those: `calls`, `overheads`, `durable`, `silent`, `down`, `crowd`, `backlog`, `feeds`,
+//! `files`, `streams`, `statements`, `daemon`, `soak`.
 //! With `--plot FILE`, `calls` also draws its results.
 
 mod backlog;
@@ -12,9 +13,14 @@ mod daemon;
 mod down;
 mod durable;
 mod feeds;
+mod files;
 mod hosts;
 mod jetstream;
 mod load;
+#[allow(unused, reason = "the daemon and its tests use the rest")]
+#[path = "../../amorphos-cli/src/daemon/logging/mod.rs"]
+mod logging;
+mod overheads;
 mod plot;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../integration/support/postgres.rs"]
@@ -23,8 +29,19 @@ mod process;
 mod rivals;
 mod silent;
 mod statements;
+#[allow(unused, reason = "the daemon and its tests use the rest")]
+#[path = "../../amorphos-cli/src/stderr.rs"]
+mod stderr;
+mod streams;
 mod tarpc;
 mod tonic;
+
+/// What the daemon's log needs of its neighbour.
+mod telemetry {
+    use tracing_subscriber::{Layer, Registry};
+
+    pub(crate) type SpanLayer = Box<dyn Layer<Registry> + Send + Sync>;
+}
 
 fn main() {
     let mut words: Vec<_> = std::env::args()
@@ -38,12 +55,15 @@ fn main() {
     if words.is_empty() {
         words = [
             "calls",
+            "overheads",
             "durable",
             "silent",
             "down",
             "crowd",
             "backlog",
             "feeds",
+            "files",
+            "streams",
             "statements",
             "daemon",
         ]
@@ -61,6 +81,8 @@ fn main() {
                 ["profile", name, in_flight] => {
                     calls::profile(name, in_flight.parse().unwrap()).await
                 }
+                ["overheads"] => overheads::compare(),
+                ["calls-with-log", has_log] => overheads::rate(has_log == "true").await,
                 ["durable"] => durable::compare().await,
                 ["profile-durable", setting] => durable::profile(setting).await,
                 ["silent"] => silent::compare().await,
@@ -76,6 +98,10 @@ fn main() {
                 ["feeds-publisher", followers, events] => {
                     feeds::publisher(followers.parse().unwrap(), events.parse().unwrap()).await
                 }
+                ["files"] => files::compare().await,
+                ["files-memory", gib] => files::memory(gib.parse().unwrap()).await,
+                ["streams"] => streams::compare().await,
+                ["streams-memory"] => streams::memory().await,
                 ["statements"] => statements::compare().await,
                 ["daemon"] => daemon::idle().await,
                 ["soak"] => daemon::soak().await,

@@ -1,8 +1,10 @@
-//! tonic with protobuf over TLS. The service is what `tonic-prost-build` would write for one method.
+//! tonic with protobuf over TLS. The service is what `tonic-prost-build` would write for two methods.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt};
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
 use tonic::transport::server::TcpIncoming;
@@ -31,6 +33,23 @@ impl server::UnaryService<Message> for Handler {
     }
 }
 
+/// Streams jobs without end.
+struct Tap;
+
+impl server::ServerStreamingService<()> for Tap {
+    type Response = Message;
+    type ResponseStream = BoxStream<'static, Result<Message, Status>>;
+    type Future = BoxFuture<Response<Self::ResponseStream>, Status>;
+
+    fn call(&mut self, _: Request<()>) -> Self::Future {
+        let jobs = stream::iter(0..).map(Job::new);
+        let messages = jobs.map(|Job { number, text }| Ok(Message { number, text }));
+        Box::pin(async { Ok(Response::new(messages.boxed())) })
+    }
+}
+
+const JOBS: &str = "/bench.Wall/Jobs";
+
 #[derive(Clone)]
 struct Wall(Handler);
 
@@ -46,6 +65,10 @@ impl Service<http::Request<Body>> for Wall {
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         let handler = self.0;
         Box::pin(async move {
+            if request.uri().path() == JOBS {
+                let mut grpc = server::Grpc::new(ProstCodec::default());
+                return Ok(grpc.server_streaming(Tap, request).await);
+            }
             Ok(server::Grpc::new(ProstCodec::default())
                 .unary(handler, request)
                 .await)
@@ -53,11 +76,7 @@ impl Service<http::Request<Body>> for Wall {
     }
 }
 
-pub(crate) async fn start(
-    certificates: &Certificates,
-    handler: Handler,
-    connections: usize,
-) -> Call {
+fn serve(certificates: &Certificates, handler: Handler) -> Endpoint {
     let identity = Identity::from_pem(&certificates.issued.certificate, &certificates.issued.key);
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into())
         .unwrap()
@@ -73,10 +92,27 @@ pub(crate) async fn start(
     );
 
     let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&certificates.authority));
-    let (endpoint, mut clients) = (
-        Endpoint::from_shared(url).unwrap().tls_config(tls).unwrap(),
-        Vec::new(),
-    );
+    Endpoint::from_shared(url).unwrap().tls_config(tls).unwrap()
+}
+
+pub(crate) async fn stream(certificates: &Certificates) -> impl Stream<Item = Job> + use<> {
+    let channel = serve(certificates, Handler::Echoes).connect().await;
+    let mut client = client::Grpc::new(channel.unwrap());
+    client.ready().await.unwrap();
+    let path = http::uri::PathAndQuery::from_static(JOBS);
+    let reply = client.server_streaming(Request::new(()), path, ProstCodec::default());
+    reply.await.unwrap().into_inner().map(|message| {
+        let Message { number, text } = message.unwrap();
+        Job { number, text }
+    })
+}
+
+pub(crate) async fn start(
+    certificates: &Certificates,
+    handler: Handler,
+    connections: usize,
+) -> Call {
+    let (endpoint, mut clients) = (serve(certificates, handler), Vec::new());
     for _ in 0..connections {
         clients.push(client::Grpc::new(endpoint.connect().await.unwrap()));
     }

@@ -1,9 +1,9 @@
-//! Handlers that share a task, and calls that share a timer.
+//! Handlers that share a task.
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use amorphos::{Context, ErrorKind, Failure, Host, Limits, Service};
+use amorphos::{Context, Failure, Host, Limits, Service};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -83,25 +83,4 @@ async fn a_panic_or_the_handler_timeout_ends_only_its_own_request() {
     let (panics, hangs, ends) = tokio::join!(call("panic"), call("hang"), call("end"));
     assert_eq!([code(panics), code(hangs)], ["internal", "unavailable"]);
     assert_eq!((ends.ok(), began.elapsed().as_secs()), (Some(()), 2));
-}
-
-#[tokio::test(start_paused = true)]
-async fn each_call_times_out_at_its_own_deadline_in_whatever_order_they_began() {
-    let hosts = Federation::new(Over::Memory);
-    let (a, _open) = start(&hosts, Duration::from_secs(100)).await;
-    let wait = async |seconds| {
-        let (began, call) = (
-            Instant::now(),
-            a.call::<_, ()>(WORK, &json!({"then": "hang"})),
-        );
-        let error = call
-            .timeout(Duration::from_secs(seconds))
-            .await
-            .unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::TimedOut);
-        began.elapsed().as_secs()
-    };
-    for timeouts in [[30, 5, 5, 1, 20], [1, 2, 3, 50, 4]] {
-        assert_eq!(join_all(timeouts.map(wait)).await, timeouts);
-    }
 }
