@@ -22,6 +22,8 @@ use crate::admin::state::Shared;
 /// A request with this header also gets a line when the publisher cannot be read. It is no
 /// parameter, so that a daemon that does not know it still serves the request.
 pub(crate) const NOTICES_HEADER: &str = "amorphos-notices";
+/// In the response: where the stream begins, so that one which breaks before its first event can go on.
+const CURSOR_HEADER: &str = "amorphos-cursor";
 
 /// One event of a topic.
 #[derive(Serialize, ToSchema)]
@@ -208,6 +210,7 @@ pub(super) async fn follow(
         following = following.after(cursor);
     }
     let reader = following.topic(wanted.topic).reader().await?;
+    let beginning = reader.cursor();
     let wants_notices = headers.contains_key(NOTICES_HEADER);
     let state = (
         reader.with_gap_notices(),
@@ -240,6 +243,7 @@ pub(super) async fn follow(
     });
     Ok((
         [(header::CONTENT_TYPE, "application/x-ndjson")],
+        [(CURSOR_HEADER, beginning)],
         Body::from_stream(lines),
     ))
 }
