@@ -6,6 +6,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { Connection, lines, locate } from "./connection.js";
 import { AmorphosError, DeadLetter, Invalid, TimedOut, isPassing, messageOf } from "./errors.js";
+import { FileRequests } from "./files.js";
 import { type Json, stringify } from "./json.js";
 import { type Schema, check } from "./schemas.js";
 
@@ -85,10 +86,11 @@ export function duration(ms: number | undefined): string | undefined {
 }
 
 /** Makes requests through a running daemon. All times are in milliseconds. */
-export class Client {
+export class Client extends FileRequests {
   protected connection: Connection;
 
   constructor({ dataDir = "data", url, token, patience = 60_000 }: ClientOptions = {}) {
+    super();
     if (url && !token) throw new TypeError("give the `token` of the daemon at `url`");
     const folder = resolve(dataDir);
     const fixed = url && token ? { url: url.replace(/\/+$/, ""), token } : undefined;

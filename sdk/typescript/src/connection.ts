@@ -3,6 +3,7 @@
 import { readFileSync } from "node:fs";
 import { Agent, type IncomingMessage, request } from "node:http";
 import { join } from "node:path";
+import { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -23,7 +24,7 @@ export interface Location {
 export interface Request {
   method?: string;
   path: string;
-  body?: string;
+  body?: string | Readable;
   headers?: Record<string, string>;
   /** How long the daemon may take over it. With `Infinity` it does not count towards `AT_ONCE`. */
   wait?: number;
@@ -69,8 +70,14 @@ export class Connection {
     outgoing.on("timeout", () => outgoing.destroy(new TimedOut("the daemon is silent", false)));
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       outgoing.on("response", resolve).on("error", (error) => reject(broken(error, signal)));
-      // With a string, Node would write the headers as UTF-8 too.
-      outgoing.end(body && Buffer.from(body));
+      if (body instanceof Readable) {
+        // The daemon must see that an upload is cut off, and must not wait for the rest of one.
+        body.on("error", reject).on("close", () => body.readableEnded || outgoing.destroy());
+        body.pipe(outgoing);
+      } else {
+        // With a string, Node would write the headers as UTF-8 too.
+        outgoing.end(body && Buffer.from(body));
+      }
     });
     if (response.statusCode && response.statusCode < 300) return response;
     const problem = await text(response)

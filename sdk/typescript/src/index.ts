@@ -17,6 +17,7 @@ export {
   Unavailable,
   Unreachable,
 } from "./errors.js";
+export type { FileReference, PutOptions } from "./files.js";
 export { Handlers } from "./handlers.js";
 export type { ActionOptions, FeedOptions, Handler } from "./handlers.js";
 export { Host } from "./host.js";

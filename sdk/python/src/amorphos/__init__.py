@@ -17,6 +17,7 @@ from ._errors import (
     Unavailable,
     Unreachable,
 )
+from ._files import FileReference
 from ._handlers import Handlers
 from ._host import Host
 from ._once import once
@@ -31,6 +32,7 @@ __all__ = [
     "DeadLetter",
     "Event",
     "Failure",
+    "FileReference",
     "Handlers",
     "Host",
     "Invalid",

@@ -9,6 +9,7 @@ from os import PathLike
 from typing import Any, Concatenate, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
 from ._client import Client
+from ._files import FileReference
 from ._payloads import UNTYPED, Event, T, Verified
 
 P = ParamSpec("P")
@@ -100,6 +101,14 @@ class BlockingClient:
     publish = _blocking(Client.publish)
     erase = _blocking(Client.erase)
     sign = _blocking(Client.sign)
+    put_file = _blocking(Client.put_file)
+    get_file = _blocking(Client.get_file)
+    allow_file = _blocking(Client.allow_file)
+    remove_file = _blocking(Client.remove_file)
+    list_files = _blocking(Client.list_files)
+
+    def read_file(self, reference: FileReference) -> Generator[bytes, None, None]:
+        return _iterate(self._client().read_file(reference))
 
     # The rest are spelt out, since `_blocking` would lose the default of `returns`.
 

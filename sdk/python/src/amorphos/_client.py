@@ -17,6 +17,7 @@ from aiohttp import ClientResponse
 
 from ._connection import Connection, Location, lines, locator, without_none
 from ._errors import AmorphosError, DeadLetter, Invalid, TimedOut, is_passing
+from ._files import FileRequests
 from ._payloads import UNTYPED, Event, Json, T, Verified, received
 
 log = logging.getLogger("amorphos")
@@ -36,7 +37,7 @@ def duration(seconds: float | None) -> str | None:
     return None if seconds is None else f"{round(seconds * 1000)}ms"
 
 
-class Client:
+class Client(FileRequests):
     """Makes requests through a running daemon. All times are in seconds.
 
     It finds the daemon by its `data_dir`, or else by `url` and `token`. What is safe
