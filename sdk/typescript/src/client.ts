@@ -110,6 +110,23 @@ export class Client extends FileRequests {
     return check(options.returns, reply.payload);
   }
 
+  /** The items of a streaming action. They are all there if nothing is thrown. */
+  async *stream<T = Json>(to: string, payload: object = {}, options: CallOptions<T> = {}): AsyncGenerator<T, void> {
+    const { timeout, signal } = options;
+    const body = stringify({ ...split(to, ACTION), payload, timeout: duration(timeout), from: options.fromService });
+    const response = await this.connection.open({ path: "/v1/stream", body, wait: Infinity, signal });
+    try {
+      for await (const line of lines<{ item?: Json; end?: true }>(response, signal)) {
+        if (line.end) return;
+        yield await check(options.returns, line.item);
+      }
+      throw new AmorphosError("the stream was cut off");
+    } catch (error) {
+      if (error instanceof AmorphosError) error.safeToRepeat = false;
+      throw error;
+    }
+  }
+
   /** Stores a request, to be sent until it is answered, and gives its id. */
   async send(to: string, payload: object = {}, options: SendOptions = {}): Promise<string> {
     const more = { "order-key": options.orderKey, after: duration(options.after), from: options.fromService };

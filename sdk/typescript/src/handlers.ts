@@ -11,7 +11,7 @@ import { stringify as toml } from "smol-toml";
 import { type Client, duration, split } from "./client.js";
 import type { Json } from "./json.js";
 import { type Schema, describe } from "./schemas.js";
-import { type Action, type Context, listener } from "./serving.js";
+import { type Action, type Context, type StreamContext, listener } from "./serving.js";
 
 /** The actions of one service have the same `allow`, `version` and `timeout`, and are all durable if one is. */
 export interface ActionOptions<Request, Answer> {
@@ -58,6 +58,16 @@ export class Handlers {
     return this;
   }
 
+  /** Serves `protocol/service/action` with an async generator. `answer` checks each item. */
+  streamingAction<Request = Json, Item = object>(
+    path: string,
+    options: Omit<ActionOptions<Request, Item>, "durable">,
+    handler: (cx: StreamContext, payload: Request) => AsyncIterable<NoInfer<Item>>,
+  ): this {
+    this.#add(path, options, { handler, request: options.request, answer: options.answer, isStream: true });
+    return this;
+  }
+
   /** Declares `protocol/name`. */
   feed(path: string, { allow = [], keep }: FeedOptions = {}): this {
     this.#checkOpen(path);
@@ -77,7 +87,18 @@ export class Handlers {
     const service = [...this.#services].map(([name, { table, durable, schemas }]) => {
       const file = resolve(folder, `${name.replace("/", ".")}.json`);
       writeFileSync(file, JSON.stringify(Object.fromEntries(schemas)));
-      return { ...table, actions: [...schemas.keys()], durable, url, token, output: "json", schemas: file };
+      const actions = [...schemas.keys()];
+      const streams = actions.filter((action) => this.#actions.get(`${name}/${action}`)?.isStream);
+      return {
+        ...table,
+        actions,
+        ...(streams.length > 0 && { streams }),
+        durable,
+        url,
+        token,
+        output: "json",
+        schemas: file,
+      };
     });
     const tables = Object.entries({ service, feed: this.#feeds }).filter(([, all]) => all.length > 0);
     return `\n${toml(Object.fromEntries(tables))}\n`;

@@ -35,6 +35,8 @@ export class Host extends Client {
   readonly handlers: Handlers;
   /** Serves `protocol/service/action`. */
   readonly action: Handlers["action"];
+  /** Serves `protocol/service/action` with an async generator. */
+  readonly streamingAction: Handlers["streamingAction"];
   /** Declares `protocol/name`. */
   readonly feed: Handlers["feed"];
 
@@ -55,6 +57,7 @@ export class Host extends Client {
     this.name = name;
     this.handlers = handlers;
     this.action = handlers.action.bind(handlers);
+    this.streamingAction = handlers.streamingAction.bind(handlers);
     this.feed = handlers.feed.bind(handlers);
     this.#config = config && resolve(config);
     const own = config ? undefined : resolve(".amorphos", name.toLowerCase().replace(/[^a-z0-9]+/g, "-"));

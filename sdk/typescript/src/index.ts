@@ -25,4 +25,4 @@ export type { HostOptions } from "./host.js";
 export type { Json } from "./json.js";
 export { once } from "./once.js";
 export type { Postgres, Sqlite } from "./once.js";
-export type { Context } from "./serving.js";
+export type { Context, StreamContext } from "./serving.js";

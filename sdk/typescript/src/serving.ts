@@ -1,8 +1,10 @@
 // Answers the daemon's posts. A post says who is calling, so it must show the token.
 
 import { timingSafeEqual } from "node:crypto";
+import { once } from "node:events";
 import type { IncomingMessage, RequestListener, ServerResponse } from "node:http";
 import { text } from "node:stream/consumers";
+import { setImmediate } from "node:timers/promises";
 
 import type { Client } from "./client.js";
 import { AmorphosError, Failure, messageOf, received } from "./errors.js";
@@ -25,8 +27,14 @@ export interface Context {
   host: Client;
 }
 
+export interface StreamContext extends Context {
+  /** Aborted when the reader has gone. Give it to whatever may wait for long between two items. */
+  signal: AbortSignal;
+}
+
 export interface Action {
-  handler: (cx: Context, payload: never) => unknown;
+  handler(cx: Context, payload: never): unknown;
+  isStream?: boolean;
   request?: Schema<unknown>;
   answer?: Schema<unknown>;
 }
@@ -49,7 +57,8 @@ export function listener(actions: ReadonlyMap<string, Action>, host: Client, tok
       if (!action) throw new Error("the daemon has this action, but this program has not");
       const cx = { sender: message.sender, id: message.id, action: path, host };
       const payload = await check(action.request, message.payload, (why) => new Failure("invalid-payload", why));
-      response.end(await encode(path, action, await action.handler(cx, payload as never)));
+      if (action.isStream) await pour(action, cx, payload as never, response);
+      else response.end(await encode(path, action, await action.handler(cx, payload as never)));
     } catch (error) {
       response.statusCode = 500;
       response.end(failure(path, error));
@@ -61,6 +70,27 @@ export function listener(actions: ReadonlyMap<string, Action>, host: Client, tok
     if (given.length === wanted.length && timingSafeEqual(given, wanted)) void respond(request, response);
     else response.writeHead(401).end();
   };
+}
+
+/** Writes a line for each item, no faster than they are read. A failure is the last line. */
+async function pour(action: Action, cx: Context, payload: never, response: ServerResponse): Promise<void> {
+  const gone = new AbortController();
+  const context: StreamContext = { ...cx, signal: gone.signal };
+  if (response.destroyed) return;
+  response.on("close", () => gone.abort()).flushHeaders();
+  try {
+    for await (const item of action.handler(context, payload) as AsyncIterable<unknown>) {
+      const line = `${await encode(cx.action, action, item)}\n`;
+      gone.signal.throwIfAborted();
+      if (response.write(line)) continue;
+      await once(response, "drain", gone);
+      // That may come at once, and other requests need a turn too.
+      await setImmediate();
+    }
+    response.end();
+  } catch (error) {
+    if (!gone.signal.aborted) response.end(`${failure(cx.action, error)}\n`);
+  }
 }
 
 /** The work is done, so a bad answer must not have the request tried again. */

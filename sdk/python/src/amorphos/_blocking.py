@@ -122,6 +122,16 @@ class BlockingClient:
     ) -> T:
         return _wait(self._client().call(to, payload, returns=returns, **options))
 
+    def stream(
+        self,
+        to: str,
+        payload: object = None,
+        *,
+        returns: type[T] = UNTYPED,
+        **options: Unpack[_CallOptions],
+    ) -> Generator[T, None, None]:
+        return _iterate(self._client().stream(to, payload, returns=returns, **options))
+
     def answer(
         self, id: str, *, returns: type[T] = UNTYPED, timeout: float | None = None
     ) -> T:

@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 from aiohttp import ClientResponse
 
-from ._connection import Connection, Location, lines, locator, without_none
+from ._connection import Connection, Location, encode, lines, locator, without_none
 from ._errors import AmorphosError, DeadLetter, Invalid, TimedOut, is_passing
 from ._files import FileRequests
 from ._payloads import UNTYPED, Event, Json, T, Verified, received
@@ -82,6 +82,30 @@ class Client(FileRequests):
         body |= {"payload": payload, "timeout": duration(timeout), "from": from_service}
         reply = await self._connection.json("POST", "/v1/call", body, wait=timeout)
         return received(reply["payload"], returns)
+
+    async def stream(
+        self,
+        to: str,
+        payload: object = None,
+        *,
+        returns: type[T] = UNTYPED,
+        timeout: float | None = None,
+        from_service: str | None = None,
+    ) -> AsyncGenerator[T, None]:
+        """The items of a streaming action. They are all there if nothing is raised."""
+        body = split(to, _ACTION)
+        body |= {"payload": payload, "timeout": duration(timeout), "from": from_service}
+        data = encode(body)
+        async with self._connection.open("POST", "/v1/stream", data=data) as response:
+            try:
+                async for line in lines(response):
+                    if "end" in line:
+                        return
+                    yield received(line["item"], returns)
+            except AmorphosError as error:
+                error.safe_to_repeat = False
+                raise
+        raise AmorphosError("the stream was cut off", safe_to_repeat=False)
 
     async def send(
         self,

@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 from ._client import Client, duration, split
 from ._connection import without_none
@@ -34,6 +34,8 @@ class Handlers:
         timeout: float | None = None,
     ) -> Callable[[F], F]:
         """Serves `protocol/service/action` with a function of `(cx, payload)`.
+
+        An async generator makes a streaming action.
 
         `allow` lists the other hosts that may call it. The actions of one service have
         the same `allow`, `version` and `timeout`, and are all durable if one is.
@@ -100,6 +102,7 @@ class Handlers:
             file.write_text(json.dumps({n: a.schemas for n, a in actions.items()}))
             more = {
                 "actions": list(actions),
+                "streams": [n for n, a in actions.items() if a.is_stream] or None,
                 "durable": any(action.is_durable for action in actions.values()),
                 "url": url,
                 "token": token,
@@ -127,6 +130,10 @@ def _read(path: str, handler: Callable[..., Any], is_durable: bool) -> Action:
     hints = get_type_hints(handler, include_extras=True)
     request, answer = hints.get(parameters[1], UNTYPED), hints.get("return", UNTYPED)
     answer = UNTYPED if answer is type(None) else answer
+    if inspect.isgeneratorfunction(handler):
+        raise TypeError(f"the handler of {path} streams, so it must be `async def`")
+    if inspect.isasyncgenfunction(handler):
+        answer = next(iter(get_args(answer)), UNTYPED)
     schemas = {
         "request": adapter(request).json_schema(mode="validation"),
         "answer": adapter(answer).json_schema(mode="serialization"),

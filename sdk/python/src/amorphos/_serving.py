@@ -5,12 +5,14 @@ import hmac
 import inspect
 import json
 from collections.abc import Awaitable, Callable, Mapping, MutableMapping
+from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
 from pydantic import ValidationError
 
+from . import _streams
 from ._client import Client, log
 from ._errors import AmorphosError, Failure
 from ._payloads import Json, adapter, convert, explain
@@ -57,6 +59,18 @@ class Action:
     schemas: Json
     is_durable: bool
 
+    @property
+    def is_stream(self) -> bool:
+        return inspect.isasyncgenfunction(self.handler)
+
+    async def lines(self, cx: Context, payload: Any) -> _streams.Lines:
+        try:
+            async with aclosing(self.handler(cx, payload)) as items:
+                async for item in items:
+                    yield self.encode(cx, item) + b"\n"
+        except Exception as error:  # noqa: BLE001
+            yield _failure(cx.action, error) + b"\n"
+
     async def run(self, cx: Context, payload: Any) -> Any:
         if inspect.iscoroutinefunction(self.handler):
             return await self.handler(cx, payload)
@@ -84,6 +98,8 @@ class Responder:
         if not self._admits(request.raw_headers):
             return web.Response(status=401)
         status, body = await self._respond(await request.content.read())
+        if not isinstance(body, bytes):
+            return await _streams.respond(request, body)
         return web.Response(status=status, body=body, content_type="application/json")
 
     @property
@@ -96,6 +112,7 @@ class Responder:
         return application
 
     async def _serve_asgi(self, scope: Message, receive: Receive, send: Send) -> None:
+        body: bytes | _streams.Lines
         status, body = 401, b""
         if self._admits(scope["headers"]):
             parts = [await receive()]
@@ -107,13 +124,20 @@ class Responder:
         await send(
             {"type": "http.response.start", "status": status, "headers": headers}
         )
+        if not isinstance(body, bytes):
+            more = {"type": "http.response.body", "more_body": True}
+            await send({**more, "body": b""})
+            await _streams.pour(
+                body, lambda line: send({**more, "body": line}), receive
+            )
+            body = b""
         await send({"type": "http.response.body", "body": body})
 
     def _admits(self, headers: Any) -> bool:
         given = (value for name, value in headers if name.lower() == b"authorization")
         return hmac.compare_digest(next(given, b""), self._authorization)
 
-    async def _respond(self, posted: bytes) -> tuple[int, bytes]:
+    async def _respond(self, posted: bytes) -> tuple[int, bytes | _streams.Lines]:
         path = "a request"
         try:
             message = json.loads(posted)
@@ -130,6 +154,8 @@ class Responder:
                 payload = convert(message["payload"], action.request)
             except ValidationError as error:
                 raise Failure("invalid-payload", explain(error)) from None
+            if action.is_stream:
+                return 200, action.lines(cx, payload)
             return 200, action.encode(cx, await action.run(cx, payload))
         except Exception as error:  # noqa: BLE001
             return 500, _failure(path, error)
