@@ -28,7 +28,7 @@ const AFTER_EXIT: Duration = Duration::from_secs(1);
 const TIMED_OUT: &str = "it did not end within its `timeout`, and was killed";
 
 /// A program that is run for each request.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Command {
     /// A path from `folder`, or a bare name to look for in `PATH`.
     pub program: PathBuf,

@@ -21,11 +21,17 @@ const SLOW: Duration = Duration::from_secs(5);
 
 /// The way to one program, and the state of the service that it answers for. The host's limits on
 /// running requests bound what is in it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Queue {
-    requests: mpsc::UnboundedSender<(Key, Peer, Open)>,
+    requests: mpsc::UnboundedSender<Input>,
     /// Keyed, so that no host can make two messages collide.
     hasher: RandomState,
+}
+
+enum Input {
+    Request(Key, Peer, Box<Open>),
+    /// Where requests are posted from now on. A copy of one that was posted before still shares its answer.
+    Endpoint(Arc<Endpoint>),
 }
 
 /// A request that is waiting or posted.
@@ -64,6 +70,10 @@ pub(crate) fn new(endpoint: Endpoint) -> (Queue, impl Future<Output = ()>) {
 }
 
 impl Queue {
+    pub(crate) fn lead_to(&self, endpoint: Endpoint) {
+        _ = self.requests.send(Input::Endpoint(Arc::new(endpoint)));
+    }
+
     /// The program's answer to `message`, which stands for the request that `cx` is handling.
     pub async fn ask(cx: Context<Self>, mut message: Request) -> Result<Payload, Failure> {
         let Self { requests, hasher } = cx.state();
@@ -82,13 +92,13 @@ impl Queue {
             post: None,
             late: None,
         };
-        _ = requests.send((key, peer, request));
+        _ = requests.send(Input::Request(key, peer, Box::new(request)));
         answer.await.unwrap_or_else(|_| Err(is_down()))
     }
 }
 
 impl Dispatcher {
-    async fn run(mut self, mut incoming: mpsc::UnboundedReceiver<(Key, Peer, Open)>) {
+    async fn run(mut self, mut incoming: mpsc::UnboundedReceiver<Input>) {
         loop {
             let now = Instant::now();
             for (key, action) in self.pace.poll(now) {
@@ -97,7 +107,12 @@ impl Dispatcher {
             let deadline = self.pace.deadline(now);
             tokio::select! {
                 next = incoming.recv() => match next {
-                    Some((key, peer, request)) => self.take(key, peer, request),
+                    Some(Input::Request(key, peer, request)) => self.take(key, peer, *request),
+                    Some(Input::Endpoint(new)) if new.program == self.endpoint.program => {}
+                    Some(Input::Endpoint(new)) => {
+                        self.pace.start_over(new.pace());
+                        self.endpoint = new;
+                    }
                     None => return,
                 },
                 Some(ended) = self.posts.join_next() => {

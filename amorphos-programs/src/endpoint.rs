@@ -21,7 +21,7 @@ const BODY_PATIENCE: Duration = Duration::from_secs(60);
 pub(crate) type Answer = Result<Payload, Failure>;
 
 /// What answers a service's requests.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Program {
     /// How it is reached.
     pub kind: Kind,
@@ -34,7 +34,7 @@ pub struct Program {
 }
 
 /// The ways to reach a program.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
     /// Each request is posted.
     Server(Server),

@@ -16,6 +16,7 @@ mod reply;
 mod server;
 mod slow_answers;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use amorphos::Limits;
@@ -33,6 +34,7 @@ pub use server::Server;
 #[derive(Debug)]
 pub struct Programs {
     dispatchers: JoinSet<()>,
+    queues: HashMap<String, Queue>,
     shared: Arc<Shared>,
 }
 
@@ -41,15 +43,33 @@ impl Programs {
     pub fn new(limits: &Limits, trusted: &[Pem]) -> Self {
         Self {
             dispatchers: JoinSet::new(),
+            queues: HashMap::new(),
             shared: Arc::new(Shared::new(limits, trusted)),
         }
     }
 
-    /// Gives the queue that leads to `program`. The log calls it `name`.
+    /// Gives the queue of the service `name`. If that is new, it leads to `program`.
     pub fn start(&mut self, name: String, program: Program) -> Queue {
-        let (queue, task) = dispatcher::new(Endpoint::new(name, program, &self.shared));
-        self.dispatchers.spawn(task);
-        queue
+        let queue = self.queues.entry(name).or_insert_with_key(|name| {
+            let (queue, task) = dispatcher::new(Endpoint::new(name.clone(), program, &self.shared));
+            self.dispatchers.spawn(task);
+            queue
+        });
+        queue.clone()
+    }
+
+    /// Has the queue of each of these services lead to its program. Every other queue ends once its
+    /// service is gone and its requests are answered.
+    pub fn keep_only(&mut self, programs: &HashMap<String, Program>) {
+        self.queues.retain(|name, _| programs.contains_key(name));
+        for (name, queue) in &self.queues {
+            queue.lead_to(Endpoint::new(
+                name.clone(),
+                programs[name].clone(),
+                &self.shared,
+            ));
+        }
+        while self.dispatchers.try_join_next().is_some() {}
     }
 
     /// Waits for late answers, within the limit `shutdown-timeout`, since what is not stored runs

@@ -16,7 +16,7 @@ use crate::reply::{Reply, too_large};
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// An HTTP server that gets each message as a POST.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Server {
     /// An `http` or `https` address.
     pub url: Url,

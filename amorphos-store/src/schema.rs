@@ -1,7 +1,7 @@
 //! Versioned migrations. Those that are missing apply together or not at all, once.
 
 use crate::query::Long;
-use crate::{Error, Query, Transaction, sql};
+use crate::{Error, Query, Row, Transaction, sql};
 
 /// The SQL of each migration is kept so that a copy can rebuild tables of crates it has never seen.
 pub(crate) const CREATE_MIGRATIONS: &str = "CREATE TABLE IF NOT EXISTS amorphos_schemas (
@@ -36,17 +36,13 @@ impl Schema {
         self.name
     }
 
-    pub(crate) async fn apply(&self, mut tx: Transaction, place: &str) -> Result<(), Error> {
-        tx.allow_long(Long::Statements).await?;
-        tx.lock(MIGRATIONS_LOCK).await?;
-        // `IF NOT EXISTS` needs the right to create, even when there is nothing to create.
-        let missing =
-            sql("SELECT to_regclass(quote_ident(current_schema()) || '.amorphos_schemas') IS NULL");
-        if tx.is_sqlite() || tx.fetch_one(missing).await?.get(0)? {
-            tx.execute(sql(CREATE_MIGRATIONS)).await?;
-        }
-        let applied = sql("SELECT COUNT(*) FROM amorphos_schemas WHERE name = $1").bind(self.name);
-        let found = tx.fetch_one(applied).await?.get::<i64>(0)?.unsigned_abs();
+    pub(crate) fn count_applied(&self) -> Query {
+        sql("SELECT COUNT(*) FROM amorphos_schemas WHERE name = $1").bind(self.name)
+    }
+
+    /// Reads that count, and refuses a version that this program does not know.
+    pub(crate) fn version(&self, applied: &Row, place: &str) -> Result<u64, Error> {
+        let found = applied.get::<i64>(0)?.unsigned_abs();
         let known = self.migrations.len() as u64;
         if found > known {
             return Err(Error::Newer {
@@ -56,6 +52,19 @@ impl Schema {
                 known,
             });
         }
+        Ok(found)
+    }
+
+    pub(crate) async fn apply(&self, mut tx: Transaction, place: &str) -> Result<(), Error> {
+        tx.allow_long(Long::Statements).await?;
+        tx.lock(MIGRATIONS_LOCK).await?;
+        // `IF NOT EXISTS` needs the right to create, even when there is nothing to create.
+        let missing =
+            sql("SELECT to_regclass(quote_ident(current_schema()) || '.amorphos_schemas') IS NULL");
+        if tx.is_sqlite() || tx.fetch_one(missing).await?.get(0)? {
+            tx.execute(sql(CREATE_MIGRATIONS)).await?;
+        }
+        let found = self.version(&tx.fetch_one(self.count_applied()).await?, place)?;
         for (version, &statements) in (1_i64..).zip(self.migrations).skip(found as usize) {
             let outcome = tx.execute(Query::script(statements)).await;
             outcome.map_err(|error| match error {

@@ -81,6 +81,13 @@ impl Store {
         }
     }
 
+    /// Gives what [`postgres_with_connections`](Self::postgres_with_connections) would refuse
+    /// before it dials.
+    #[cfg(feature = "postgres")]
+    pub fn check_postgres(url: &str, connections: u32) -> Result<(), Error> {
+        Postgres::check(url, connections)
+    }
+
     /// A SQLite store for tests, unsynced, in a folder that is deleted with it.
     ///
     /// Its statements block the calling thread. Tokio's paused clock therefore stands still while
@@ -99,6 +106,20 @@ impl Store {
     /// Safe to call from several replicas at once. Gives [`Error::Newer`] if the database is ahead.
     pub async fn migrate(&self, schema: &Schema) -> Result<(), Error> {
         schema.apply(self.begin().await?, self.place()).await
+    }
+
+    /// Whether the database has tables of `schema`. Asking writes nothing, and gives
+    /// [`Error::Newer`] if the database is ahead.
+    pub async fn has(&self, schema: &Schema) -> Result<bool, Error> {
+        let any = match self.is_shared() {
+            true => sql("SELECT 1 WHERE to_regclass('amorphos_schemas') IS NOT NULL"),
+            false => sql("SELECT 1 FROM sqlite_schema WHERE name = 'amorphos_schemas'"),
+        };
+        if self.fetch_optional(any).await?.is_none() {
+            return Ok(false);
+        }
+        let applied = self.fetch_one(schema.count_applied()).await?;
+        Ok(schema.version(&applied, self.place())? > 0)
     }
 
     /// Reads committed data, without waiting for writers. The statement must not write.

@@ -15,7 +15,7 @@ const ADDRESS_FILE: &str = "admin-address";
 const LOCK_FILE: &str = "admin-address.lock";
 const SHORTEST_TOKEN: usize = 16;
 
-pub(super) fn read_token(data_dir: &Path) -> Result<Option<String>, String> {
+pub(crate) fn read_token(data_dir: &Path) -> Result<Option<String>, String> {
     let path = data_dir.join(TOKEN_FILE);
     let shown = path.display();
     let text = match fs::read(&path) {
@@ -37,13 +37,17 @@ pub(super) fn read_token(data_dir: &Path) -> Result<Option<String>, String> {
     Ok(Some(token.to_owned()))
 }
 
+pub(super) fn new_secret() -> io::Result<String> {
+    let mut random = [0; 32];
+    getrandom::fill(&mut random).map_err(io::Error::other)?;
+    Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
+}
+
 /// The token, which is made at the first start and kept.
 pub(super) fn keep_token(data_dir: &Path) -> Result<String, String> {
     let path = data_dir.join(TOKEN_FILE);
     let create = || {
-        let mut random = [0; 32];
-        getrandom::fill(&mut random).map_err(io::Error::other)?;
-        let token: String = random.iter().map(|byte| format!("{byte:02x}")).collect();
+        let token = new_secret()?;
         // tempfile creates it with mode 0600.
         let mut file = tempfile::NamedTempFile::new_in(data_dir)?;
         writeln!(file, "{token}")?;

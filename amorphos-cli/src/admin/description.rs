@@ -37,7 +37,7 @@ pub(super) fn document(open: utoipa::openapi::OpenApi, guarded: utoipa::openapi:
         }
     }
     let components = &mut document["components"];
-    components["securitySchemes"]["token"] = json!({"type": "http", "scheme": "bearer", "description": "The file admin-token in data-dir."});
+    components["securitySchemes"]["token"] = json!({"type": "http", "scheme": "bearer", "description": "The file admin-token in data-dir, or for some operations a token from `amorphos tokens add`."});
     components["responses"]["Problem"] = json!({
         "description": "Any error.",
         "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Problem"}}},

@@ -21,7 +21,8 @@ use tower_service::Service;
 use super::access;
 use super::accounts::BridgeAccounts;
 use super::routes::router;
-use super::state::Admin;
+use super::state::{Admin, Reloads, bearer};
+use super::tokens::known::Known;
 use crate::config::Settings;
 use crate::outcome::Outcome;
 
@@ -84,10 +85,12 @@ impl Listener {
         })
     }
 
-    pub(crate) fn serve(self, host: &Host, settings: &Settings) -> Server {
+    pub(crate) fn serve(self, host: &Host, settings: &Settings, reloads: Reloads) -> Server {
         let admin = Arc::new(Admin {
             host: host.clone(),
             token: self.token,
+            tokens: Known::start(host),
+            reloads,
             data_dir: settings.data_dir.clone(),
             started: Instant::now(),
             backlog: Default::default(),
@@ -203,7 +206,8 @@ async fn serve_connection(
     _ = socket.set_nodelay(true);
     let proved = Notify::new();
     let service = service_fn(|request: hyper::Request<_>| {
-        if admin.admits(request.headers()) {
+        let token = bearer(request.headers());
+        if admin.admits(token) || admin.tokens.has(token) {
             proved.notify_one();
         }
         routes.clone().call(request)

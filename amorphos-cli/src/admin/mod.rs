@@ -23,14 +23,17 @@ mod metrics;
 pub(crate) mod outbox;
 pub(crate) mod peers;
 mod problem;
+mod reload;
 mod routes;
 mod schema;
 mod state;
 pub(crate) mod statements;
+pub(crate) mod tokens;
 pub(crate) mod trace;
 mod users;
 
-pub(crate) use access::TOKEN_FILE;
+pub(crate) use access::{TOKEN_FILE, read_token};
 pub(crate) use client::Client;
 pub(crate) use listener::{Listener, Server};
 pub(crate) use problem::{KEY_CONFLICT, Problem};
+pub(crate) use state::Reloads;

@@ -13,6 +13,7 @@ use super::extract::{Body, Query};
 use super::problem::Problem;
 use super::schema;
 use super::state::{Reply, Shared};
+use super::tokens::known::{Limited, sees};
 use crate::duration::{DurationText, date};
 
 pub(crate) const MOST_PER_PAGE: usize = 1000;
@@ -211,11 +212,28 @@ impl Selection {
 /// A page of unanswered messages and dead letters, oldest first
 #[utoipa::path(get, path = "/v1/outbox", operation_id = "listOutbox",
     params(Paging), responses((status = OK, body = Page)))]
-pub(super) async fn list(State(admin): Shared, Query(paging): Query<Paging>) -> Reply<Page> {
+pub(super) async fn list(
+    State(admin): Shared,
+    token: Limited,
+    Query(paging): Query<Paging>,
+) -> Reply<Page> {
     let limit = paging.limit.unwrap_or(100).clamp(1, MOST_PER_PAGE);
     let filter = filter(paging.host, paging.state.unwrap_or(Which::Any));
-    let filter = filter.after(paging.after.unwrap_or(0));
-    let mut entries = admin.host.outbox().list(&filter, limit + 1).await?;
+    let (mut entries, mut after, mut most) = (Vec::new(), paging.after.or(Some(0)), limit + 1);
+    // For a token that sees only some protocols, it may take several reads to fill the page.
+    while let Some(position) = after.filter(|_| entries.len() <= limit) {
+        let read = admin
+            .host
+            .outbox()
+            .list(&filter.clone().after(position), most)
+            .await?;
+        after = read.get(most - 1).map(|last| last.position);
+        entries.extend(
+            read.into_iter()
+                .filter(|entry| sees(&token, entry.to.protocol())),
+        );
+        most = MOST_PER_PAGE;
+    }
     let next = (entries.len() > limit).then(|| entries[limit - 1].position);
     entries.truncate(limit);
     let messages = entries.into_iter().map(Message::from).collect();

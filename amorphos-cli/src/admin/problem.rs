@@ -16,7 +16,7 @@ use crate::output::printable;
 /// The kind for an idempotency key that was used with other content.
 pub(crate) const KEY_CONFLICT: &str = "idempotency-conflict";
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Problem {
     #[serde(skip)]

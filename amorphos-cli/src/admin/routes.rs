@@ -1,4 +1,5 @@
-//! Which handler serves which path. Whatever shows or changes data is behind the token.
+//! Which handler serves which path. Whatever shows or changes data is behind a token, and
+//! `tokens/rights.rs` lists the routes that take another than the admin token.
 
 use std::sync::Arc;
 
@@ -14,10 +15,10 @@ use utoipa_axum::routes;
 
 use super::access::{HOST_HEADER, TOKEN_FILE};
 use super::problem::Problem;
-use super::state::{Admin, Shared};
+use super::state::{Admin, Shared, bearer};
 use super::{
     attention, backup, blocks, console, describe, description, feeds, health, host, inspect, keys,
-    messages, metrics, outbox, peers, statements, trace, users,
+    messages, metrics, outbox, peers, reload, statements, tokens, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
@@ -42,6 +43,10 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(users::add))
         .routes(routes!(users::set_password))
         .routes(routes!(users::remove))
+        .routes(routes!(tokens::routes::list))
+        .routes(routes!(tokens::routes::add))
+        .routes(routes!(tokens::routes::remove))
+        .routes(routes!(reload::reload))
         .routes(routes!(keys::rotate))
         .routes(routes!(statements::sign))
         .routes(routes!(statements::verify))
@@ -86,9 +91,11 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
 }
 
 async fn guard(State(admin): Shared, request: Request, next: Next) -> Result<Response, Problem> {
-    if !admin.admits(request.headers()) {
+    let token = bearer(request.headers());
+    let limited = admin.tokens.find(token).await?;
+    if limited.is_none() && !admin.admits(token) {
         let reason = format!(
-            "send `Authorization: Bearer TOKEN`, with the token in {TOKEN_FILE} in this host's data-dir"
+            "send `Authorization: Bearer TOKEN`, with the token in {TOKEN_FILE} in this host's data-dir, or one that `amorphos tokens list` still has"
         );
         return Err(Problem::new(
             StatusCode::UNAUTHORIZED,
@@ -115,7 +122,14 @@ async fn guard(State(admin): Shared, request: Request, next: Next) -> Result<Res
         }
     }
     let span = span_for(&request);
-    Ok(next.run(request).instrument(span).await)
+    match limited {
+        Some(grant) => {
+            tokens::rights::serve(&admin, grant, request, next)
+                .instrument(span)
+                .await
+        }
+        None => Ok(next.run(request).instrument(span).await),
+    }
 }
 
 /// Joins the caller's trace, or begins one. What only reads is polled, and would flood a collector.

@@ -9,20 +9,26 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use subtle::ConstantTimeEq;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::accounts::BridgeAccounts;
 use super::backlog::BacklogCache;
 use super::problem::Problem;
+use super::tokens::known::Known;
+use crate::config::Changes;
 
 pub(super) type Reply<T> = Result<Json<T>, Problem>;
 pub(super) type Shared = State<Arc<Admin>>;
+/// Asks for a reload, by sending the way to reply.
+pub(crate) type Reloads = mpsc::Sender<oneshot::Sender<Result<Changes, String>>>;
 
 pub(super) struct Admin {
     pub(super) host: Host,
     pub(super) token: String,
+    pub(super) tokens: Arc<Known>,
+    pub(super) reloads: Reloads,
     pub(super) data_dir: PathBuf,
     pub(super) started: Instant,
     pub(super) backlog: BacklogCache,
@@ -35,15 +41,17 @@ pub(super) struct Admin {
 }
 
 impl Admin {
-    pub(super) fn admits(&self, headers: &HeaderMap) -> bool {
-        let given = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.to_str().ok());
-        given
-            .and_then(|value| value.split_once(' '))
-            .is_some_and(|(scheme, token)| {
-                scheme.eq_ignore_ascii_case("bearer")
-                    && bool::from(token.trim().as_bytes().ct_eq(self.token.as_bytes()))
-            })
+    /// Whether this is the admin token, which may do everything.
+    pub(super) fn admits(&self, token: &str) -> bool {
+        token.as_bytes().ct_eq(self.token.as_bytes()).into()
+    }
+}
+
+/// The token that a request shows, which is empty if there is none.
+pub(super) fn bearer(headers: &HeaderMap) -> &str {
+    let given = headers.get(header::AUTHORIZATION);
+    match given.and_then(|value| value.to_str().ok()?.split_once(' ')) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => token.trim(),
+        _ => "",
     }
 }

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 use super::messages::key_at;
 use super::problem::Problem;
 use super::state::{Reply, Shared};
+use super::tokens::known::{Limited, not_allowed, protocol_of, sees};
 use crate::duration::date;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -88,6 +89,7 @@ impl Trace {
     params(("id" = String, Path)), responses((status = OK, body = Traces)))]
 pub(super) async fn find(
     State(admin): Shared,
+    token: Limited,
     id: Result<Path<String>, PathRejection>,
 ) -> Reply<Traces> {
     let Path(id) = id.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
@@ -98,6 +100,10 @@ pub(super) async fn find(
             "nothing is known here of {id:?}: this host has neither sent nor answered it, or did so too long ago"
         );
         return Err(Problem::new(StatusCode::NOT_FOUND, "not-found", reason));
+    }
+    found.retain(|trace| sees(&token, protocol_of(trace)));
+    if found.is_empty() {
+        return Err(not_allowed("see messages in that protocol"));
     }
     Ok(Json(Traces {
         traces: found.into_iter().map(Trace::new).collect(),

@@ -6,6 +6,7 @@ mod backup;
 mod block_list;
 mod blocks;
 mod call;
+mod configuration;
 mod describe;
 mod either_way;
 mod feeds;
@@ -21,6 +22,7 @@ mod restore;
 mod send;
 mod serve;
 mod statements;
+mod tokens;
 mod trace;
 mod user;
 
@@ -49,6 +51,10 @@ pub(crate) enum Command {
     Init(init::Init),
     /// Run the host
     Serve(ConfigFile),
+    /// Find the mistakes that `serve` would refuse, without starting anything
+    Check(ConfigFile),
+    /// Have the running host read its configuration again, and print what changed
+    Reload(ConfigFile),
     /// Print the host information, to publish as a file under the host's name
     Info(ConfigFile),
     /// Check a host step by step, and say how to mend what fails
@@ -77,6 +83,9 @@ pub(crate) enum Command {
     /// Manage the bridges' accounts, whether or not the host is running
     #[command(subcommand)]
     User(user::User),
+    /// Manage tokens that let a program use only a part of the admin API
+    #[command(subcommand)]
+    Tokens(tokens::Tokens),
     /// Manage the keys that prove this host's name
     #[command(subcommand)]
     Keys(keys::Keys),
@@ -107,6 +116,8 @@ impl Command {
             Self::Demo(demo) => demo.run().await,
             Self::Init(init) => init.run(),
             Self::Serve(file) => serve::run(&file).await,
+            Self::Check(file) => configuration::check(&file).await,
+            Self::Reload(file) => configuration::reload(&file).await,
             Self::Info(file) => info::run(&file).await,
             Self::Inspect(inspect) => inspect.run().await,
             Self::Describe(describe) => describe.run().await,
@@ -120,6 +131,7 @@ impl Command {
             Self::Attention(attention) => attention.run().await,
             Self::Peers(peers) => peers.run().await,
             Self::User(user) => user.run().await,
+            Self::Tokens(tokens) => tokens.run().await,
             Self::Keys(keys) => keys.run().await,
             Self::Backup(backup) => backup.run().await,
             Self::Restore(restore) => restore.run().await,

@@ -1,7 +1,9 @@
 //! `amorphos serve`: runs the daemon until a signal stops it. A reload that fails changes nothing.
 
+use tokio::sync::mpsc;
+
 use super::arguments::ConfigFile;
-use crate::config::Settings;
+use crate::config::{Changes, Settings};
 use crate::daemon::{Daemon, logging};
 use crate::outcome::Outcome;
 use crate::ownership::Ownership;
@@ -26,8 +28,9 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
         Err(error) => tracing::warn!(%error, "cannot raise the open-files limit"),
     }
     let ownership = Ownership::of(&settings.data_dir);
-    let daemon = tokio::select! {
-        started = Daemon::start(&settings) => started?,
+    let (reloads, mut asked) = mpsc::channel(1);
+    let mut daemon = tokio::select! {
+        started = Daemon::start(&settings, reloads, |builder| builder) => started?,
         () = signals.stop() => return Ok(()),
     };
     ownership.restore();
@@ -37,20 +40,18 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
         admin = %format_args!("http://{}", daemon.admin.address()),
         "serving"
     );
-    while let Signal::Reload = signals.next().await {
-        match Settings::load(&file.path) {
-            Ok(settings) => {
-                log_warnings(&settings);
-                daemon.set_lists(&settings);
-                tracing::info!("reloaded the allow and deny lists; other changes need a restart");
+    loop {
+        tokio::select! {
+            signal = signals.next() => match signal {
+                Signal::Reload => _ = reload(file, &mut daemon).await,
+                Signal::Stop => break,
+            },
+            Some(reply) = asked.recv() => {
+                _ = reply.send(reload(file, &mut daemon).await);
             }
-            Err(error) => tracing::error!(
-                target: logging::ALWAYS,
-                error = error.to_string(),
-                "keeping the old allow and deny lists"
-            ),
         }
     }
+    drop(asked);
     tracing::info!("stopping");
     tokio::select! {
         () = daemon.stop() => tracing::info!("stopped"),
@@ -58,6 +59,25 @@ pub(super) async fn run(file: &ConfigFile) -> Outcome {
     }
     exporter.stop().await;
     Ok(())
+}
+
+async fn reload(file: &ConfigFile, daemon: &mut Daemon) -> Result<Changes, String> {
+    let reloading = async {
+        let settings = Settings::load(&file.path)?;
+        log_warnings(&settings);
+        daemon.reload(&settings).await
+    };
+    let changes = reloading.await.map_err(|error| {
+        let error = error.to_string();
+        tracing::error!(target: logging::ALWAYS, error, "keeping the old configuration");
+        error
+    })?;
+    tracing::info!(changed = changes.changed.join("; "), "reloaded");
+    if !changes.needs_restart.is_empty() {
+        let waiting = changes.needs_restart.join("; ");
+        tracing::warn!(target: logging::ALWAYS, waiting, "some changes need a restart");
+    }
+    Ok(changes)
 }
 
 fn log_warnings(settings: &Settings) {

@@ -74,7 +74,7 @@ fn with_shared_keys(mut bridge: Box<dyn Bridge>, table: &Section<'_>) -> Bridged
     options.limits = limits(&table.table("limits"));
     Bridged {
         allow: options.live_allow(),
-        is_on: table.is_given(),
+        is_on: table.is_switched_on(),
         bridge,
     }
 }

@@ -67,6 +67,7 @@ impl Feeds {
             if allowed.insert(Guarded::Feed(feed.path()), allow).is_some() {
                 table.complain("name", "that feed is there twice");
             }
+            table.compare_as(format!("[[feed]] {}", feed.path()));
             published.push(feed);
         }
         let (mut followed, mut keys) = (Vec::new(), HashSet::new());
@@ -78,6 +79,7 @@ impl Feeds {
                 let problem = "that topic is followed twice; give each follow a `name` of its own";
                 table.complain("name", problem);
             }
+            table.compare_as(follow.heading());
             followed.push(follow);
         }
         Self {
@@ -107,6 +109,14 @@ impl Published {
 impl Followed {
     pub(crate) fn key(&self) -> FollowKey {
         (self.feed.clone(), self.topic.clone(), self.name.clone())
+    }
+
+    /// What a person is told that it is.
+    pub(crate) fn heading(&self) -> String {
+        let parts = [("topic", &self.topic), ("name", &self.name)].into_iter();
+        let parts = parts.filter(|(_, text)| !text.is_empty());
+        let rest = String::from_iter(parts.map(|(key, text)| format!(", {key} {text:?}")));
+        format!("[[follow]] {}{rest}", self.feed)
     }
 
     fn read(table: &Section<'_>) -> Option<Self> {

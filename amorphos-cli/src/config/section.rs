@@ -30,6 +30,8 @@ struct Notes {
     present: Vec<(String, usize)>,
     mistakes: Vec<String>,
     warnings: BTreeSet<String>,
+    /// The value of each key that was read, for a reload to compare.
+    given: BTreeMap<String, String>,
 }
 
 fn variable(path: &str) -> String {
@@ -92,6 +94,10 @@ impl<'a> Source<'a> {
 
     pub(super) fn root(&self) -> Section<'_> {
         Section::new(self, String::new(), None, Some(&self.table))
+    }
+
+    pub(super) fn take_given(&self) -> BTreeMap<String, String> {
+        std::mem::take(&mut self.notes.borrow_mut().given)
     }
 
     /// Gives the warnings, or fails with every mistake, one a line. Unknown keys come first, since
@@ -230,11 +236,32 @@ impl<'a> Section<'a> {
     }
 
     pub(crate) fn get<T>(&self, key: &str, read: impl FnOnce(Value) -> Read<T>) -> Option<T> {
-        let read = match (self.entry(key), self.overridden(key)) {
-            (_, Some(text)) => read(Value::Variable(text)),
-            (entry, None) => read(Value::Toml(entry?.1)),
+        let value = match (self.entry(key), self.overridden(key)) {
+            (_, Some(text)) => Value::Variable(text),
+            (entry, None) => Value::Toml(entry?.1),
         };
-        read.map_err(|problem| self.complain(key, &problem)).ok()
+        let (path, meaning) = (self.path_of(key), value.meaning());
+        self.source.notes.borrow_mut().given.insert(path, meaning);
+        read(value)
+            .map_err(|problem| self.complain(key, &problem))
+            .ok()
+    }
+
+    /// Has a reload compare the keys read so far as one, under `name`, wherever the table moves to.
+    pub(crate) fn compare_as(&self, name: String) {
+        let given = &mut self.source.notes.borrow_mut().given;
+        let own = given.extract_if(.., |path, _| path.starts_with(&self.prefix));
+        let whole = own.map(|(path, value)| format!("{} = {value}\n", &path[self.prefix.len()..]));
+        let whole = whole.collect();
+        given.insert(name, whole);
+    }
+
+    /// Whether this table, which switches something on, [is given](Self::is_given).
+    pub(crate) fn is_switched_on(&self) -> bool {
+        let (is_on, name) = (self.is_given(), self.prefix.trim_end_matches('.'));
+        let given = &mut self.source.notes.borrow_mut().given;
+        given.extend(is_on.then(|| (format!("[{name}]"), String::new())));
+        is_on
     }
 
     pub(crate) fn require<T>(

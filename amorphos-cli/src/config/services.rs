@@ -44,7 +44,7 @@ impl Services {
         let allow = table.get("allow", hosts).unwrap_or_default();
         allowed.insert(Guarded::Service("example".into()), allow);
         let mut services = Self {
-            example: table.is_given(),
+            example: table.is_switched_on(),
             bridges: bridges::read(root),
             forwarded: Vec::new(),
         };
@@ -63,6 +63,7 @@ impl Services {
                     "it is there twice; list all its actions in one [[service]]",
                 );
             }
+            table.compare_as(format!("[[service]] {}", entry.name()));
             services.forwarded.push(entry);
         }
         services

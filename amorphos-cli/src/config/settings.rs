@@ -11,6 +11,7 @@ use amorphos::net::{Acme, AddressPolicy, Pem, Proxy};
 use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
+use super::changes::Given;
 use super::feeds::Feeds;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
@@ -44,6 +45,7 @@ pub(crate) struct Settings {
     pub(crate) services: Services,
     pub(crate) feeds: Feeds,
     pub(crate) allowed: Allowed,
+    pub(crate) given: Given,
     /// What is odd, but does not stop a start.
     pub(crate) warnings: Vec<String>,
 }
@@ -108,9 +110,11 @@ impl Settings {
     ) -> Result<Self, String> {
         let source = Source::new(file, text, variables)?;
         let settings = Self::read(&source.root());
+        let given = source.take_given();
         let warnings = source.finish()?;
         let settings = settings.expect("a required key that is missing was noted as a mistake");
         Ok(Self {
+            given,
             warnings,
             ..settings
         })
@@ -197,8 +201,13 @@ impl Settings {
             services,
             feeds,
             allowed,
+            given: Given::new(),
             warnings: Vec::new(),
         })
+    }
+
+    pub(crate) fn has_certificate(&self) -> bool {
+        self.certificate.is_some() || self.acme.is_some()
     }
 
     /// A host called `name` that reaches others as this one does, but neither listens nor stores.

@@ -36,6 +36,24 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// A text that stays the same when only spaces, quotes or comments change.
+    pub(super) fn meaning(self) -> String {
+        let of = |value| Value::Toml(value).meaning();
+        match self {
+            Self::Toml(DeValue::Array(items)) => {
+                String::from_iter(items.iter().map(|item| of(item.get_ref()) + ","))
+            }
+            Self::Toml(DeValue::Table(table)) => {
+                let pairs = table
+                    .iter()
+                    .map(|(key, value)| (key.get_ref(), of(value.get_ref())));
+                format!("{:?}", Vec::from_iter(pairs))
+            }
+            Self::Toml(plain) => format!("{plain:?}"),
+            Self::Variable(text) => text.into(),
+        }
+    }
+
     /// A variable that is written as a TOML array or inline table.
     fn inline(self) -> Option<DeValue<'a>> {
         let Self::Variable(text) = self else {

@@ -7,7 +7,7 @@ use amorphos::{Builder, Host, StartError};
 use amorphos_bridge::{Launcher, Listeners, LiveAllow};
 use futures_util::future::join_all;
 
-use crate::config::Bridged;
+use crate::config::{Bridged, Settings};
 use crate::outcome::Outcome;
 
 /// The bridges that are switched on, before their host has started.
@@ -37,6 +37,19 @@ pub(super) fn register(mut builder: Builder, all: &[Bridged]) -> (Builder, Prepa
 }
 
 impl Prepared {
+    pub(super) fn check(&self, settings: &Settings) -> Result<(), StartError> {
+        let mut launchers = self.0.iter().map(|(_, launcher, _)| launcher);
+        launchers.try_for_each(|it| it.check(&settings.limits, settings.has_certificate()))
+    }
+
+    /// Where they will listen, each with its table's heading.
+    pub(super) fn addresses(&self) -> impl Iterator<Item = (String, SocketAddr)> {
+        self.0.iter().flat_map(|(name, launcher, _)| {
+            let addresses = launcher.addresses().iter();
+            addresses.map(move |address| (format!("[{name}]"), *address))
+        })
+    }
+
     pub(super) async fn launch(self, host: &Host) -> Outcome<Bridges> {
         let mut running = BTreeMap::new();
         for (name, launcher, allow) in self.0 {

@@ -134,7 +134,8 @@ impl Hosts {
     pub(super) async fn start(&mut self, name: &'static str) -> Outcome {
         // The user's variables are meant for a host of their own.
         let settings = Settings::load_with(&self.config(name), BTreeMap::new())?;
-        let daemon = Daemon::start_with(&settings, |builder| match name {
+        let (no_reloads, _) = tokio::sync::mpsc::channel(1);
+        let daemon = Daemon::start(&settings, no_reloads, |builder| match name {
             C => builder.connection(self.raw_links.clone()),
             _ => builder,
         });

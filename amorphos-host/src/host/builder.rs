@@ -1,5 +1,6 @@
 //! Starts a host: the engine, then the database and each feature, and last the port.
 
+use std::mem::take;
 use std::sync::Arc;
 
 use amorphos_core::{Failure, Payload};
@@ -79,6 +80,33 @@ impl Builder {
         self
     }
 
+    /// Gives what [`start`](Self::start) would refuse in the settings, the files that they name and
+    /// the protocols. It opens no port, database or connection, and writes nothing.
+    pub async fn check(mut self) -> Result<(), StartError> {
+        self.read().await.map(drop)
+    }
+
+    /// The part of a start that only reads.
+    async fn read(&mut self) -> Result<(Registry, Arc<Plugged>, Tls), StartError> {
+        let (config, limits) = (&self.config, &self.config.limits);
+        config.check()?;
+        let layers = take(&mut self.layers);
+        let mut registry = Registry::new(&config.name, layers, limits.packet.name_bytes);
+        for protocol in take(&mut self.protocols) {
+            registry.add(protocol, Offered::Listed)?;
+        }
+        let plugged = Plugged::new(take(&mut self.connections), config.connections.as_deref())?;
+        let own = config.certificate.clone();
+        let tls = Tls::new(
+            config.served_name(),
+            own,
+            &config.trusted,
+            limits.handshake_timeout,
+        )?;
+        features::check(config, &registry).await?;
+        Ok((registry, plugged, tls))
+    }
+
     /// Checks everything, opens what is needed, and starts serving.
     pub async fn start(self) -> Result<Host, StartError> {
         let (tasks, mut lifecycles) = (Tasks::new(), Lifecycles::new());
@@ -91,25 +119,12 @@ impl Builder {
 
     /// After an error, `lifecycles` has all that was opened and must be closed.
     async fn assemble(
-        self,
+        mut self,
         tasks: &Tasks,
         lifecycles: &mut Lifecycles,
     ) -> Result<Host, StartError> {
+        let (registry, plugged, tls) = self.read().await?;
         let (config, limits) = (&self.config, &self.config.limits);
-        config.check()?;
-        let mut registry = Registry::new(&config.name, self.layers, limits.packet.name_bytes);
-        for protocol in self.protocols {
-            registry.add(protocol, Offered::Listed)?;
-        }
-        let plugged = Plugged::new(self.connections, config.connections.as_deref())?;
-        let own = config.certificate.clone();
-        let tls = Tls::new(
-            config.served_name(),
-            own,
-            &config.trusted,
-            limits.handshake_timeout,
-        )?;
-
         let storage = Arc::new(Storage::new(config, tasks.clone()));
         lifecycles.push(storage.clone());
         if storage.exists() {

@@ -3,6 +3,7 @@
 mod builder;
 mod engine;
 mod features;
+mod replacing;
 mod stopping;
 
 pub use builder::Builder;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use amorphos_core::{HostInfo, HostList, HostName, ProtocolInfo};
 use async_trait::async_trait;
 use http::Extensions;
+use parking_lot::RwLock;
 use serde::Serialize;
 
 use super::{Destination, Engine};
@@ -25,7 +26,7 @@ struct Handle {
     engine: Arc<Engine>,
     local_addr: Option<SocketAddr>,
     /// The service protocols, as `/.amorphos` lists them.
-    published: Vec<ProtocolInfo>,
+    published: RwLock<Vec<ProtocolInfo>>,
     key_holders: Vec<Arc<dyn KeyHolder>>,
     /// The handlers, the connection protocols, and the state of each feature, by type.
     parts: Extensions,
@@ -62,7 +63,7 @@ impl Host {
         let host = Self(Arc::new_cyclic(|weak| Handle {
             engine,
             local_addr,
-            published,
+            published: published.into(),
             key_holders,
             parts: parts(WeakHost(weak.clone())),
         }));
@@ -115,10 +116,14 @@ impl Host {
 
     /// What the host publishes at `/.amorphos`.
     pub fn info(&self) -> HostInfo {
-        let (engine, mut services) = (self.engine(), self.0.published.clone());
+        let (engine, mut services) = (self.engine(), self.0.published.read().clone());
         services.extend(self.published_keys());
         HostInfo::new(engine.name.clone(), engine.protocols.published(), services)
             .with_endpoint(engine.endpoint.clone())
+    }
+
+    pub(crate) fn set_published(&self, published: Vec<ProtocolInfo>) {
+        *self.0.published.write() = published;
     }
 
     /// The entries of [`info`](Self::info) in which features list their keys.

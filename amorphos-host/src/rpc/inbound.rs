@@ -9,12 +9,13 @@ use amorphos_core::{DropReason, Failure, Packet, Payload, Received, Request};
 use async_trait::async_trait;
 use compact_str::CompactString;
 use futures_util::FutureExt;
+use parking_lot::RwLock;
 use tokio::time::{Instant, timeout};
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
 use super::answers::Answers;
-use super::{Engine, Host, Invocation, Origin, Registry, WeakHost, cancellation};
+use super::{Engine, Host, Invocation, Origin, Registered, Registry, WeakHost, cancellation};
 use crate::base::ids::Purpose;
 use crate::base::meter::{Charge, Exhausted};
 use crate::base::stats::Stats;
@@ -32,7 +33,7 @@ pub(crate) type Observer = Box<dyn Fn(&Origin, &Request, &Payload, bool) + Send 
 pub(crate) struct Inbound {
     pub(super) host: WeakHost,
     pub(super) engine: Arc<Engine>,
-    pub(crate) registry: Registry,
+    pub(crate) registry: RwLock<Arc<Registry>>,
     pub(super) answers: Arc<Answers>,
     pub(super) gates: Vec<Gate>,
     pub(super) observers: Vec<Observer>,
@@ -48,11 +49,8 @@ impl Host {
         let Engine {
             counters, peers, ..
         } = &**self.engine();
-        let actions = self
-            .inbound()
-            .registry
-            .actions()
-            .map(|action| action.stats());
+        let registry = self.inbound().registry.read().clone();
+        let actions = registry.actions().map(|action| action.stats());
         let (running, queued) = (peers.totals.running.used(), peers.totals.queued.used());
         counters.snapshot(running, queued, actions.collect())
     }
@@ -154,22 +152,16 @@ impl Inbound {
         let charge = charge().map_err(|exhausted| Failure::overloaded(exhausted.to_string()));
         // After the charge, so that a shutdown either sees the request as running or stops it.
         let admitted = charge.and_then(|charge| Ok((charge, self.route(peer, &request)?)));
-        let (charge, place) = match admitted {
+        let (charge, action) = match admitted {
             Ok(admitted) => admitted,
             Err(failure) => return self.refuse(&origin, &request, &failure),
         };
-        let action = self.registry.action(place);
         let at_once = !peer.is_local && action.is_quick();
         let span = self.span(peer, &mut request);
         let invocation = Invocation::new(host.clone(), request, origin, action.is_durable);
         let inbound = Arc::clone(self);
         let run = async move {
-            let (
-                action,
-                Invocation {
-                    origin, request, ..
-                },
-            ) = (inbound.registry.action(place), &*invocation);
+            let (origin, request) = (&invocation.origin, &invocation.request);
             let payload = action.handle(&invocation).await;
             inbound
                 .engine
@@ -185,12 +177,12 @@ impl Inbound {
         }
     }
 
-    /// The place of the request's action, unless the host is stopping or a gate refuses.
-    pub(crate) fn route(&self, peer: &Peer, request: &Request) -> Result<usize, Failure> {
-        let route = self.registry.route(request.to());
+    /// The request's action, unless the host is stopping or a gate refuses.
+    pub(crate) fn route(&self, peer: &Peer, request: &Request) -> Result<Arc<Registered>, Failure> {
+        let route = self.registry.read().route(request.to());
         if !peer.is_local {
             self.refuse_if_stopping()?;
-            if !matches!(route, Ok(place) if self.registry.action(place).is_envelope) {
+            if !route.as_ref().is_ok_and(|action| action.is_envelope) {
                 self.gates.iter().try_for_each(|gate| gate(peer, request))?;
             }
         }

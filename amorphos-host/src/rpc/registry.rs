@@ -1,6 +1,7 @@
 //! The service protocols of a host. Every name and version in here has been checked.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use amorphos_core::{Address, Failure, HostName, Identifier, ProtocolInfo, Router, Version};
@@ -12,6 +13,7 @@ use crate::base::StartError;
 use crate::base::clock::YEAR;
 
 /// What features may need to know of a protocol.
+#[derive(Clone)]
 pub(crate) struct Declaration {
     pub(crate) name: String,
     pub(crate) timeout: Duration,
@@ -38,10 +40,13 @@ pub(crate) enum Offered {
 }
 
 pub(crate) struct Registry {
+    host: HostName,
+    /// How often the host's protocols had been replaced when this was made.
+    pub(crate) generation: u64,
     /// Both find places in `actions`.
     listed: Router<usize>,
     unlisted: Router<usize>,
-    actions: Vec<Registered>,
+    actions: Vec<Arc<Registered>>,
     pub(crate) published: Vec<ProtocolInfo>,
     /// Of the listed protocols.
     pub(crate) declarations: Vec<Declaration>,
@@ -53,6 +58,8 @@ pub(crate) struct Registry {
 impl Registry {
     pub(crate) fn new(host: &HostName, layers: Vec<Layer>, name_bytes: usize) -> Self {
         Self {
+            host: host.clone(),
+            generation: 0,
             listed: Router::new(host.clone()),
             unlisted: Router::new(host.clone()),
             actions: Vec::new(),
@@ -63,25 +70,55 @@ impl Registry {
         }
     }
 
+    /// The next generation: a copy that lacks the listed protocols with these `names`.
+    pub(crate) fn without(&self, names: &[String]) -> Self {
+        let stays = |protocol: &str| !names.iter().any(|name| name == protocol);
+        let mut next = Self::new(&self.host, self.layers.clone(), self.name_bytes);
+        next.generation = self.generation + 1;
+        next.published = self.published.clone();
+        next.published.retain(|entry| stays(entry.name()));
+        next.declarations = self.declarations.clone();
+        next.declarations.retain(|known| stays(&known.name));
+        for (router, offered) in [
+            (&self.listed, Offered::Listed),
+            (&self.unlisted, Offered::Unlisted),
+        ] {
+            for action in router.handlers().map(|place| &self.actions[*place]) {
+                if offered == Offered::Unlisted || stays(action.protocol.as_str()) {
+                    next.insert(action.clone(), offered);
+                }
+            }
+        }
+        next
+    }
+
+    /// Says whether its address was free.
+    fn insert(&mut self, new: Arc<Registered>, offered: Offered) -> bool {
+        let router = match offered {
+            Offered::Listed => &mut self.listed,
+            _ => &mut self.unlisted,
+        };
+        let (protocol, service) = (new.protocol.clone(), new.service.clone());
+        let is_new = router.insert(protocol, service, new.action.clone(), self.actions.len());
+        self.actions.push(new);
+        is_new
+    }
+
     /// Every listed action, ordered by protocol, service and name.
     pub(crate) fn actions(&self) -> impl Iterator<Item = &Registered> {
-        self.listed.handlers().map(|place| self.action(*place))
+        self.listed.handlers().map(|place| &*self.actions[*place])
     }
 
+    /// The actions that no earlier generation has.
     pub(crate) fn actions_mut(&mut self) -> impl Iterator<Item = &mut Registered> {
-        self.actions.iter_mut()
+        self.actions.iter_mut().filter_map(Arc::get_mut)
     }
 
-    /// The place of the action at `to`.
-    pub(crate) fn route(&self, to: &Address) -> Result<usize, Failure> {
+    /// The action at `to`.
+    pub(crate) fn route(&self, to: &Address) -> Result<Arc<Registered>, Failure> {
         let found = self.listed.route(to);
-        found
-            .or_else(|unknown| self.unlisted.route(to).or(Err(unknown)))
-            .copied()
-    }
-
-    pub(crate) fn action(&self, place: usize) -> &Registered {
-        &self.actions[place]
+        let place = found.or_else(|unknown| self.unlisted.route(to).or(Err(unknown)))?;
+        Ok(self.actions[*place].clone())
     }
 
     pub(crate) fn identifier(&self, name: &str) -> Result<Identifier, String> {
@@ -200,34 +237,21 @@ impl Registry {
             return Err("it has no actions".into());
         }
         for entry in actions.entries {
-            let (name, action) = (&entry.name.name, self.name(&entry.name.name, offered)?);
+            let name = entry.name.name.clone();
+            let action = self.name(&name, offered)?;
             if let Some((other, its)) = entry.name.declared_in
                 && (other, its) != (protocol.as_str(), service.as_str())
             {
                 return Err(format!("action {name:?} is declared for {other}/{its}"));
             }
-            let router = match offered {
-                Offered::Listed => &mut self.listed,
-                _ => &mut self.unlisted,
-            };
-            if !router.insert(
-                protocol.clone(),
-                service.clone(),
-                action.clone(),
-                self.actions.len(),
-            ) {
-                return Err(format!("action {name:?} is there twice"));
-            }
             let (names, layers) = (
                 [protocol.clone(), service.clone(), action],
                 [outer, &actions.layers].concat(),
             );
-            self.actions.push(Registered::new(
-                names,
-                layers,
-                entry,
-                offered == Offered::AsEnvelope,
-            ));
+            let new = Registered::new(names, layers, entry, offered == Offered::AsEnvelope);
+            if !self.insert(Arc::new(new), offered) {
+                return Err(format!("action {name:?} is there twice"));
+            }
         }
         Ok(())
     }

@@ -62,7 +62,7 @@ pub(crate) struct Registered {
     /// The handler by itself, and within all its layers.
     pub(crate) bare: Handler,
     stack: Handler,
-    record: Record,
+    record: Arc<Record>,
 }
 
 /// How an action's requests have gone.
@@ -98,8 +98,13 @@ impl Registered {
             stack: inside_out.fold(entry.handler.clone(), |rest, layer| layer.wrap(rest)),
             bare: entry.handler,
             layers,
-            record: Record::default(),
+            record: Arc::default(),
         }
+    }
+
+    /// Goes on counting where the action that it replaces has got to.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.record = old.record.clone();
     }
 
     /// Whether it has lately been so quick that running it on the spot holds nobody up.

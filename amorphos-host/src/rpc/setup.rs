@@ -118,7 +118,7 @@ impl<'a> Setup<'a> {
             let inbound = Arc::new(Inbound {
                 host,
                 engine,
-                registry,
+                registry: Arc::new(registry).into(),
                 answers,
                 gates: hooks.gates,
                 observers: hooks.observers,

@@ -150,6 +150,12 @@ impl Pace {
         Self { most_posts, ..self }
     }
 
+    /// Begins again as `fresh`, for another program, with the requests that are waiting or posted.
+    pub(crate) fn start_over(&mut self, fresh: Self) {
+        let old = std::mem::replace(self, fresh);
+        (self.lines, self.posts, self.actions) = (old.lines, old.posts, old.actions);
+    }
+
     fn longest_wait(&self) -> Duration {
         self.timeout.max(SHORTEST_WAIT)
     }

@@ -32,14 +32,14 @@ const MOST_CONNECTIONS: u32 = 262_143;
 pub(crate) struct Postgres(Arc<Pool>);
 
 impl Postgres {
+    /// The part of connecting that needs no server.
+    pub(crate) fn check(url: &str, connections: u32) -> Result<(), Error> {
+        read_settings(url, connections).map(drop)
+    }
+
     pub(crate) fn connect(url: &str, connections: u32) -> BoxFuture<'_, Result<Self, Error>> {
         Box::pin(async move {
-            if !(1..=MOST_CONNECTIONS).contains(&connections) {
-                return Err(Error::Other(format!(
-                    "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
-                )));
-            }
-            let url = url::parse(url, |name| std::env::var(name).ok())?;
+            let url = read_settings(url, connections)?;
             let mut place = describe(&url);
             let dialer = Dialer::new(url);
             let session = dialer.dial(CONNECT_LIMIT).await;
@@ -81,6 +81,15 @@ impl Postgres {
     pub(crate) fn close(&self) -> BoxFuture<'_, ()> {
         Box::pin(self.0.close())
     }
+}
+
+fn read_settings(url: &str, connections: u32) -> Result<url::Url, Error> {
+    if !(1..=MOST_CONNECTIONS).contains(&connections) {
+        return Err(Error::Other(format!(
+            "`store.max-connections` is {connections}; it must be from 1 to {MOST_CONNECTIONS}"
+        )));
+    }
+    url::parse(url, |name| std::env::var(name).ok())
 }
 
 fn describe(url: &url::Url) -> Place {

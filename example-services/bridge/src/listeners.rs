@@ -67,13 +67,8 @@ impl Listeners {
             return Ok(());
         };
         let name = shared.name;
-        if shared.admission.options.tls == Some(true)
-            && !shared.admission.host.tls().has_certificate()
-        {
-            return Err(StartError::Config(format!(
-                "[{name}] listens with TLS, but the host has no certificate; set `cert` and `key` under [tls]"
-            )));
-        }
+        let has_certificate = self.host().tls().has_certificate();
+        check_tls(name, &shared.admission.options, has_certificate)?;
         let listener = net::bind(address)?;
         let address = listener.local_addr().unwrap_or(address);
         shared.addresses.lock().push(address);
@@ -97,6 +92,19 @@ impl Listeners {
         shared.cut.cancel();
         shared.tasks.wait().await;
     }
+}
+
+pub(crate) fn check_tls(
+    name: &str,
+    options: &Options,
+    has_certificate: bool,
+) -> Result<(), StartError> {
+    if options.tls == Some(true) && !has_certificate {
+        return Err(StartError::Config(format!(
+            "[{name}] listens with TLS, but the host has no certificate; set `cert` and `key` under [tls]"
+        )));
+    }
+    Ok(())
 }
 
 impl Shared {

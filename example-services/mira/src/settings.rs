@@ -1,6 +1,6 @@
 //! The table `[mira]`, and how the parts are put together from it. No other module reads it.
 
-use amorphos::{Protocol, StartError};
+use amorphos::Protocol;
 use amorphos_bridge::{Accounts, Bridge, Launcher, PushQueues, Upstream};
 use serde::Deserialize;
 
@@ -107,10 +107,8 @@ impl Bridge for Settings {
             Some(proxy) => backend::offer(protocol, &self.options, proxy),
             None => Engine::new(self.for_engine(), self.accounts()).offer(protocol),
         };
-        let settings = self.clone();
+        let (settings, checked) = (self.clone(), self.check());
         let launcher = Launcher::new(self.name(), &self.options, |listeners| async move {
-            let blame = |problem| StartError::Config(format!("[mira] {problem}"));
-            settings.check().map_err(blame)?;
             let host = listeners.host();
             match proxy {
                 Some(proxy) => proxy.start(host),
@@ -118,7 +116,7 @@ impl Bridge for Settings {
             }
             listener::start(&listeners, &settings.options, clients)
         });
-        (protocol, launcher)
+        (protocol, launcher.checked_by(move |_| checked.clone()))
     }
 
     fn caller(&self) -> Protocol {

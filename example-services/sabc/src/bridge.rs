@@ -1,6 +1,6 @@
 //! Puts the parts together from the settings, which are checked before any listener opens.
 
-use amorphos::{Protocol, StartError};
+use amorphos::Protocol;
 use amorphos_bridge::{Accounts, Bridge, Launcher};
 
 use crate::handlers::{self, Server};
@@ -19,13 +19,15 @@ impl Bridge for Settings {
         let protocol = handlers::protocol(self, server.clone(), inboxes.clone());
         let launcher = Launcher::new(NAME, &self.options, async move |listeners| {
             let host = listeners.host();
-            let invalid = |problem| StartError::Config(format!("[{NAME}] {problem}"));
-            settings.check(host).map_err(invalid)?;
             server.start(host).await;
             inboxes.start(host);
             listener::serve(&listeners, &settings, inboxes)
         });
-        (protocol, launcher)
+        let (settings, launcher) = (self.clone(), launcher.also_at(self.websocket_listen));
+        (
+            protocol,
+            launcher.checked_by(move |limits| settings.check(limits)),
+        )
     }
 
     fn caller(&self) -> Protocol {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amorphos::{Failure, Host};
+use amorphos::Failure;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -125,11 +125,11 @@ impl Settings {
         }
     }
 
-    pub(crate) fn check(&self, host: &Host) -> Result<(), String> {
+    pub(crate) fn check(&self, limits: &amorphos::Limits) -> Result<(), String> {
         for bytes in self.delimiter.iter().chain(&self.upstream_delimiter) {
             Delimiter::new(bytes).map_err(|fault| fault.reason)?;
         }
-        let most = host.limits().packet.payload_bytes;
+        let most = limits.packet.payload_bytes;
         if !(1..=most).contains(&self.max_message_size) {
             return Err(format!(
                 "max-message-size must be from 1 to the host's payload-bytes, which is {most}"

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use amorphos::{Protocol, StartError};
+use amorphos::Protocol;
 use amorphos_bridge::{Bridge, Launcher, Upstream};
 
 use crate::engine::Engine;
@@ -92,14 +92,13 @@ impl Bridge for Settings {
         let (checked, listen, head_timeout) =
             (self.check(), options.listen, options.limits.login_timeout);
         let launcher = Launcher::new(NAME, &options, async move |listeners| {
-            checked.map_err(|problem| StartError::Config(format!("[{NAME}] {problem}")))?;
             // Written before any request is read, so in the form that more clients understand.
             let refusal = listener::refusal(codec::Form::Http);
             listeners.serve(listen, refusal, move |stream, context| {
                 listener::converse(stream, context, head_timeout)
             })
         });
-        (protocol, launcher)
+        (protocol, launcher.checked_by(move |_| checked.clone()))
     }
 
     fn caller(&self) -> Protocol {

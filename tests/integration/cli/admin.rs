@@ -216,6 +216,13 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     api.ask("/v1/users?protocol=gopher", None, 400).await;
     api.ask("/v1/users/remove", Some(ada.clone()), 200).await;
     api.ask("/v1/users/remove", Some(ada), 404).await;
+    let shop = json!({"name": "shop", "protocols": ["orders"]});
+    api.ask("/v1/tokens/add", Some(shop.clone()), 200).await;
+    api.ask("/v1/tokens/add", Some(shop), 409).await;
+    api.ask("/v1/tokens", None, 200).await;
+    api.ask("/v1/tokens/remove", Some(json!({"name": "shop"})), 200)
+        .await;
+    api.ask_by("POST", "/v1/reload", None, 200).await;
     let rotated = api
         .ask("/v1/keys/rotate", Some(json!({"overlap": "1h"})), 200)
         .await;

@@ -3,6 +3,8 @@
 use serde_json::json;
 
 use super::fleet::{A, B, Fleet, call};
+use crate::cli::tokens;
+use crate::feeds::daemon::FEED;
 use crate::support::wait;
 
 #[tokio::test]
@@ -51,5 +53,24 @@ async fn a_block_holds_at_every_replica_and_each_can_trace_what_another_handled(
             has(id, "phoenix-channel  ok").await
         })
         .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and NATS"]
+async fn a_token_works_at_every_replica_at_once_and_its_removal_ends_streams_at_each() {
+    let fleet = Fleet::start("phoenix-channel").await;
+    let [first, second, third] = &fleet.replicas;
+    let token = tokens::add(first, "shop --protocol blog").await;
+    second.write("amorphos.toml", second.read("amorphos.toml") + FEED);
+    second.run(&["reload"]).await.ok();
+    let stream = tokens::follow(second, &token).await;
+    third.run(&["tokens", "remove", "shop"]).await.ok();
+    assert!(stream.await.contains("this token has been removed"));
+    for replica in &fleet.replicas {
+        assert_eq!(
+            tokens::ask(replica, &token, "GET /v1/outbox", "").await.0,
+            401
+        );
     }
 }

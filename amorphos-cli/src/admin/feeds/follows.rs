@@ -235,7 +235,7 @@ async fn refuse_if_configured(admin: &Admin, id: u64) -> Result<(), Problem> {
     };
     match found.iter().any(is_configured) {
         true => Err(Problem::invalid(format!(
-            "follow {id} is a [[follow]] of the configuration; change it there, and restart"
+            "follow {id} is a [[follow]] of the configuration; change it there, and run `amorphos reload`"
         ))),
         false => Ok(()),
     }

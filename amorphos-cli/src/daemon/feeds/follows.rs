@@ -8,11 +8,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::admin::feeds::events::following;
 use crate::admin::feeds::follows::Target;
+use crate::config::Settings;
 use crate::config::feeds::Followed;
 use crate::outcome::Outcome;
 
 /// A new follow from now asks its publisher where that is.
 const AT_ONCE: usize = 64;
+/// The most that the host stores with a follow.
+const NOTE_BYTES: usize = 8192;
 
 fn note(entry: &Followed) -> String {
     let target = Target {
@@ -21,6 +24,22 @@ fn note(entry: &Followed) -> String {
         ..Target::default()
     };
     target.to_note()
+}
+
+/// Refuses what could not be stored, before any follow is.
+pub(in crate::daemon) fn check_follows(settings: &Settings) -> Result<(), String> {
+    let most = settings.limits.packet.name_bytes;
+    for entry in &settings.feeds.followed {
+        let problem = if entry.feed.protocol().len().max(entry.feed.feed().len()) > most {
+            format!("a name is over the limit name-bytes of {most}")
+        } else if note(entry).len() > NOTE_BYTES {
+            format!("its `url` and `name` must fit in {NOTE_BYTES} bytes")
+        } else {
+            continue;
+        };
+        return Err(format!("{}: {problem}", entry.heading()));
+    }
+    Ok(())
 }
 
 pub(in crate::daemon) async fn store_follows(host: &Host, entries: &[Followed]) -> Outcome {

@@ -4,6 +4,6 @@ mod follows;
 mod posting;
 mod published;
 
-pub(super) use follows::store_follows;
-pub(super) use posting::with_posting;
+pub(super) use follows::{check_follows, store_follows};
+pub(super) use posting::{Targets, with_posting};
 pub(super) use published::declare;

@@ -6,19 +6,25 @@ use std::time::Duration;
 
 use amorphos::{Event, Failure, Protocol};
 use amorphos_programs::{Events, Server};
+use parking_lot::RwLock;
 
 use crate::admin::feeds::events;
 use crate::admin::feeds::follows::Target;
 use crate::config::Settings;
 use crate::config::feeds::{FollowKey, Followed, POST_TIMEOUT, bearer, program_url};
 
+/// The `[[follow]]` tables in force.
+pub(in crate::daemon) type Targets = Arc<RwLock<HashMap<FollowKey, Followed>>>;
+
 /// Has `protocol` take the events of every feed.
-pub(in crate::daemon) fn with_posting(protocol: Protocol, settings: &Settings) -> Protocol {
-    let entries = settings.feeds.followed.iter();
-    let configured = entries.map(|entry| (entry.key(), entry.clone())).collect();
+pub(in crate::daemon) fn with_posting(
+    protocol: Protocol,
+    settings: &Settings,
+    targets: Targets,
+) -> Protocol {
     let poster = Arc::new(Events::new(&settings.federation.trusted));
     protocol.with_gap_notices().on_any_event(move |cx, event| {
-        let (poster, program) = (Arc::clone(&poster), program(&configured, &event));
+        let (poster, program) = (Arc::clone(&poster), program(&targets.read(), &event));
         async move {
             let (server, timeout) = program.map_err(Failure::unavailable)?;
             let json = serde_json::to_string(&events::Event::from(event));

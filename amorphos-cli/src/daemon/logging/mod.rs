@@ -9,7 +9,7 @@ use std::io::{self, IsTerminal};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
@@ -26,6 +26,15 @@ use repeats::{Repeats, Warning};
 /// The target of events that are logged however often they come, such as the reply to a signal.
 pub(crate) const ALWAYS: &str = "amorphos::always";
 
+/// It belongs to the process, as the subscriber does.
+static LEVEL: RwLock<LevelFilter> = RwLock::new(LevelFilter::INFO);
+
+pub(crate) fn set_level(level: LevelFilter) {
+    *LEVEL.write() = level;
+    // Each place that logs remembers whether it is wanted.
+    tracing::callsite::rebuild_interest_cache();
+}
+
 /// Logs the last counts when it is dropped.
 pub(crate) struct Log(Counter);
 
@@ -33,10 +42,11 @@ pub(crate) struct Log(Counter);
 struct Counter(Arc<Mutex<Repeats>>);
 
 pub(crate) fn start(level: LevelFilter, json: bool, spans: Option<SpanLayer>) -> Log {
+    set_level(level);
     // Below `warn`, other crates log frames and statements, which hold payloads and tokens.
-    let wanted = filter_fn(move |about| match about.target().starts_with("amorphos") {
-        true => about.is_span() || *about.level() <= level,
-        false => *about.level() <= level.min(LevelFilter::WARN),
+    let wanted = filter_fn(|about| match about.target().starts_with("amorphos") {
+        true => about.is_span() || *about.level() <= *LEVEL.read(),
+        false => *about.level() <= (*LEVEL.read()).min(LevelFilter::WARN),
     });
     let layer = fmt::layer()
         .with_writer(|| stderr::Writer)

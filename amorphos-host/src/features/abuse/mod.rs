@@ -4,18 +4,37 @@
 pub mod blocks;
 mod rates;
 
-use parking_lot::Mutex;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rates::Rates;
 use tokio::time::Instant;
 
-use crate::base::StartError;
-use crate::rpc::Setup;
+use crate::base::{Limits, StartError};
+use crate::rpc::{Host, Setup};
+
+/// Empty while no peer has a limit, so that requests then do not wait for each other.
+type InForce = Arc<RwLock<Option<Mutex<Rates>>>>;
 
 pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
-    if let Some(rates) = rates::Rates::new(&setup.engine.limits).map(Mutex::new) {
-        let count = move |peer: &crate::peer::Peer, request: &amorphos_core::Request| {
-            rates.lock().take(&peer.name, request.id(), Instant::now())
-        };
-        setup.hooks.gates.push(Box::new(count));
-    }
+    let rates: InForce = Arc::new(Rates::new(&setup.engine.limits).map(Mutex::new).into());
+    setup.parts.insert(rates.clone());
+    setup
+        .hooks
+        .gates
+        .push(Box::new(move |peer, request| match &*rates.read() {
+            Some(rates) => rates.lock().take(&peer.name, request.id(), Instant::now()),
+            None => Ok(()),
+        }));
     blocks::install(setup).await
+}
+
+impl Host {
+    /// Takes up the three limits on requests per second from `limits`, which have been checked.
+    ///
+    /// This is for the daemon's reload, and may change in any release.
+    #[doc(hidden)]
+    pub fn replace_rates(&self, limits: &Limits) {
+        *self.part::<InForce>().write() = Rates::new(limits).map(Mutex::new);
+    }
 }

@@ -9,6 +9,7 @@ mod schedule;
 mod settings;
 mod validation;
 
+use amorphos_core::HostName;
 use client::Client;
 use renewer::Renewer;
 
@@ -30,23 +31,36 @@ impl Config {
     }
 }
 
-pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
-    let (config, storage, tls) = (setup.config, setup.storage(), &setup.engine.tls);
+/// The settings, if there are any, with the host of the authority's directory.
+pub(crate) fn check(config: &Config) -> Result<Option<(&Acme, HostName)>, StartError> {
     let Some(acme) = config.settings.get::<Acme>() else {
-        return Ok(());
+        return Ok(None);
     };
-    let name = config.served_name();
     let checked = if config.certificate.is_some() {
         Err("the host is given a certificate too; keep one of the two".into())
     } else if config.behind_proxy {
         Err("with `behind-proxy`, the authority would reach only the proxy; have that get the certificate".into())
-    } else if !storage.exists() && config.data_dir.is_none() {
-        Err("the account and the certificate must outlast a restart; set `Config::data_dir`".into())
     } else {
-        acme.check(name)
+        acme.check(config.served_name())
     };
-    let directory =
-        checked.map_err(|problem| StartError::Config(format!("cannot use ACME: {problem}")))?;
+    Ok(Some((acme, checked.map_err(|problem| unusable(&problem))?)))
+}
+
+fn unusable(problem: &str) -> StartError {
+    StartError::Config(format!("cannot use ACME: {problem}"))
+}
+
+pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
+    let (config, storage, tls) = (setup.config, setup.storage(), &setup.engine.tls);
+    let Some((acme, directory)) = check(config)? else {
+        return Ok(());
+    };
+    if !storage.exists() && config.data_dir.is_none() {
+        return Err(unusable(
+            "the account and the certificate must outlast a restart; set `Config::data_dir`",
+        ));
+    }
+    let name = config.served_name();
     let client = Client::new(directory, config.policy.clone(), |policy| {
         let (proxy, resolve) = (config.proxy.clone(), config.resolve.clone());
         let timeout = config.limits.handshake_timeout;

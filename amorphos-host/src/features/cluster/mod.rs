@@ -24,6 +24,16 @@ impl Config {
     }
 }
 
+/// Reads the URL and the files for logging in, as each connection does.
+#[cfg_attr(not(feature = "nats"), allow(unused_variables))]
+pub(crate) async fn check(config: &Config) -> Result<(), StartError> {
+    #[cfg(feature = "nats")]
+    if let Some(settings) = config.settings.get() {
+        nats::prepare(settings).await.map_err(StartError::Cluster)?;
+    }
+    Ok(())
+}
+
 pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     let (settings, storage) = (setup.config.settings.get::<Nats>(), setup.storage());
     match (settings, storage.opened().filter(|store| store.is_shared())) {

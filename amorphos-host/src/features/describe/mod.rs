@@ -19,4 +19,4 @@ pub use description::{
 };
 pub use json::{Unusable, check_json};
 pub use naming::{Derived, Given};
-pub(crate) use serving::install;
+pub(crate) use serving::{install, leave_out_unusable_schemas};

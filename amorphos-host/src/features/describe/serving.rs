@@ -21,7 +21,7 @@ use super::{
 };
 use crate::base::StartError;
 use crate::features::feeds::Declared;
-use crate::rpc::{Context, Host, Offered, Protocol, Registered, Service, Setup};
+use crate::rpc::{Context, Host, Offered, Protocol, Registered, Registry, Service, Setup};
 
 /// Room in a part for all but its text.
 const PART_BYTES: usize = 128;
@@ -33,15 +33,22 @@ struct Text {
     tag: String,
 }
 
-/// The latest texts, by which of the host's actions and feeds they show. A text goes out in many parts, and is
-/// written once for all of them. The lock is held meanwhile, so that this takes one thread at most.
-type Texts = Mutex<LruCache<Vec<bool>, Arc<Text>>>;
+/// What a description shows.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Shown {
+    /// Of the registry that `actions` has a flag for each action of.
+    generation: u64,
+    actions: Vec<bool>,
+    /// Each by its protocol and name.
+    feeds: Vec<(String, String)>,
+}
+
+/// The latest texts. A text goes out in many parts, and is written once for all of them. The lock is
+/// held meanwhile, so that this takes one thread at most.
+type Texts = Mutex<LruCache<Shown, Arc<Text>>>;
 
 pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
-    setup
-        .registry
-        .actions_mut()
-        .for_each(leave_out_unusable_schemas);
+    leave_out_unusable_schemas(&mut setup.registry);
     let texts: Texts = Mutex::new(LruCache::new(TEXTS_KEPT));
     let service = Service::with_state(SERVICE, texts).action(ACTION, answer);
     let protocol = Protocol::new(PROTOCOL, "1.0.0").service(service);
@@ -49,7 +56,11 @@ pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
 }
 
 /// Other hosts would refuse the whole description for one schema that is out of bounds.
-fn leave_out_unusable_schemas(action: &mut Registered) {
+pub(crate) fn leave_out_unusable_schemas(registry: &mut Registry) {
+    registry.actions_mut().for_each(leave_out_if_unusable);
+}
+
+fn leave_out_if_unusable(action: &mut Registered) {
     let Some(about) = action.details.get_mut::<About>() else {
         return;
     };
@@ -65,12 +76,20 @@ fn leave_out_unusable_schemas(action: &mut Registered) {
 async fn answer(cx: Context<Texts>, wanted: Wanted) -> Result<Part, Failure> {
     let (host, only) = (cx.host(), wanted.protocol.as_deref());
     let is_wanted = |protocol: &str| only.is_none_or(|only| only.eq_ignore_ascii_case(protocol));
-    let actions = host.inbound().registry.actions();
-    let actions =
-        actions.map(|action| is_wanted(action.protocol.as_str()) && may_call(cx.request(), action));
-    let feeds = host.feeds().declared().iter();
-    let feeds = feeds.map(|feed| is_wanted(&feed.protocol) && may_read(cx.request(), feed));
-    let whole = text(&cx, actions.chain(feeds).collect()).await?;
+    let (registry, feeds) = (
+        host.inbound().registry.read().clone(),
+        host.feeds().declared(),
+    );
+    let shows_action =
+        |action: &Registered| is_wanted(action.protocol.as_str()) && may_call(cx.request(), action);
+    let feeds = feeds.iter();
+    let feeds = feeds.filter(|feed| is_wanted(&feed.protocol) && may_read(cx.request(), feed));
+    let shown = Shown {
+        generation: registry.generation,
+        actions: registry.actions().map(shows_action).collect(),
+        feeds: Vec::from_iter(feeds.map(|feed| (feed.protocol.clone(), feed.name().to_owned()))),
+    };
+    let whole = text(&cx, &registry, shown).await?;
     let room =
         payload_room(&cx.host().limits().packet).min(wanted.payload_bytes.unwrap_or(usize::MAX));
     // As a string, JSON text is at most twice as long. Four bytes hold any one character.
@@ -83,10 +102,14 @@ async fn answer(cx: Context<Texts>, wanted: Wanted) -> Result<Part, Failure> {
     })
 }
 
-async fn text(cx: &Context<Texts>, shown: Vec<bool>) -> Result<Arc<Text>, Failure> {
+async fn text(
+    cx: &Context<Texts>,
+    registry: &Registry,
+    shown: Shown,
+) -> Result<Arc<Text>, Failure> {
     let mut texts = cx.state().lock().await;
     let write = || {
-        let json = serde_json::to_string(&describe(cx.host(), &shown));
+        let json = serde_json::to_string(&describe(cx.host(), registry, &shown));
         let json = json.map_err(|_| Failure::internal())?;
         let tag = URL_SAFE_NO_PAD.encode(digest(&SHA256, json.as_bytes()));
         Ok(Arc::new(Text { json, tag }))
@@ -94,17 +117,10 @@ async fn text(cx: &Context<Texts>, shown: Vec<bool>) -> Result<Arc<Text>, Failur
     texts.try_get_or_insert(shown.clone(), write).cloned()
 }
 
-fn describe(host: &Host, shown: &[bool]) -> Description {
-    let registry = &host.inbound().registry;
-    let (actions, feeds) = shown.split_at(registry.actions().count());
-    let feeds = host.feeds().declared().iter().zip(feeds);
-    let feeds = feeds
-        .filter(|(_, is_shown)| **is_shown)
-        .map(|(feed, _)| FeedDescription {
-            protocol: feed.protocol.clone(),
-            name: feed.name().to_owned(),
-        });
-    let all = registry.actions().zip(actions);
+fn describe(host: &Host, registry: &Registry, shown: &Shown) -> Description {
+    let feeds = shown.feeds.iter().cloned();
+    let feeds = feeds.map(|(protocol, name)| FeedDescription { protocol, name });
+    let all = registry.actions().zip(&shown.actions);
     let shown: Vec<_> = all
         .filter_map(|(action, is_shown)| is_shown.then_some(action))
         .collect();

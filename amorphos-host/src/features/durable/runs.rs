@@ -2,13 +2,14 @@
 //! `spec/core.md`. A run goes only to a host that says that it takes them.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use amorphos_core::{Address, Failure, Packet, Payload, Received, Request, Sender};
 use serde::de::IgnoredAny;
 use tracing::{Instrument, Span};
 
 use super::batch::{self, Member};
-use crate::rpc::{Context, Inbound, Invocation, Protocol, Service};
+use crate::rpc::{Context, Invocation, Protocol, Registered, Service};
 
 /// The parameter by which a host says so.
 pub(crate) const TAKES_RUNS: &str = "ordered-runs";
@@ -43,7 +44,7 @@ pub(super) fn protocol() -> Protocol {
 
 /// A request of a run that has been let in.
 struct Step {
-    route: Result<usize, Failure>,
+    route: Result<Arc<Registered>, Failure>,
     request: Request,
     span: Span,
 }
@@ -73,9 +74,7 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
     loop {
         // Only requests that may share a commit are let in ahead of their turn.
         while steps.len() < MOST_IN_BATCH
-            && steps
-                .back()
-                .is_none_or(|last| member(inbound, last).is_some())
+            && steps.back().is_none_or(|last| member(last).is_some())
             && let Some(step) = messages.next().and_then(|message| admit(run, message))
         {
             steps.push_back(step);
@@ -83,10 +82,7 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         let Some(first) = steps.front() else {
             return Ok(());
         };
-        let members: Vec<_> = steps
-            .iter()
-            .map_while(|step| member(inbound, step))
-            .collect();
+        let members: Vec<_> = steps.iter().map_while(member).collect();
         let mut answers = batch::commit_some(run, &members).await;
         if answers.is_empty() {
             answers.push(
@@ -133,11 +129,7 @@ fn admit(run: &Invocation, message: Received) -> Option<Step> {
 
 async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
     let inbound = run.host.inbound();
-    match step
-        .route
-        .as_ref()
-        .map(|place| inbound.registry.action(*place))
-    {
+    match &step.route {
         Ok(action) if action.is_envelope => inbound.refusal(&Failure::new(
             "unknown-protocol",
             "a run cannot hold another run",
@@ -157,8 +149,8 @@ async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
     }
 }
 
-fn member<'a>(inbound: &'a Inbound, step: &'a Step) -> Option<Member<'a>> {
-    let action = inbound.registry.action(*step.route.as_ref().ok()?);
+fn member(step: &Step) -> Option<Member<'_>> {
+    let action = step.route.as_deref().ok()?;
     batch::may_share_commits(action).then_some(Member {
         action,
         request: &step.request,

@@ -10,7 +10,7 @@ use super::publisher::{Declared, Publisher};
 use super::wire::{FOLLOWER, HINT, PROTOCOL, READ, TOPICS, VERSION, WATCH};
 use super::{Event, Feed, Feeds, SCHEMA};
 use crate::base::StartError;
-use crate::rpc::{Context, Declaration, Offered, Protocol, Registry, Service, Setup};
+use crate::rpc::{Context, Declaration, Host, Offered, Protocol, Registry, Service, Setup};
 
 /// What one protocol declares.
 #[derive(Clone, Default)]
@@ -94,14 +94,14 @@ impl Protocol {
 }
 
 impl Feeds {
-    pub(crate) fn declared(&self) -> &[Arc<Declared>] {
+    pub(crate) fn declared(&self) -> Vec<Arc<Declared>> {
         self.publisher.declared()
     }
 }
 
 /// What all the protocols declare, checked.
 #[derive(Default)]
-struct Checked {
+pub(crate) struct Checked {
     feeds: Vec<Declared>,
     handlers: Vec<Arc<EventHandler>>,
 }
@@ -136,14 +136,18 @@ impl Checked {
     }
 }
 
-pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
-    let (mut checked, storage) = (Checked::default(), setup.storage());
-    for protocol in &setup.registry.declarations {
+pub(crate) fn check(registry: &Registry) -> Result<Checked, StartError> {
+    let mut checked = Checked::default();
+    for protocol in &registry.declarations {
         checked
-            .add(protocol, &setup.registry)
+            .add(protocol, registry)
             .map_err(|problem| protocol.blame(problem))?;
     }
-    let Checked { feeds, handlers } = checked;
+    Ok(checked)
+}
+
+pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
+    let (Checked { feeds, handlers }, storage) = (check(&setup.registry)?, setup.storage());
     register(&mut setup.registry, !feeds.is_empty())?;
     if !feeds.is_empty() || handlers.iter().any(|handler| handler.of.is_some()) {
         storage.open().await?.migrate(&SCHEMA).await?;
@@ -158,6 +162,29 @@ pub(crate) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     Ok(())
 }
 
+/// Has a running host publish the feeds that `registry` declares, and no others.
+pub(crate) async fn replace(host: &Host, registry: &mut Registry) -> Result<(), StartError> {
+    let (feeds, publisher) = (check(registry)?.feeds, &host.feeds().publisher);
+    if !feeds.is_empty() && !registry.has(PROTOCOL) {
+        registry.add(reading(), Offered::Listed)?;
+        host.storage().open().await?.migrate(&SCHEMA).await?;
+    }
+    publisher.replace(feeds);
+    Ok(())
+}
+
+/// What followers ask of a publisher.
+fn reading() -> Protocol {
+    let topics = Service::new(TOPICS)
+        .action(READ, async |cx: Context, read| {
+            cx.host().feeds().publisher.read(cx.sender(), read).await
+        })
+        .action(WATCH, async |cx: Context, watch| {
+            cx.host().feeds().publisher.watch(cx.sender(), watch).await
+        });
+    Protocol::new(PROTOCOL, VERSION).service(topics)
+}
+
 /// Registers the service protocol of feeds, unless an application's protocol has taken its name.
 fn register(registry: &mut Registry, has_feeds: bool) -> Result<(), StartError> {
     if registry.has(PROTOCOL) {
@@ -167,17 +194,7 @@ fn register(registry: &mut Registry, has_feeds: bool) -> Result<(), StartError> 
         return Ok(());
     }
     if has_feeds {
-        let topics = Service::new(TOPICS)
-            .action(READ, async |cx: Context, read| {
-                cx.host().feeds().publisher.read(cx.sender(), read).await
-            })
-            .action(WATCH, async |cx: Context, watch| {
-                cx.host().feeds().publisher.watch(cx.sender(), watch).await
-            });
-        registry.add(
-            Protocol::new(PROTOCOL, VERSION).service(topics),
-            Offered::Listed,
-        )?;
+        registry.add(reading(), Offered::Listed)?;
     }
     // Any host may read a topic, so any host takes hints.
     let follower = Service::new(FOLLOWER).action(HINT, async |cx: Context, hint| {

@@ -239,7 +239,7 @@ impl Feeds {
     /// What this replica has done with feeds since it started.
     pub fn stats(&self) -> FeedStats {
         FeedStats {
-            feeds: self.publisher.paths().map(str::to_owned).collect(),
+            feeds: self.publisher.paths(),
             published: self.publisher.published.load(Relaxed),
             handled: self.followers.handled(),
             watches: self.publisher.watches(),

@@ -33,7 +33,7 @@ mod tables;
 mod wire;
 
 pub use address::FeedAddress;
-pub(crate) use declaring::install;
+pub(crate) use declaring::{check, install, replace};
 pub use event::Event;
 use follower::Followers;
 pub use follower::{Follow, FollowState, FollowedFeed, Following, Reader};

@@ -10,7 +10,7 @@ const INVALID: &str = "the NATS URL is not valid: write nats://HOST:PORT or tls:
     any USER:PASSWORD@ or TOKEN@ before the first host, and its special characters percent-encoded";
 
 /// The servers, of which there is at least one, without their credentials.
-pub(super) async fn prepare(nats: &Nats) -> Result<(Vec<ServerAddr>, ConnectOptions), String> {
+pub(crate) async fn prepare(nats: &Nats) -> Result<(Vec<ServerAddr>, ConnectOptions), String> {
     let servers = nats.url.split(',').map(|url| parse(url.trim()));
     let servers = servers.collect::<Option<Vec<_>>>().ok_or(INVALID)?;
     let first = (servers[0].username(), servers[0].password());

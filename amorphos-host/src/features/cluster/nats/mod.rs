@@ -10,3 +10,4 @@ mod status;
 mod upkeep;
 
 pub(super) use bus::NatsBus;
+pub(super) use login::prepare;

@@ -35,7 +35,7 @@ impl Publisher {
             WHERE topic_id = (SELECT id FROM amorphos_topics WHERE feed = $1 AND topic = $2) \
             AND number = $3 AND payload IS NOT NULL",
         );
-        let erase = erase.bind(&self.hints.feeds[feed].path).bind(topic);
+        let erase = erase.bind(&self.hints.feed(feed).path).bind(topic);
         Ok(transaction
             .execute(erase.bind(number.cast_signed()))
             .await?
@@ -55,7 +55,7 @@ impl Publisher {
         let lock = sql(
             "SELECT id, head, removed FROM amorphos_topics WHERE feed = $1 AND topic = $2 FOR UPDATE",
         );
-        let lock = lock.bind(&self.hints.feeds[feed].path).bind(topic);
+        let lock = lock.bind(&self.hints.feed(feed).path).bind(topic);
         let log = transaction.fetch_optional(lock).await?;
         let log = log.as_ref().map(Log::read).transpose()?.unwrap_or_default();
         if !(1..=log.head.cast_unsigned()).contains(&number) {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use amorphos_core::{Address, Failure, HostList, HostName, Payload, Request, Sender};
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use crate::base::opaque_debug;
 use crate::features::feeds::wire::{LAST_NUMBER, READ};
@@ -98,6 +99,8 @@ pub(crate) struct Declared {
     /// What this replica has published since it last asked, by `has_grown`, to have the feed measured.
     new_bytes: AtomicU64,
     pub(super) has_grown: Notify,
+    /// Cancelled when the feed is removed or declared anew.
+    pub(super) retired: CancellationToken,
 }
 
 impl Declared {
@@ -114,6 +117,7 @@ impl Declared {
             feed,
             new_bytes: AtomicU64::new(0),
             has_grown: Notify::new(),
+            retired: CancellationToken::new(),
         })
     }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use amorphos_core::Address;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
@@ -17,7 +17,8 @@ use crate::rpc::Engine;
 pub(super) const GROWN_TOPIC: &str = "amorphos-feeds-grown";
 
 pub(super) struct Hints {
-    pub(super) feeds: Vec<Arc<Declared>>,
+    /// A feed keeps its place for good, even once it is retired, since watches name it by that.
+    pub(super) feeds: RwLock<Vec<Arc<Declared>>>,
     pub(super) engine: Arc<Engine>,
     pub(super) watches: Mutex<Watches>,
     /// What the other replicas have yet to hear of.
@@ -26,6 +27,17 @@ pub(super) struct Hints {
 }
 
 impl Hints {
+    pub(super) fn feed(&self, place: usize) -> Arc<Declared> {
+        self.feeds.read()[place].clone()
+    }
+
+    /// The places of the feeds in use that `picks` says.
+    pub(super) fn places(&self, picks: impl Fn(&Declared) -> bool) -> Vec<usize> {
+        let feeds = self.feeds.read();
+        let is_meant = |at: &usize| picks(&feeds[*at]) && !feeds[*at].retired.is_cancelled();
+        (0..feeds.len()).filter(is_meant).collect()
+    }
+
     /// For after a commit.
     pub(super) fn grew(&self, topic: Topic) {
         let is_untold =
@@ -56,7 +68,7 @@ impl Hints {
         let untold = std::mem::take(&mut *self.untold.lock());
         let named = untold
             .iter()
-            .map(|(feed, topic)| (&self.feeds[*feed].path, topic));
+            .map(|(feed, topic)| (self.feed(*feed).path.clone(), topic));
         if !untold.is_empty()
             && let Ok(note) = serde_json::to_vec(&named.collect::<Vec<_>>())
         {
@@ -67,7 +79,7 @@ impl Hints {
     pub(super) fn hear_replica(&self, note: &[u8]) {
         let grown: Vec<(String, String)> = serde_json::from_slice(note).unwrap_or_default();
         for (path, topic) in grown {
-            if let Some(feed) = self.feeds.iter().position(|feed| feed.path == path)
+            if let Some(feed) = self.places(|feed| feed.path == path).pop()
                 && self.watches.lock().grew((feed, topic.into()))
             {
                 self.wake.notify_one();

@@ -29,15 +29,14 @@ opaque_debug!(Publishing);
 impl Publisher {
     /// Finds `protocol/feed`, or a bare name: in `protocol` first, and else where it is the only one.
     pub(crate) fn resolve(&self, protocol: Option<&str>, name: &str) -> Result<usize, Error> {
-        let feeds = &self.hints.feeds;
         let is = |a: &str, b: &str| a.eq_ignore_ascii_case(b);
         let own = format!("{}/{name}", protocol.unwrap_or_default());
-        let exact = (feeds.iter()).position(|feed| is(&feed.path, name) || is(&feed.path, &own));
-        let named = (0..feeds.len()).filter(|at| is(feeds[*at].name(), name));
-        match (exact, &named.collect::<Vec<_>>()[..]) {
-            (Some(place), _) | (None, &[place]) => Ok(place),
+        let exact = (self.hints).places(|feed| is(&feed.path, name) || is(&feed.path, &own));
+        let named = self.hints.places(|feed| is(feed.name(), name));
+        match (&exact[..], &named[..]) {
+            (&[place, ..], _) | ([], &[place]) => Ok(place),
             _ => {
-                let cure = match self.paths().collect::<Vec<_>>().join(", ") {
+                let cure = match self.paths().join(", ") {
                     none if none.is_empty() => {
                         "declare it with `[[feed]]` or `Protocol::feed`".into()
                     }
@@ -106,7 +105,7 @@ impl Publisher {
         index: usize,
         events: NewEvents,
     ) -> Result<u64, Error> {
-        let (publisher, feed) = (Arc::clone(self), &self.hints.feeds[index]);
+        let (publisher, feed) = (Arc::clone(self), self.hints.feed(index));
         let log = log::append(transaction, &feed.path, &events, self.storage.now().steady).await?;
         let count = events.payloads.len() as i64;
         if let Some(last) = feed.keep().count.map(|keep| log.head - keep)
@@ -118,7 +117,7 @@ impl Publisher {
         let (topic, bytes) = (events.topic.as_str().into(), events.bytes());
         transaction.after_commit(move || {
             publisher.published.fetch_add(count as u64, Relaxed);
-            publisher.hints.feeds[index].grew(count as u64, bytes as u64);
+            publisher.hints.feed(index).grew(count as u64, bytes as u64);
             publisher.hints.grew((index, topic));
         });
         Ok(log.head.cast_unsigned())
@@ -153,7 +152,7 @@ impl Publishing {
     /// if that commits, and never otherwise. Until then others wait to publish in this topic.
     pub async fn within(self, transaction: &mut Transaction) -> Result<u64, Error> {
         let (publisher, (index, events)) = (self.publisher, self.events?);
-        let (feed, storage) = (&publisher.hints.feeds[index].path, &publisher.storage);
+        let (feed, storage) = (&publisher.hints.feed(index).path, &publisher.storage);
         let key = (self.idempotency_key).map(|given| Key::new(given, feed, &events));
         let key = key.transpose()?;
         if let Some(key) = &key

@@ -1,8 +1,8 @@
 //! Answers reads and watches. Limits and guards are checked each time, before the database is asked.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Once};
 
 use amorphos_core::{Failure, HostName, Sender};
 use amorphos_store::Store;
@@ -31,6 +31,7 @@ pub(crate) struct Publisher {
     pub(super) hints: Arc<Hints>,
     pub(super) storage: Arc<Storage>,
     pub(in crate::features::feeds) published: AtomicU64,
+    hinting: Once,
     permits: Semaphore,
     waiting: Mutex<HashMap<HostName, usize>>,
 }
@@ -70,7 +71,7 @@ impl Publisher {
         let (watches, untold, wake) = Default::default();
         Self {
             hints: Arc::new(Hints {
-                feeds: feeds.into_iter().map(Arc::new).collect(),
+                feeds: Vec::from_iter(feeds.into_iter().map(Arc::new)).into(),
                 engine,
                 watches,
                 untold,
@@ -78,29 +79,45 @@ impl Publisher {
             }),
             storage,
             published: AtomicU64::new(0),
+            hinting: Once::new(),
             permits: Semaphore::new(AT_ONCE),
             waiting: Mutex::default(),
         }
     }
 
+    /// Starts the tasks of the feeds that have just been declared.
     pub(crate) fn start(&self) {
-        let (hints, tasks) = (&self.hints, &self.hints.engine.tasks);
-        if hints.feeds.is_empty() {
-            return;
-        }
-        tasks.spawn(hints.clone().send());
-        let hearing = hints.clone();
-        hints
-            .engine
-            .replicas
-            .on_note(GROWN_TOPIC, move |note| hearing.hear_replica(note));
-        for feed in &hints.feeds {
-            tasks.spawn(retention::run(feed.clone(), self.storage.clone()));
+        let (hints, engine) = (&self.hints, &self.hints.engine);
+        for feed in self.declared() {
+            self.hinting.call_once(|| {
+                engine.tasks.spawn(hints.clone().send());
+                let hearing = hints.clone();
+                (engine.replicas).on_note(GROWN_TOPIC, move |note| hearing.hear_replica(note));
+            });
+            let (retired, run) = (
+                feed.retired.clone(),
+                retention::run(feed, self.storage.clone()),
+            );
+            (engine.tasks).spawn(async move { _ = retired.run_until_cancelled(run).await });
         }
     }
 
-    pub(in crate::features::feeds) fn paths(&self) -> impl Iterator<Item = &str> {
-        self.hints.feeds.iter().map(|feed| feed.path.as_str())
+    /// Publishes these feeds from now on. The events of the others stay stored.
+    pub(crate) fn replace(&self, new: Vec<Declared>) {
+        let mut feeds = self.hints.feeds.write();
+        feeds.iter().for_each(|old| old.retired.cancel());
+        for feed in new {
+            match feeds.iter().position(|old| old.path == feed.path) {
+                Some(place) => feeds[place] = Arc::new(feed),
+                None => feeds.push(Arc::new(feed)),
+            }
+        }
+        drop(feeds);
+        self.start();
+    }
+
+    pub(in crate::features::feeds) fn paths(&self) -> Vec<String> {
+        Vec::from_iter(self.declared().iter().map(|feed| feed.path.clone()))
     }
 
     pub(in crate::features::feeds) async fn store(&self) -> Result<&Store, Error> {
@@ -111,20 +128,22 @@ impl Publisher {
         self.hints.watches.lock().len()
     }
 
-    pub(crate) fn declared(&self) -> &[Arc<Declared>] {
-        &self.hints.feeds
+    pub(crate) fn declared(&self) -> Vec<Arc<Declared>> {
+        let places = self.hints.places(|_| true);
+        places.into_iter().map(|at| self.hints.feed(at)).collect()
     }
 
-    fn find(&self, protocol: &str, name: &str) -> Result<(usize, &Declared), Failure> {
-        let (us, feeds) = (&self.hints.engine.name, &self.hints.feeds);
-        let place = feeds.iter().position(|feed| {
+    fn find(&self, protocol: &str, name: &str) -> Result<(usize, Arc<Declared>), Failure> {
+        let us = &self.hints.engine.name;
+        let places = self.hints.places(|feed| {
             feed.protocol.eq_ignore_ascii_case(protocol) && feed.name().eq_ignore_ascii_case(name)
         });
         let unknown = || {
             let reason = format!("{us} has no feed {name:?} in the protocol {protocol:?}");
             Failure::new("unknown-feed", reason)
         };
-        place.map(|at| (at, &*feeds[at])).ok_or_else(unknown)
+        let place = *places.first().ok_or_else(unknown)?;
+        Ok((place, self.hints.feed(place)))
     }
 
     fn join_line<'a>(&'a self, peer: &'a HostName) -> Result<Place<'a>, Failure> {
