@@ -74,7 +74,7 @@ pub(crate) struct Registered {
     pub(crate) layers: Vec<Layer>,
     /// The handler within all its layers.
     stack: Handler,
-    record: Record,
+    record: Arc<Record>,
 }
 
 /// How an action's requests have gone.
@@ -109,8 +109,13 @@ impl Registered {
             details: entry.name.details,
             stack: inside_out.fold(entry.handler, |rest, layer| layer.wrap(rest)),
             layers,
-            record: Record::default(),
+            record: Arc::default(),
         }
+    }
+
+    /// Goes on counting where the action that it replaces has got to.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.record = old.record.clone();
     }
 
     /// Whether it has lately been so quick that running it on the spot holds nobody up.

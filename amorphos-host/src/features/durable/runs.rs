@@ -2,13 +2,14 @@
 //! `spec/core.md`. A run goes only to a host that says that it takes them.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use amorphos_core::{Address, Failure, Packet, Payload, Received, Request, Sender};
 use serde::de::IgnoredAny;
 use tracing::{Instrument, Span};
 
 use super::batch::{Batch, Batching, Member, has_failed};
-use crate::rpc::{Context, Inbound, Invocation, Protocol, Service};
+use crate::rpc::{Context, Invocation, Protocol, Registered, Service};
 
 /// The parameter by which a host says so.
 pub(crate) const TAKES_RUNS: &str = "ordered-runs";
@@ -40,7 +41,7 @@ pub(super) fn protocol() -> Protocol {
 
 /// A request of a run that has been let in.
 struct Step {
-    route: Result<usize, Failure>,
+    route: Result<Arc<Registered>, Failure>,
     request: Request,
     span: Span,
 }
@@ -72,8 +73,7 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         // Only requests that may share a commit are let in ahead of their turn.
         let has_room = |steps: &VecDeque<Step>| {
             steps.back().is_none_or(|last| {
-                may_batch
-                    && member(inbound, last).is_some_and(|last| steps.len() < last.batching.size())
+                may_batch && member(last).is_some_and(|last| steps.len() < last.batching.size())
             })
         };
         while has_room(&steps)
@@ -86,7 +86,7 @@ async fn run_in_order(run: &Invocation) -> Result<(), Failure> {
         };
         let members: Vec<_> = steps
             .iter()
-            .map_while(|step| member(inbound, step).filter(|_| may_batch))
+            .map_while(|step| member(step).filter(|_| may_batch))
             .collect();
         let mut answers = Vec::new();
         if members.len() > 1 {
@@ -138,11 +138,7 @@ fn admit(run: &Invocation, message: Received) -> Option<Step> {
 
 async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
     let inbound = run.host.inbound();
-    match step
-        .route
-        .as_ref()
-        .map(|place| inbound.registry.action(*place))
-    {
+    match &step.route {
         Ok(action) if action.is_envelope => inbound.refusal(&Failure::new(
             "unknown-protocol",
             "a run cannot hold another run",
@@ -162,8 +158,8 @@ async fn handle_alone(run: &Invocation, step: &Step) -> Payload {
     }
 }
 
-fn member<'a>(inbound: &'a Inbound, step: &'a Step) -> Option<Member<'a>> {
-    let action = inbound.registry.action(*step.route.as_ref().ok()?);
+fn member(step: &Step) -> Option<Member<'_>> {
+    let action = step.route.as_deref().ok()?;
     Some(Member {
         action,
         batching: Batching::of(action)?,
