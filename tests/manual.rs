@@ -17,6 +17,10 @@ struct Statements;
 struct Feeds;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/streams.md")]
+struct Streams;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/describe.md")]
 struct Describe;
 

@@ -25,12 +25,19 @@ function offered(label, protocols) {
   return html("p", {}, html("span", { class: "muted" }, `${label}: `), list || "none");
 }
 
+/** @param {import("./api.js").Stats} stats */
+function openStreams(stats) {
+  const open = `serving ${count(stats["streams-served"])}, reading ${count(stats["streams-read"])}`;
+  return html("p", {}, html("span", { class: "muted" }, "Open streams: "), open);
+}
+
 /** @param {import("./api.js").Host} host @param {import("./api.js").Stats} stats */
 export function drawProtocols({ info }, stats) {
   render(
     byId("protocols"),
     offered("Connection protocols", info["connection-protocols"]),
     offered("Service protocols", info["service-protocols"]),
+    openStreams(stats),
     table("protocols-title", COLUMNS, stats.actions, path),
   );
 }

@@ -8,9 +8,11 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use amorphos::Failure;
+use futures_util::future::{join, maybe_done};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::Child;
+use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout};
 use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::error_output::ErrorOutput;
 use crate::groups::{Group, Groups};
@@ -18,6 +20,7 @@ use crate::reply::{Reply, too_large};
 
 /// For each `[[service]]`.
 pub(crate) const MOST_AT_ONCE: usize = 16;
+pub(crate) const MOST_STREAMING: usize = 512;
 const PASSED_ON: [&str; 9] = [
     "HOME", "LANG", "LC_ALL", "LC_CTYPE", "LOGNAME", "PATH", "TMPDIR", "TZ", "USER",
 ];
@@ -26,6 +29,8 @@ const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// How long the program's children have to finish writing, or to leave its group, once it has exited.
 const AFTER_EXIT: Duration = Duration::from_secs(1);
 const TIMED_OUT: &str = "it did not end within its `timeout`, and was killed";
+
+type Pipes = (ChildStdin, ChildStdout, ChildStderr);
 
 /// A program that is run for each request.
 #[derive(Clone, Debug)]
@@ -63,8 +68,8 @@ impl Command {
         })
     }
 
-    fn start(&self, groups: &Groups) -> Result<(Child, Group), String> {
-        let file = self.find()?;
+    fn start(&self, groups: &Groups) -> Result<(Child, Group, Pipes), Failure> {
+        let file = self.find().map_err(Failure::unavailable)?;
         let passed_on = PASSED_ON.map(|name| Some((name, std::env::var_os(name)?)));
         let mut command = tokio::process::Command::new(&file);
         command
@@ -75,10 +80,15 @@ impl Command {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        groups.spawn(&mut command).map_err(|error| {
+        let (mut child, group) = groups.spawn(&mut command).map_err(|error| {
             let cure = "a script starts with a line like #!/bin/sh, and has Unix line ends";
-            format!("cannot run {}: {error}; {cure}", file.display())
-        })
+            Failure::unavailable(format!("cannot run {}: {error}; {cure}", file.display()))
+        })?;
+        let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+        let (Some(stdin), Some(stdout), Some(stderr)) = pipes else {
+            return Err(Failure::new("internal", "it has no pipes"));
+        };
+        Ok((child, group, (stdin, stdout, stderr)))
     }
 
     /// Writes, reads and waits all at once, since a program may do these in any order or not at all.
@@ -90,19 +100,12 @@ impl Command {
         most_bytes: usize,
         timeout: Duration,
     ) -> Result<Reply, Failure> {
-        let (mut child, group) = self.start(groups).map_err(Failure::unavailable)?;
-        let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
-        let (Some(mut stdin), Some(stdout), Some(stderr)) = pipes else {
-            return Err(Failure::new("internal", "it has no pipes"));
-        };
-        // Only a payload can hold a line break, and there it is white space.
-        let line = message.replace(['\r', '\n'], " ") + "\n";
+        let (mut child, group, (stdin, stdout, stderr)) = self.start(groups)?;
         // With room for a line end after the largest answer.
         let most = most_bytes.saturating_add(2);
         let (mut output, mut errors) = (Vec::new(), ErrorOutput::new(service));
         let writing = async move {
-            _ = stdin.write_all(line.as_bytes()).await;
-            drop(stdin);
+            write_message(stdin, message).await;
             pending().await
         };
         let read_output = async {
@@ -142,6 +145,48 @@ impl Command {
             retry_after: None,
         })
     }
+
+    /// Starts a run that has no time limit. Gives its output, and a future for what its exit code
+    /// means. Dropping that future kills it.
+    pub(crate) fn stream(
+        &self,
+        groups: &Groups,
+        service: String,
+        message: String,
+    ) -> Result<
+        (
+            ChildStdout,
+            impl Future<Output = Result<(), Failure>> + use<>,
+        ),
+        Failure,
+    > {
+        let (mut child, group, (stdin, stdout, stderr)) = self.start(groups)?;
+        // A task of its own, since nobody polls a stream whose reader is slow.
+        let run = AbortOnDropHandle::new(tokio::spawn(async move {
+            let mut errors = ErrorOutput::new(&service);
+            let talking = join(write_message(stdin, message), errors.read(stderr));
+            let mut talking = pin!(maybe_done(talking));
+            let status = tokio::select! {
+                status = child.wait() => status,
+                () = &mut talking => child.wait().await,
+            };
+            let end = Instant::now() + AFTER_EXIT;
+            group.kill_at(end);
+            _ = timeout_at(end, talking).await;
+            status
+        }));
+        Ok((stdout, async {
+            let status = run.await.unwrap_or_else(|error| Err(error.into()));
+            verdict(status.map_err(|error| Failure::new("internal", error.to_string()))?)
+        }))
+    }
+}
+
+/// Writes `message` as one line, and closes the pipe. A program need not read it.
+async fn write_message(mut stdin: ChildStdin, message: String) {
+    // Only a payload can hold a line break, and there it is white space.
+    let line = message.replace(['\r', '\n'], " ") + "\n";
+    _ = stdin.write_all(line.as_bytes()).await;
 }
 
 /// The codes are those of `sysexits.h`.

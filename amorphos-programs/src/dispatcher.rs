@@ -7,12 +7,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amorphos::{Context, Failure, Payload, Request, telemetry};
+use futures_util::Stream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{Instrument, Span};
 
 use crate::endpoint::{Answer, Endpoint, is_down};
+use crate::lines;
 use crate::pace::{Action, Ending, Key, Pace, Peer};
 use crate::slow_answers::SlowAnswers;
 
@@ -26,6 +28,7 @@ pub struct Queue {
     requests: mpsc::UnboundedSender<(Key, Peer, Open)>,
     /// Keyed, so that no host can make two messages collide.
     hasher: RandomState,
+    endpoint: Arc<Endpoint>,
 }
 
 /// A request that is waiting or posted.
@@ -52,21 +55,28 @@ struct Dispatcher {
 /// Gives a service's queue, and the task that serves it.
 pub(crate) fn new(endpoint: Endpoint) -> (Queue, impl Future<Output = ()>) {
     let (requests, incoming) = mpsc::unbounded_channel();
-    let hasher = RandomState::new();
+    let endpoint = Arc::new(endpoint);
+    let queue = Queue {
+        requests,
+        hasher: RandomState::new(),
+        endpoint: Arc::clone(&endpoint),
+    };
     let dispatcher = Dispatcher {
         pace: endpoint.pace(),
-        endpoint: Arc::new(endpoint),
+        endpoint,
         open: HashMap::new(),
         posts: JoinSet::new(),
         slow: SlowAnswers::default(),
     };
-    (Queue { requests, hasher }, dispatcher.run(incoming))
+    (queue, dispatcher.run(incoming))
 }
 
 impl Queue {
     /// The program's answer to `message`, which stands for the request that `cx` is handling.
     pub async fn ask(cx: Context<Self>, mut message: Request) -> Result<Payload, Failure> {
-        let Self { requests, hasher } = cx.state();
+        let Self {
+            requests, hasher, ..
+        } = cx.state();
         // The whole message counts, since a host that has restarted may use an id again.
         let key = hasher.hash_one(message.to_json());
         let peer = hasher.hash_one(message.sender().host());
@@ -84,6 +94,16 @@ impl Queue {
         };
         _ = requests.send((key, peer, request));
         answer.await.unwrap_or_else(|_| Err(is_down()))
+    }
+
+    /// The lines that the program writes for `message`, each as an item. Streams are not paced,
+    /// since how long one takes says nothing of the program's load.
+    pub async fn stream(
+        cx: Context<Self>,
+        mut message: Request,
+    ) -> Result<impl Stream<Item = Result<Payload, Failure>>, Failure> {
+        message.set_trace_context(telemetry::current_context());
+        lines::start(Arc::clone(&cx.state().endpoint), message).await
     }
 }
 

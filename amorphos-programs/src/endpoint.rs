@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use amorphos::net::Pem;
 use amorphos::{Failure, Limits, Payload, Request};
+use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use crate::command::{Command, MOST_AT_ONCE};
+use crate::command::{Command, MOST_AT_ONCE, MOST_STREAMING};
 use crate::groups::Groups;
 use crate::pace::Pace;
 use crate::reply::Reply;
@@ -49,7 +50,7 @@ pub(crate) struct Shared {
     pub(crate) groups: Groups,
     /// The posts that are past their `timeout`, and the storing of their answers.
     pub(crate) late: TaskTracker,
-    poster: Poster,
+    pub(crate) poster: Poster,
 }
 
 impl Shared {
@@ -63,11 +64,13 @@ impl Shared {
     }
 }
 
+#[derive(Debug)]
 pub(crate) struct Endpoint {
     /// Its name in the log.
-    service: String,
+    pub(crate) service: String,
     pub(crate) program: Program,
     pub(crate) shared: Arc<Shared>,
+    pub(crate) streaming_commands: Arc<Semaphore>,
     warned_of_output: AtomicBool,
 }
 
@@ -77,6 +80,7 @@ impl Endpoint {
             service,
             program,
             shared: Arc::clone(shared),
+            streaming_commands: Arc::new(Semaphore::new(MOST_STREAMING)),
             warned_of_output: AtomicBool::new(false),
         };
         // No reason not to start: the host's other services work, and the file may yet come.
@@ -127,7 +131,7 @@ impl Endpoint {
     }
 
     /// A failure in the output counts whatever the status says.
-    fn answer(&self, reply: &Reply) -> Answer {
+    pub(crate) fn answer(&self, reply: &Reply) -> Answer {
         let text = reply
             .output
             .as_deref()
@@ -168,7 +172,7 @@ impl Endpoint {
     }
 
     /// Where the program runs, and why it is down, is for the log and not for other hosts.
-    fn for_caller(&self, failure: &Failure) -> Failure {
+    pub(crate) fn for_caller(&self, failure: &Failure) -> Failure {
         let cause = failure.reason();
         match failure.code() {
             "unavailable" => self.down(cause),

@@ -11,6 +11,7 @@ mod error_output;
 mod events;
 mod groups;
 pub mod http_client;
+mod lines;
 mod pace;
 mod reply;
 mod server;

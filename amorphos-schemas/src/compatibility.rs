@@ -84,6 +84,11 @@ fn compare_protocol(
                 breaks.push(about(GONE));
                 continue;
             };
+            match (before.streaming, now.streaming) {
+                (false, true) => breaks.push(about("it now streams, so it cannot be called")),
+                (true, false) => breaks.push(about("it no longer streams")),
+                _ => {}
+            }
             let any = Value::Bool(true);
             let [old, new] = [&before.request, &now.request].map(|it| it.as_ref().unwrap_or(&any));
             if old != new {

@@ -20,7 +20,8 @@ pub fn openapi(description: &Description, admin: &str, problem: Map<String, Valu
     let in_path = host.replace('[', "%5B").replace(']', "%5D");
     let (mut paths, mut schemas) = (Map::new(), problem);
     let (mut uses, budget) = (HashMap::new(), Budget::new(STEPS));
-    for (protocol, service, action) in description.actions() {
+    let callable = description.actions().filter(|(.., it)| !it.streaming);
+    for (protocol, service, action) in callable {
         let names = [&protocol.name, &service.name, &action.name].map(String::as_str);
         let mut name: String = names
             .iter()

@@ -42,13 +42,17 @@ pub fn readable(description: &Description) -> impl Iterator<Item = String> {
 }
 
 fn action_lines(address: &str, action: &ActionDescription) -> Vec<String> {
-    let durable = if action.durable { "  (durable)" } else { "" };
+    let (kind, answer) = match (action.streaming, action.durable) {
+        (true, _) => ("  (streaming)", "item"),
+        (_, true) => ("  (durable)", "answer"),
+        _ => ("", "answer"),
+    };
     let mut lines = vec![
         String::new(),
-        format!("{address} {}{durable}", line(&action.name)),
+        format!("{address} {}{kind}", line(&action.name)),
     ];
     lines.extend(action.summary.iter().map(|it| format!("    {}", line(it))));
-    for (label, schema) in [("request", &action.request), ("answer", &action.answer)] {
+    for (label, schema) in [("request", &action.request), (answer, &action.answer)] {
         lines.extend(schema.iter().flat_map(|it| schema_lines(label, it)));
     }
     lines

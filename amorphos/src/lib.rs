@@ -35,6 +35,7 @@
 //! | start a host | [`builder`], [`Config`], and [`dev`] for certificates on your own machine |
 //! | handle requests | [`Protocol`], [`Service`], [`Context`], [`Action`], [`guard`], [`middleware`] |
 //! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
+//! | answer with many items, as they come | [`streams`], [`Service::streaming_action`], [`Host::stream`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
 //! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |
 //! | say something that any host can check | [`statements`], [`Host::sign`], [`Host::verify`] |
@@ -63,7 +64,7 @@ pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
     cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox,
-    statements, stats, telemetry, trace,
+    statements, stats, streams, telemetry, trace,
 };
 
 pub use amorphos_store as store;

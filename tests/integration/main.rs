@@ -19,6 +19,7 @@ mod mira;
 mod sabc;
 mod statements;
 mod store;
+mod streams;
 mod support;
 mod wire;
 mod yamtp;

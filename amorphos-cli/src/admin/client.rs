@@ -62,6 +62,11 @@ impl Client {
         self
     }
 
+    /// For a reply that may stay quiet for any time.
+    pub(crate) fn without_time_limit(self) -> Self {
+        self.allowing(Duration::from_secs(10 * 365 * 24 * 3600))
+    }
+
     pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Problem> {
         self.ask(self.request(Method::GET, path)).await
     }

@@ -63,6 +63,9 @@ pub(super) struct Stats {
     sends_answered: u64,
     sends_dead: u64,
     running: usize,
+    /// Open now.
+    streams_served: usize,
+    streams_read: usize,
     queued_bytes: usize,
     actions: Vec<ActionCounts>,
 }
@@ -134,7 +137,7 @@ pub(super) async fn about(State(admin): Shared) -> Reply<Host> {
 #[utoipa::path(get, path = "/v1/stats", operation_id = "getStats",
     responses((status = OK, body = Stats)))]
 pub(super) async fn stats(State(admin): Shared) -> Json<Stats> {
-    let stats = admin.host.stats();
+    let (stats, streams) = (admin.host.stats(), admin.host.stream_stats());
     let action = |stats: ActionStats| ActionCounts {
         requests: histogram(&stats.requests),
         protocol: stats.protocol,
@@ -158,6 +161,8 @@ pub(super) async fn stats(State(admin): Shared) -> Json<Stats> {
         sends_answered: stats.sends_answered,
         sends_dead: stats.sends_dead,
         running: stats.running,
+        streams_served: streams.served,
+        streams_read: streams.read,
         queued_bytes: stats.queued_bytes,
         actions: stats.actions.into_iter().map(action).collect(),
     })

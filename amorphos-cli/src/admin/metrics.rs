@@ -5,6 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use amorphos::feeds::{FeedStats, FollowedFeed};
 use amorphos::stats::{ActionStats, Histogram, Stats};
+use amorphos::streams::StreamStats;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -34,6 +35,7 @@ struct Snapshot {
     /// What each peer makes this host keep on disk.
     stored: Vec<u64>,
     feeds: FeedStats,
+    streams: StreamStats,
     /// None while the database is down.
     followed: Option<Vec<FollowedFeed>>,
     is_ready: bool,
@@ -79,6 +81,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
             .map(|wait| wait.as_secs()),
         stored: peers.iter().map(|peer| peer.stored_bytes).collect(),
         feeds: admin.host.feeds().stats(),
+        streams: admin.host.stream_stats(),
         followed: followed.ok().and_then(Result::ok),
         is_ready: matches!(readiness, Ok(Ok(()))),
         disk: disk.map(|disk| (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize)),
@@ -126,6 +129,11 @@ impl Collector for Snapshot {
             ("sends_answered", Counter, stats.sends_answered, "Messages that left the outbox answered."),
             ("sends_dead", Counter, stats.sends_dead, "Messages that became dead letters."),
             ("requests_running", Gauge, stats.running as u64, "Requests running now."),
+            ("streams_served", Gauge, self.streams.served as u64, "Streams that this host serves now."),
+            ("streams_read", Gauge, self.streams.read as u64, "Streams that this host reads now."),
+            ("stream_buffered_bytes", Gauge, self.streams.buffered_bytes as u64, "Bytes of items that readers have yet to confirm."),
+            ("stream_items_made", Counter, self.streams.items_made, "Items that streaming actions have made."),
+            ("stream_items_read", Counter, self.streams.items_read, "Items read from streams."),
             ("queued_bytes", Gauge, stats.queued_bytes as u64, "Bytes queued in memory for peers."),
             ("stored_bytes", Gauge, self.stored.iter().sum(), "Bytes that other hosts make this one keep on disk."),
             ("largest_peer_stored_bytes", Gauge, self.stored.iter().fold(0, |most, n| most.max(*n)), "The largest share of one peer in them."),

@@ -27,6 +27,7 @@ mod routes;
 mod schema;
 mod state;
 pub(crate) mod statements;
+pub(crate) mod streams;
 pub(crate) mod trace;
 mod users;
 

@@ -17,12 +17,13 @@ use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
     attention, backup, blocks, console, describe, description, feeds, health, host, inspect, keys,
-    messages, metrics, outbox, peers, statements, trace, users,
+    messages, metrics, outbox, peers, statements, streams, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
     let (guarded, guarded_described) = OpenApiRouter::default()
         .routes(routes!(messages::call))
+        .routes(routes!(streams::read))
         .routes(routes!(messages::send))
         .routes(routes!(outbox::status))
         .routes(routes!(outbox::list))

@@ -52,6 +52,7 @@ fn description() -> ObjectBuilder {
         .required("name")
         .property("durable", flag())
         .required("durable")
+        .property("streaming", flag())
         .property("summary", text())
         .property("request", schema())
         .property("answer", schema());

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::arguments::{ConfigFile, Destination};
 use super::payload;
 use crate::admin::{Client, Problem, messages};
+use crate::config::Settings;
 use crate::duration::{self, DurationText};
 use crate::outcome::Outcome;
 use crate::{output, text};
@@ -16,7 +17,7 @@ pub(crate) struct Call {
     /// The payload, a JSON object; `-` reads it from standard input
     #[arg(default_value = "{}")]
     json: String,
-    /// How long to wait for the answer, such as 5s [default: the protocol's timeout]
+    /// How long to wait for the answer, or for a stream to start, such as 5s [default: the protocol's timeout]
     #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     timeout: Option<Duration>,
     #[command(flatten)]
@@ -24,7 +25,8 @@ pub(crate) struct Call {
 }
 
 impl Call {
-    pub(super) async fn run(self) -> Outcome {
+    /// The configuration, and the request for the admin API.
+    pub(super) fn read(self) -> Outcome<(Settings, messages::Call)> {
         let settings = self.config.load()?;
         let limits = &settings.limits;
         let json = match self.json.as_str() {
@@ -47,9 +49,13 @@ impl Call {
             payload: payload::parse(&json, limits)?,
             timeout: self.timeout.map(DurationText),
         };
-        let client = Client::new(&settings)
-            .map_err(explain)?
-            .allowing(self.timeout.unwrap_or_default());
+        Ok((settings, call))
+    }
+
+    pub(super) async fn run(self) -> Outcome {
+        let timeout = self.timeout.unwrap_or_default();
+        let (settings, call) = self.read()?;
+        let client = Client::new(&settings).map_err(explain)?.allowing(timeout);
         let answer: messages::Answer = client.post("/v1/call", &call).await.map_err(explain)?;
         Ok(output::json_text(answer.payload.as_str())?)
     }

@@ -21,6 +21,7 @@ mod restore;
 mod send;
 mod serve;
 mod statements;
+mod stream;
 mod trace;
 mod user;
 
@@ -57,6 +58,8 @@ pub(crate) enum Command {
     Describe(describe::Describe),
     /// Make a request through the running host, and print the answer's payload
     Call(call::Call),
+    /// Read a streaming action, and print each item as a JSON line
+    Stream(call::Call),
     /// Store a request, to be sent until it is answered, and print its id
     Send(send::Send),
     /// See and change the messages that were sent durably
@@ -113,6 +116,7 @@ impl Command {
             Self::Feeds(feeds) => feeds.run().await,
             Self::Statements(statements) => statements.run().await,
             Self::Call(call) => call.run().await,
+            Self::Stream(call) => stream::run(call).await,
             Self::Send(send) => send.run().await,
             Self::Outbox(outbox) => outbox.run().await,
             Self::Trace(trace) => trace.run().await,

@@ -33,7 +33,9 @@ pub(crate) struct Forwarded {
     pub(crate) protocol: String,
     pub(crate) version: Version,
     pub(crate) service: String,
+    /// All of them, `streams` included.
     pub(crate) actions: Vec<String>,
+    pub(crate) streams: Vec<String>,
     pub(crate) program: Program,
     pub(crate) schemas: Option<PathBuf>,
 }
@@ -91,16 +93,25 @@ impl Forwarded {
             parsed(value).map_err(|problem| format!("{problem}; write a version like \"1.0.0\""))
         });
         let service = table.require("service", "\"desk\"", identifier);
-        let actions = table.require("actions", "[\"place\"]", |value| {
-            let actions = Some(list(identifier)(value)?).filter(|all| !all.is_empty());
-            actions.ok_or_else(|| "name at least one action".into())
-        });
+        let streams = table.get("streams", list(identifier)).unwrap_or_default();
+        let mut actions = match streams.is_empty() {
+            true => table.require("actions", "[\"place\"]", |value| {
+                let actions = Some(list(identifier)(value)?).filter(|all| !all.is_empty());
+                actions.ok_or_else(|| "name at least one action".into())
+            }),
+            false => Some(table.get("actions", list(identifier)).unwrap_or_default()),
+        };
+        if let Some(actions) = &mut actions {
+            actions.retain(|action| !streams.contains(action));
+            actions.extend_from_slice(&streams);
+        }
         let (program, schemas) = (program::read(table), table.get("schemas", table.path()));
         Some(Self {
             protocol: protocol?,
             version: version?,
             service: service?,
             actions: actions?,
+            streams,
             program: program?,
             schemas,
         })

@@ -12,6 +12,7 @@ use amorphos::dev::Loopback;
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
+use super::counter;
 use super::raw_link::RawLinks;
 use crate::config::{DEFAULT_FILE, Settings};
 use crate::daemon::Daemon;
@@ -135,6 +136,7 @@ impl Hosts {
         // The user's variables are meant for a host of their own.
         let settings = Settings::load_with(&self.config(name), BTreeMap::new())?;
         let daemon = Daemon::start_with(&settings, |builder| match name {
+            B => builder.protocol(counter::protocol()),
             C => builder.connection(self.raw_links.clone()),
             _ => builder,
         });

@@ -1,12 +1,14 @@
 //! `amorphos demo`: three real hosts in one process. Each group of steps has a file.
 
 mod bridges;
+mod counter;
 mod delivery;
 mod federation;
 mod feeds;
 mod hosts;
 mod native;
 mod raw_link;
+mod streams;
 mod suggestions;
 mod trust;
 
@@ -44,6 +46,7 @@ impl Demo {
 async fn show(hosts: &mut Hosts) -> Outcome {
     federation::show(hosts).await?;
     trust::show(hosts).await?;
+    streams::show(hosts).await?;
     delivery::show(hosts).await?;
     feeds::show(hosts).await?;
     bridges::show(hosts).await?;

@@ -100,6 +100,19 @@ limits! {
     shutdown_timeout: Duration = Duration::from_secs(10),
 }
 
+impl Limits {
+    /// The largest payload that these limits let through.
+    pub(crate) fn payload_room(&self) -> usize {
+        /// Room in a packet for what stands around a payload.
+        const ENVELOPE_BYTES: usize = 1024;
+        let limits = &self.packet;
+        let in_packet = limits.packet_bytes.saturating_sub(ENVELOPE_BYTES);
+        limits
+            .payload_bytes
+            .min(in_packet.max(limits.packet_bytes / 2))
+    }
+}
+
 /// The value of a limit, which is checked by its type.
 trait Limit {
     fn check(&self, field: &str) -> Result<(), StartError>;

@@ -9,12 +9,13 @@ pub(crate) mod abuse; // needs: outbox
 #[cfg(feature = "acme")]
 pub(crate) mod acme;
 pub mod cluster;
-pub mod describe; // needs: feeds
+pub mod describe; // needs: feeds, streams
 pub(crate) mod durable;
 pub mod feeds; // needs: durable
 pub mod inspect;
 pub mod outbox; // needs: durable
 pub mod statements;
+pub mod streams;
 pub mod trace; // needs: outbox
 
 pub use abuse::blocks;

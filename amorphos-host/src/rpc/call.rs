@@ -43,7 +43,17 @@ impl Host {
     /// # Ok(()) }
     /// ```
     pub fn call<Q: Serialize + ?Sized, A>(&self, to: impl Target<Q, A>, request: &Q) -> Call<A> {
-        let call = Call::new(self.engine(), Draft::new(self.name(), None, to, request));
+        self.call_from(None, to, request)
+    }
+
+    /// Like [`call`](Self::call), from the service at `origin` if one is given.
+    pub(crate) fn call_from<Q: Serialize + ?Sized, A>(
+        &self,
+        origin: Option<&Address>,
+        to: impl Target<Q, A>,
+        request: &Q,
+    ) -> Call<A> {
+        let call = Call::new(self.engine(), Draft::new(self.name(), origin, to, request));
         match CURRENT.try_get() {
             Ok(handler) => call.made_by(&handler),
             Err(_) => call,
@@ -98,6 +108,7 @@ struct Options {
     /// Whether a handler makes it, and when that handler's own caller stops waiting.
     nested: bool,
     deadline: Option<Instant>,
+    unmeasured: bool,
 }
 
 opaque_debug!(Call<A>);
@@ -114,6 +125,12 @@ impl<A> Call<A> {
 
     pub(super) fn made_by(mut self, handler: &Invocation) -> Self {
         (self.options.nested, self.options.deadline) = (true, handler.inherited_deadline());
+        self
+    }
+
+    /// Leaves it out of the statistics and traces, for a call whose answer is held back on purpose.
+    pub(crate) fn unmeasured(mut self) -> Self {
+        self.options.unmeasured = true;
         self
     }
 
@@ -149,7 +166,7 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
             ..
         } = self;
         let span = match &draft {
-            Ok(draft) if engine.propagation.is_on() => {
+            Ok(draft) if engine.propagation.is_on() && !options.unmeasured => {
                 let span = tracing::info_span!("call", peer = %draft.to.host(), otel.kind = Empty);
                 engine.propagation.label(&span, "client", &draft.to);
                 Some(span)
@@ -164,9 +181,11 @@ impl<A: DeserializeOwned + 'static> IntoFuture for Call<A> {
                 Err(error) => Err(error),
             };
             let outcome = outcome.and_then(|payload| read_answer(&payload, is_local));
-            engine
-                .counters
-                .call_ended(started.elapsed(), outcome.as_ref().err());
+            if !options.unmeasured {
+                engine
+                    .counters
+                    .call_ended(started.elapsed(), outcome.as_ref().err());
+            }
             outcome
         };
         match span {

@@ -37,6 +37,7 @@ pub(crate) use invocation::{
 pub(crate) use middleware::{Guard, Layer};
 pub use protocol::Protocol;
 pub(crate) use registry::{Declaration, Offered, Registry};
-pub(crate) use running::{Registered, supervise};
+pub(crate) use running::{Registered, panicked, supervise};
 pub use service::Service;
+pub(crate) use service::encode_answer;
 pub(crate) use setup::{Lifecycle, Setup};

@@ -1,5 +1,6 @@
 //! Runs an action's middleware and handler. Whatever they do, the request gets an answer.
 
+use std::any::Any;
 use std::fmt::Display;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -33,12 +34,7 @@ pub(crate) async fn supervise<T>(
     let run = AssertUnwindSafe(CURRENT.scope(Arc::clone(invocation), handler));
     match timeout_at(started + limit, run.catch_unwind()).await {
         Ok(Ok(outcome)) => outcome,
-        Ok(Err(panic)) => {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or(panic.downcast_ref::<&str>().copied());
-            tracing::error!(panic = ?text.unwrap_or_default(), "the handler of {name} panicked");
-            Err(Failure::internal())
-        }
+        Ok(Err(panic)) => Err(panicked(name, &*panic)),
         Err(_) => {
             tracing::error!("the handler of {name} was cancelled after {limit:?}");
             Err(Failure::unavailable(format!(
@@ -46,6 +42,14 @@ pub(crate) async fn supervise<T>(
             )))
         }
     }
+}
+
+/// Logs a `panic` in the handler of `name`, and gives the failure for its caller.
+pub(crate) fn panicked(name: impl Display, panic: &(dyn Any + Send)) -> Failure {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let text = text.or(panic.downcast_ref::<&str>().copied());
+    tracing::error!(panic = ?text.unwrap_or_default(), "the handler of {name} panicked");
+    Failure::internal()
 }
 
 /// An action as the router holds it.

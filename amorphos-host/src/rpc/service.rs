@@ -89,7 +89,7 @@ impl<S: Send + Sync + 'static> Service<S> {
             let running = request.map(|request| handler(cx, request));
             Box::pin(async move {
                 let outcome = match running {
-                    Ok(running) => running.await.and_then(|answer| encode(&answer)),
+                    Ok(running) => running.await.and_then(|answer| encode_answer(&answer)),
                     Err(failure) => Err(failure),
                 };
                 invocation.finish(outcome).await
@@ -135,7 +135,7 @@ impl<S: Send + Sync + 'static> Service<S> {
     }
 }
 
-fn encode(answer: &impl Serialize) -> Result<Payload, Failure> {
+pub(crate) fn encode_answer(answer: &impl Serialize) -> Result<Payload, Failure> {
     Payload::new(answer).map_err(|failure| {
         tracing::error!(
             reason = failure.reason(),

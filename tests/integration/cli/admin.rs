@@ -303,7 +303,7 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     let not_json: Vec<_> = described.filter(|path| !api.used.contains(*path)).collect();
     assert_eq!(
         BTreeSet::from_iter(not_json.into_iter().map(String::as_str)),
-        ["/metrics", "/v1/backup", "/v1/follow"].into()
+        ["/metrics", "/v1/backup", "/v1/follow", "/v1/stream"].into()
     );
 }
 

@@ -17,6 +17,7 @@ async fn the_demo_passes_its_checks_and_leaves_nothing_behind() {
         "over https-jwt",
         "over https-token",
         "from 0 to 1",
+        "has stopped counting",
         "exactly once",
         "gets the history",
         "holds the lamp",

@@ -15,6 +15,7 @@ mod moving;
 mod notes;
 mod operating;
 mod plans;
+mod streams;
 
 use amorphos::cluster::Nats;
 use amorphos::store::{Store, sql};

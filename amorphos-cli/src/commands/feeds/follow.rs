@@ -1,7 +1,5 @@
 //! `amorphos follow`. It ends well only when it has printed as many events as it was asked for.
 
-use std::time::Duration;
-
 use amorphos::HostName;
 use reqwest::Method;
 use serde::Deserialize;
@@ -13,9 +11,6 @@ use crate::http_client::cause;
 use crate::outcome::Outcome;
 use crate::output::json_text;
 use crate::stderr::note;
-
-/// In effect no limit: a topic may stay quiet for any time.
-const PATIENCE: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 #[derive(clap::Args)]
 pub(crate) struct Follow {
@@ -54,7 +49,7 @@ struct Line {
 
 impl Follow {
     pub(super) async fn run(self) -> Outcome {
-        let client = self.config.client()?.allowing(PATIENCE);
+        let client = self.config.client()?.without_time_limit();
         let wanted = Wanted {
             host: self.host,
             protocol: self.protocol,

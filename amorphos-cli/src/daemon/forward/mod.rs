@@ -7,8 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use amorphos::describe::Given;
-use amorphos::{Address, Context, Payload, Protocol, Request, Service};
+use amorphos::{Address, Context, Failure, Payload, Protocol, Request, Service};
 use amorphos_programs::{Programs, Queue};
+use futures_util::{Stream, TryStreamExt};
 
 use super::guards::Guards;
 use crate::config::Forwarded;
@@ -45,10 +46,19 @@ fn service(entry: &Forwarded, queue: Queue) -> Outcome<Service<Queue>> {
         // The names as configured, however the sender spelt them.
         let names = [&entry.protocol, &entry.service, action].map(String::clone);
         let checks = Arc::new(checks);
-        let handler = move |cx: Context<Queue>, payload: Payload| {
+        let message = move |cx: &Context<Queue>, payload| {
             let to = Address::new(cx.host().name().clone(), &names[0], &names[1], &names[2]);
-            let request = Request::new(cx.sender().clone(), cx.request().id(), to, payload);
-            let checks = Arc::clone(&checks);
+            Request::new(cx.sender().clone(), cx.request().id(), to, payload)
+        };
+        if entry.streams.contains(action) {
+            service = service.streaming_action(name, move |cx, payload| {
+                let request = message(&cx, payload);
+                stream(cx, request, Arc::clone(&checks))
+            });
+            continue;
+        }
+        let handler = move |cx: Context<Queue>, payload: Payload| {
+            let (request, checks) = (message(&cx, payload), Arc::clone(&checks));
             async move {
                 checks.request(request.payload()).await?;
                 let answer = Queue::ask(cx, request.clone()).await?;
@@ -62,4 +72,20 @@ fn service(entry: &Forwarded, queue: Queue) -> Outcome<Service<Queue>> {
         };
     }
     Ok(service)
+}
+
+async fn stream(
+    cx: Context<Queue>,
+    request: Request,
+    checks: Arc<Checks>,
+) -> Result<impl Stream<Item = Result<Payload, Failure>>, Failure> {
+    checks.request(request.payload()).await?;
+    let to = request.to().clone();
+    Ok(Queue::stream(cx, request).await?.and_then(move |item| {
+        let (checks, to) = (Arc::clone(&checks), to.clone());
+        async move {
+            checks.answer(&to, &item).await;
+            Ok(item)
+        }
+    }))
 }

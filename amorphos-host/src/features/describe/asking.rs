@@ -6,7 +6,7 @@ use amorphos_core::{Address, HostName};
 use tokio::time::Instant;
 
 use super::description::Description;
-use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted, payload_room};
+use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted};
 use crate::base::{Error, ErrorKind};
 use crate::rpc::Host;
 
@@ -75,7 +75,7 @@ async fn text(host: &Host, peer: &HostName, protocol: &Option<String>) -> Result
         let wanted = Wanted {
             protocol: protocol.clone(),
             offset: text.len(),
-            payload_bytes: Some(payload_room(&host.limits().packet)),
+            payload_bytes: Some(host.limits().payload_room()),
         };
         let part: Part = host.call(&to, &wanted).timeout(PART_PATIENCE).await?;
         if !text.is_empty() && part.tag != tag {

@@ -73,6 +73,9 @@ pub struct ActionDescription {
     /// Whether it runs once, however often a request is sent.
     #[serde(default)]
     pub durable: bool,
+    /// Whether it answers with a [stream](crate::Host::stream). `answer` then describes one item.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub streaming: bool,
     /// What it does.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<String>,

@@ -14,13 +14,14 @@ use tokio::sync::Mutex;
 
 use super::about::About;
 use super::probe::probe;
-use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted, payload_room};
+use super::wire::{ACTION, PROTOCOL, Part, SERVICE, Wanted};
 use super::{
     ActionDescription, Description, FeedDescription, ProtocolDescription, ServiceDescription,
     check_schema,
 };
 use crate::base::StartError;
 use crate::features::feeds::Declared;
+use crate::features::streams::Streaming;
 use crate::rpc::{Context, Host, Offered, Protocol, Registered, Service, Setup};
 
 /// Room in a part for all but its text.
@@ -71,8 +72,8 @@ async fn answer(cx: Context<Texts>, wanted: Wanted) -> Result<Part, Failure> {
     let feeds = host.feeds().declared().iter();
     let feeds = feeds.map(|feed| is_wanted(&feed.protocol) && may_read(cx.request(), feed));
     let whole = text(&cx, actions.chain(feeds).collect()).await?;
-    let room =
-        payload_room(&cx.host().limits().packet).min(wanted.payload_bytes.unwrap_or(usize::MAX));
+    let room = wanted.payload_bytes.unwrap_or(usize::MAX);
+    let room = room.min(host.limits().payload_room());
     // As a string, JSON text is at most twice as long. Four bytes hold any one character.
     let bytes = (room.saturating_sub(PART_BYTES) / 2).max(4);
     let rest = whole.json.get(wanted.offset..).unwrap_or_default();
@@ -137,6 +138,7 @@ fn describe_action(action: &Registered) -> ActionDescription {
     ActionDescription {
         name: action.action.to_string(),
         durable: action.is_durable,
+        streaming: action.details.get::<Streaming>().is_some(),
         summary: about.summary,
         request: about.request,
         answer: about.answer,

@@ -1,14 +1,10 @@
 //! How a description travels: as text, in parts that fit both hosts' limits. See `spec/describe.md`.
 
-use amorphos_core::PacketLimits;
 use serde::{Deserialize, Serialize};
 
 pub(super) const PROTOCOL: &str = "amorphos-describe";
 pub(super) const SERVICE: &str = "descriptions";
 pub(super) const ACTION: &str = "get";
-
-/// Room in a packet for what stands around a payload.
-const ENVELOPE_BYTES: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -27,12 +23,4 @@ pub(super) struct Part {
     pub(super) total_bytes: usize,
     /// The same in all parts of one text.
     pub(super) tag: String,
-}
-
-/// The largest payload that these limits let through.
-pub(super) fn payload_room(limits: &PacketLimits) -> usize {
-    let in_packet = limits.packet_bytes.saturating_sub(ENVELOPE_BYTES);
-    limits
-        .payload_bytes
-        .min(in_packet.max(limits.packet_bytes / 2))
 }
