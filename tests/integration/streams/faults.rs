@@ -5,8 +5,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use amorphos::connection::{
+    ConnectionProtocol, Gateway, HttpsJwt, Link, PhoenixChannel, async_trait,
+};
 use amorphos::testing::{Faults, Network};
-use amorphos::{ErrorKind, Failure, HostList};
+use amorphos::wire::ConnectionInfo;
+use amorphos::{Builder, Error, ErrorKind, Failure, HostList, HostName};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{A, Abacus, B, ENDLESS, Pair, expect, last_error, open, wanted};
@@ -88,25 +92,55 @@ async fn cuts_and_packets_that_are_lost_repeated_or_reordered_change_no_item() {
     assert!(items.next().await.is_none());
 }
 
+/// `phoenix-channel`, for as long as its first socket lasts.
+struct OneSocket(PhoenixChannel, AtomicBool);
+
+#[async_trait]
+impl ConnectionProtocol for OneSocket {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn describe(&self, gateway: &Gateway) -> Vec<ConnectionInfo> {
+        self.0.describe(gateway)
+    }
+
+    async fn connect(
+        &self,
+        gateway: Gateway,
+        peer: HostName,
+        offer: ConnectionInfo,
+    ) -> Result<Box<dyn Link>, Error> {
+        match self.1.swap(true, SeqCst) {
+            false => self.0.connect(gateway, peer, offer).await,
+            true => Err(Error::new(ErrorKind::Unreachable, "no more sockets")),
+        }
+    }
+}
+
 #[tokio::test]
-async fn a_stream_goes_on_when_its_socket_breaks() {
+async fn a_stream_goes_on_over_another_protocol_when_its_socket_breaks() {
     let (hosts, abacus) = (Federation::new(Over::Any), Abacus::default());
     let relay = Relay::start(&hosts, B).await;
-    let build = |builder: amorphos::Builder| builder.protocol(abacus.protocol());
-    let b = relay.host(hosts.config(B), build).await;
-    let a = hosts.start(A, []).await;
-    let mut items = open(&a, wanted(4000, 4000, "end")).await.unwrap();
-    for round in 0..4 {
-        expect(&mut items, round * 1000..(round + 1) * 1000).await;
-        relay.cut();
-    }
+    let _b = relay
+        .host(hosts.config(B), |it| it.protocol(abacus.protocol()))
+        .await;
+    let a = Builder::new(hosts.config(A))
+        .connection(OneSocket(PhoenixChannel::new(), AtomicBool::new(false)))
+        .connection(HttpsJwt::new());
+    let a = a.start().await.unwrap();
+    let mut items = open(&a, wanted(2000, 4000, "end")).await.unwrap();
+    expect(&mut items, 0..500).await;
+    assert_eq!(a.peers()[0].links[0].protocol, "phoenix-channel");
+    relay.cut();
+    expect(&mut items, 500..2000).await;
     assert!(items.next().await.is_none());
-    assert!(relay.connections() > 2 && b.stream_stats().items_made == 4000);
+    assert_eq!(a.peers()[0].links[0].protocol, "https-jwt");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_reader_that_is_ruled_out_or_no_longer_passes_a_guard_loses_its_stream() {
-    for by_guard in [true, false] {
+    for by in ["guard", "list", "block"] {
         let (network, abacus) = (Network::new(), Abacus::default());
         let is_open = Arc::new(AtomicBool::new(true));
         let seen = is_open.clone();
@@ -118,9 +152,10 @@ async fn a_reader_that_is_ruled_out_or_no_longer_passes_a_guard_loses_its_stream
         let a = network.start(A, []).await.unwrap();
         let mut items = open(&a, wanted(1, 0, "wait")).await.unwrap();
         expect(&mut items, 0..1).await;
-        match by_guard {
-            true => is_open.store(false, SeqCst),
-            false => b.set_lists(HostList::none(), HostList::none()),
+        match by {
+            "guard" => is_open.store(false, SeqCst),
+            "list" => b.set_lists(HostList::none(), HostList::none()),
+            _ => _ = b.blocks().add([(A.parse().unwrap(), None)]).await.unwrap(),
         }
         let since = Instant::now();
         timeout(2 * SECOND, abacus.until_dropped()).await.unwrap();

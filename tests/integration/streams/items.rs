@@ -184,11 +184,14 @@ async fn guards_middleware_and_descriptions_see_an_action_like_any_other() {
     let error = last_error(&mut from("desk").await.unwrap()).await;
     assert_eq!(error.code(), Some("no-beads"));
 
-    let description = a.describe(b.name()).await.unwrap();
+    let description = a.describe(b.name(), None).await.unwrap();
     let actions = Vec::from_iter(description.actions().map(|(.., action)| action));
     assert!(!actions[0].streaming && actions[1].streaming);
     assert!(actions[1].answer.as_ref().unwrap()["properties"]["n"].is_object());
-    assert_eq!(c.describe(b.name()).await.unwrap().actions().count(), 0);
+    assert_eq!(
+        c.describe(b.name(), None).await.unwrap().actions().count(),
+        0
+    );
 }
 
 #[tokio::test(start_paused = true)]
