@@ -62,7 +62,11 @@ async fn an_owner_that_stops_dies_or_restarts_gives_an_error_and_no_clean_end() 
         sleep(SECOND).await;
         match how {
             "stop" => timeout(2 * SECOND, pair.b.shutdown()).await.unwrap(),
-            _ => pair.b.abort().await,
+            _ => {
+                pair.network.cut(A, B);
+                pair.b.abort().await;
+                pair.network.mend(A, B);
+            }
         }
         assert_eq!(pair.abacus.alive(), 0);
         if how == "restart" {
@@ -90,6 +94,19 @@ async fn cuts_and_packets_that_are_lost_repeated_or_reordered_change_no_item() {
         tokio::join!(mend, expect(&mut items, round * 1000..(round + 1) * 1000));
     }
     assert!(items.next().await.is_none());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_outlasts_a_cut_of_half_a_minute() {
+    let pair = Pair::start().await;
+    let mut items = pair.open(ENDLESS, 4000, "").await;
+    expect(&mut items, 0..10).await;
+    pair.network.cut(A, B);
+    let mend = async {
+        sleep(MINUTE / 2).await;
+        pair.network.mend(A, B);
+    };
+    tokio::join!(mend, expect(&mut items, 10..1000));
 }
 
 /// `phoenix-channel`, for as long as its first socket lasts.
