@@ -16,6 +16,7 @@ use amorphos::{Action, Config, Context, Error, Failure, Host, Limits, Protocol, 
 use futures_util::{Stream, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::support::federation::name;
 use crate::support::wait::until;
@@ -45,11 +46,12 @@ pub(crate) struct Number {
     text: String,
 }
 
-/// Shows what the handlers are doing. Each stream that is alive holds a copy of `alive`.
+/// Shows what the handlers are doing.
 #[derive(Clone, Default)]
 pub(crate) struct Abacus {
     made: Arc<AtomicU64>,
-    alive: Arc<Arc<()>>,
+    /// Each handler that is alive holds a receiver.
+    alive: watch::Sender<()>,
 }
 
 impl Abacus {
@@ -64,7 +66,7 @@ impl Abacus {
     }
 
     fn alive(&self) -> usize {
-        Arc::strong_count(&*self.alive) - 1
+        self.alive.receiver_count()
     }
 
     pub(crate) async fn until_dropped(&self) {
@@ -76,7 +78,7 @@ async fn count(
     cx: Context<Abacus>,
     wanted: Wanted,
 ) -> Result<impl Stream<Item = Result<Number, Failure>>, Failure> {
-    let alive = Arc::clone(&*cx.state().alive);
+    let alive = cx.state().alive.subscribe();
     match wanted.then.as_str() {
         "refuse" => return Err(Failure::new("no-beads", "come back tomorrow")),
         "never start" => std::future::pending().await,
