@@ -7,12 +7,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amorphos::{Context, Failure, Payload, Request, telemetry};
+use futures_util::Stream;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{Instrument, Span};
 
 use crate::endpoint::{Answer, Endpoint, is_down};
+use crate::lines;
 use crate::pace::{Action, Ending, Key, Pace, Peer};
 use crate::slow_answers::SlowAnswers;
 
@@ -26,6 +29,8 @@ pub struct Queue {
     requests: mpsc::UnboundedSender<Input>,
     /// Keyed, so that no host can make two messages collide.
     hasher: RandomState,
+    /// Where streams are started.
+    endpoint: Arc<Mutex<Arc<Endpoint>>>,
 }
 
 enum Input {
@@ -58,25 +63,36 @@ struct Dispatcher {
 /// Gives a service's queue, and the task that serves it.
 pub(crate) fn new(endpoint: Endpoint) -> (Queue, impl Future<Output = ()>) {
     let (requests, incoming) = mpsc::unbounded_channel();
-    let hasher = RandomState::new();
+    let endpoint = Arc::new(endpoint);
+    let queue = Queue {
+        requests,
+        hasher: RandomState::new(),
+        endpoint: Arc::new(Mutex::new(Arc::clone(&endpoint))),
+    };
     let dispatcher = Dispatcher {
         pace: endpoint.pace(),
-        endpoint: Arc::new(endpoint),
+        endpoint,
         open: HashMap::new(),
         posts: JoinSet::new(),
         slow: SlowAnswers::default(),
     };
-    (Queue { requests, hasher }, dispatcher.run(incoming))
+    (queue, dispatcher.run(incoming))
 }
 
 impl Queue {
     pub(crate) fn lead_to(&self, endpoint: Endpoint) {
-        _ = self.requests.send(Input::Endpoint(Arc::new(endpoint)));
+        let mut current = self.endpoint.lock();
+        if endpoint.program != current.program {
+            *current = Arc::new(endpoint);
+            _ = self.requests.send(Input::Endpoint(Arc::clone(&current)));
+        }
     }
 
     /// The program's answer to `message`, which stands for the request that `cx` is handling.
     pub async fn ask(cx: Context<Self>, mut message: Request) -> Result<Payload, Failure> {
-        let Self { requests, hasher } = cx.state();
+        let Self {
+            requests, hasher, ..
+        } = cx.state();
         // The whole message counts, since a host that has restarted may use an id again.
         let key = hasher.hash_one(message.to_json());
         let peer = hasher.hash_one(message.sender().host());
@@ -95,6 +111,17 @@ impl Queue {
         _ = requests.send(Input::Request(key, peer, Box::new(request)));
         answer.await.unwrap_or_else(|_| Err(is_down()))
     }
+
+    /// The lines that the program writes for `message`, each as an item. Streams are not paced,
+    /// since how long one takes says nothing of the program's load.
+    pub async fn stream(
+        cx: Context<Self>,
+        mut message: Request,
+    ) -> Result<impl Stream<Item = Result<Payload, Failure>>, Failure> {
+        message.set_trace_context(telemetry::current_context());
+        let endpoint = Arc::clone(&cx.state().endpoint.lock());
+        lines::start(endpoint, message).await
+    }
 }
 
 impl Dispatcher {
@@ -108,7 +135,6 @@ impl Dispatcher {
             tokio::select! {
                 next = incoming.recv() => match next {
                     Some(Input::Request(key, peer, request)) => self.take(key, peer, *request),
-                    Some(Input::Endpoint(new)) if new.program == self.endpoint.program => {}
                     Some(Input::Endpoint(new)) => {
                         self.pace.start_over(new.pace());
                         self.endpoint = new;

@@ -28,6 +28,7 @@ mod routes;
 mod schema;
 mod state;
 pub(crate) mod statements;
+pub(crate) mod streams;
 pub(crate) mod tokens;
 pub(crate) mod trace;
 mod users;

@@ -18,12 +18,13 @@ use super::problem::Problem;
 use super::state::{Admin, Shared, bearer};
 use super::{
     attention, backup, blocks, console, describe, description, feeds, health, host, inspect, keys,
-    messages, metrics, outbox, peers, reload, statements, tokens, trace, users,
+    messages, metrics, outbox, peers, reload, statements, streams, tokens, trace, users,
 };
 
 pub(super) fn router(admin: &Arc<Admin>) -> Router {
     let (guarded, guarded_described) = OpenApiRouter::default()
         .routes(routes!(messages::call))
+        .routes(routes!(streams::read))
         .routes(routes!(messages::send))
         .routes(routes!(outbox::status))
         .routes(routes!(outbox::list))

@@ -12,6 +12,7 @@ use amorphos::dev::Loopback;
 use futures_util::future::join_all;
 use tempfile::TempDir;
 
+use super::counter;
 use super::raw_link::RawLinks;
 use crate::config::{DEFAULT_FILE, Settings};
 use crate::daemon::Daemon;
@@ -136,6 +137,7 @@ impl Hosts {
         let settings = Settings::load_with(&self.config(name), BTreeMap::new())?;
         let (no_reloads, _) = tokio::sync::mpsc::channel(1);
         let daemon = Daemon::start(&settings, no_reloads, |builder| match name {
+            B => builder.protocol(counter::protocol()),
             C => builder.connection(self.raw_links.clone()),
             _ => builder,
         });

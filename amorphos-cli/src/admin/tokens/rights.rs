@@ -43,6 +43,7 @@ const IN_PROTOCOLS: &[(&str, Named)] = &[
         "POST /v1/call/{host}/{protocol}/{service}/{action}",
         Named::InPath,
     ),
+    ("POST /v1/stream", Named::InBody),
     ("POST /v1/send", Named::InBody),
     ("POST /v1/describe", Named::InBody),
     ("POST /v1/publish", Named::InBody),
