@@ -24,6 +24,7 @@
  * @typedef {{count: number, buckets: {"up-to-seconds": number, count: number}[]}} Histogram
  * @typedef {{
  *   "uptime-seconds": number, "messages-sent": number, "messages-received": number,
+ *   files: {"sent-bytes": number, "fetched-bytes": number, "cache-bytes": number, downloads: number, fetches: unknown[]},
  *   calls: Histogram, actions: (Action & {requests: Histogram, failures: number})[],
  * }} Stats
  * @typedef {{

@@ -14,7 +14,7 @@ import { PeerTable } from "./peers.js";
 import { drawPlots } from "./plots.js";
 import { drawProtocols } from "./protocols.js";
 import { isWrongToken, signIn, signOut } from "./sign-in.js";
-import { drawSummary } from "./summary.js";
+import { drawFiles, drawSummary } from "./summary.js";
 import { Tracer } from "./trace.js";
 
 const REFRESH_MS = 2000;
@@ -42,6 +42,7 @@ function run(api) {
     const [host, stats, listed, concerns] = seen;
     const peers = worstFirst(listed, concerns);
     drawSummary(host, peers, concerns, whyStale);
+    drawFiles(stats.files);
     attention.draw(concerns, peers, !whyStale);
     drawMap(host.name, peers, attention.chosen);
     drawPlots(traffic);

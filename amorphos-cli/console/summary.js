@@ -1,7 +1,7 @@
 // The title, the header, and the warning and totals below it.
 
 import { byId, html, render } from "./dom.js";
-import { age, count } from "./format.js";
+import { age, count, counted, size } from "./format.js";
 import { isBacklogUnknown } from "./health.js";
 
 /** @param {import("./api.js").Concern[]} concerns */
@@ -9,6 +9,14 @@ function drawAlarm(concerns) {
   const [first, more] = [concerns.at(0), concerns.length - 1];
   const text = first && `⚠ ${first.subject}: ${first.problem}.${more ? ` And ${count(more)} more.` : ""}`;
   render(byId("alarm"), text && html("a", { href: "#attention-title" }, text));
+}
+
+/** Shows nothing until a file has moved. @param {import("./api.js").Stats["files"]} files */
+export function drawFiles(files) {
+  const [sent, fetched, cached] = [files["sent-bytes"], files["fetched-bytes"], files["cache-bytes"]];
+  const running = files.downloads + files.fetches.length;
+  const text = `Files: ${size(sent)} sent, ${size(fetched)} fetched, ${size(cached)} cached, ${counted(running, "transfer")} now.`;
+  render(byId("files"), sent + fetched + cached + running > 0 && text);
 }
 
 /**

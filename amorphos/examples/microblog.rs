@@ -1,18 +1,21 @@
-//! A federated microblog: posts, following across hosts, history for a late follower, reposts and
-//! deletion.
+//! A federated microblog: posts, photos, following across hosts, history for a late follower, reposts
+//! and deletion.
 //!
 //! Each user is a topic of the feed `posts`. A host follows a topic once, however many of its own
 //! users do, and keeps a copy of the posts to make their timelines from. Each post is a signed
-//! statement, so a host that gets it in a repost can check who wrote it.
+//! statement, so a host that gets it in a repost can check who wrote it. A post holds only the
+//! reference to its photo, which is fetched when somebody looks at it.
 
 use std::error::Error;
 use std::time::Duration;
 
 use amorphos::dev::Loopback;
+use amorphos::files::Reference;
 use amorphos::statements::Statement;
 use amorphos::store::{Schema, sql};
 use amorphos::{Context, ErrorKind, Event, Failure, Feed, Host, Protocol};
 use serde::{Deserialize, Serialize};
+use tokio::io::AsyncReadExt;
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
@@ -33,6 +36,7 @@ const POST: &str = "microblog/post";
 struct Post {
     user: String,
     text: String,
+    photo: Option<Reference>,
 }
 
 /// What a user's topic holds. A post is known by the number of its event.
@@ -95,7 +99,7 @@ async fn checked_text(
         Err(error) => return Err(error.into()),
     };
     // A host has a say only for its own users.
-    let Post { user, text } = signed.payload;
+    let Post { user, text, .. } = signed.payload;
     Ok(Some(match format!("{user}@{}", signed.host) {
         writer if writer == author => text,
         writer => format!("{writer} wrote '{text}'"),
@@ -109,18 +113,38 @@ struct User {
 }
 
 impl User {
-    async fn post(&self, text: &str) -> Outcome<u64> {
+    async fn post(&self, text: &str, photo: Option<Reference>) -> Outcome<u64> {
         let (user, text) = (self.name.into(), text.into());
-        self.share(self.host.sign(POST, &Post { user, text }).await?)
-            .await
+        let post = Post { user, text, photo };
+        self.share(self.host.sign(POST, &post).await?).await
     }
 
-    /// Passes on a post from this host's copy, as its writer signed it.
+    async fn upload(&self, photo: &[u8]) -> Outcome<Reference> {
+        let put = self.host.files().put(photo).media_type("image/png");
+        Ok(put.allow(["*"]).await?)
+    }
+
+    /// Fetches a post's photo from its writer's host. The signature covers the photo's hash.
+    async fn look_at(&self, author: &str, number: u64) -> Outcome<Vec<u8>> {
+        let post = self.find(author, number).await?;
+        let photo = self.host.verify(POST, &post).await?.payload.photo;
+        let photo = photo.filter(|photo| photo.bytes <= 20 << 20);
+        let photo = photo.ok_or("the post has no photo, or too large a one")?;
+        let (mut reader, mut bytes) = (self.host.files().get(&photo).await?, Vec::new());
+        reader.read_to_end(&mut bytes).await?;
+        Ok(bytes)
+    }
+
     async fn repost(&self, author: &str, number: u64) -> Outcome<u64> {
+        self.share(self.find(author, number).await?).await
+    }
+
+    /// A post from this host's copy, as its writer signed it.
+    async fn find(&self, author: &str, number: u64) -> Outcome<Statement<Post>> {
         let query = sql("SELECT signed FROM posts WHERE author = $1 AND number = $2");
         let query = query.bind(author).bind(number as i64);
         let row = self.host.store().await?.fetch_one(query).await?;
-        self.share(row.get::<String>(0)?.into()).await
+        Ok(row.get::<String>(0)?.into())
     }
 
     async fn share(&self, post: Statement<Post>) -> Outcome<u64> {
@@ -201,8 +225,10 @@ pub(crate) async fn main() -> Outcome {
     let ada = start("ada", "a.example").await?;
     let bob = start("bob", "b.example").await?;
     bob.follow("ada@a.example").await?;
-    let hello = ada.post("hello, world").await?;
-    let regretted = ada.post("my password is swordfish").await?;
+    let photo = vec![7; 1 << 20];
+    let uploaded = ada.upload(&photo).await?;
+    let hello = ada.post("hello, world", Some(uploaded)).await?;
+    let regretted = ada.post("my password is swordfish", None).await?;
     bob.reads(&["hello, world", "my password is swordfish"])
         .await?;
 
@@ -212,20 +238,23 @@ pub(crate) async fn main() -> Outcome {
 
     println!("bob's host is down while ada posts again");
     bob.host.shutdown().await;
-    ada.post("is anyone there?").await?;
+    ada.post("is anyone there?", None).await?;
     let bob = start("bob", "b.example").await?;
     bob.reads(&["hello, world", "is anyone there?"]).await?;
 
     println!("bob makes up a post of ada's, and reposts a real one");
-    bob.post("look at this").await?;
+    bob.post("look at this", None).await?;
     bob.share(String::from("ada owes bob money").into()).await?;
-    bob.repost("ada@a.example", hello).await?;
+    let reposted = bob.repost("ada@a.example", hello).await?;
 
     println!("cleo's host is new, gets bob's history, and checks it with ada's keys");
     let cleo = start("cleo", "c.example").await?;
     cleo.follow("bob@b.example").await?;
     let repost = "ada@a.example wrote 'hello, world'";
     cleo.reads(&["look at this", repost]).await?;
+
+    println!("cleo looks at the photo in the repost, which comes from ada's host");
+    assert!(cleo.look_at("bob@b.example", reposted).await? == photo);
 
     tokio::join!(
         ada.host.shutdown(),

@@ -37,6 +37,7 @@
 //! | make requests | [`Host::call`], [`Host::notify`], [`Host::send`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
 //! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |
+//! | pass files of any size | [`files`], [`Host::files`] |
 //! | say something that any host can check | [`statements`], [`Host::sign`], [`Host::verify`] |
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
@@ -45,6 +46,7 @@
 //! | --- | --- |
 //! | `dev`, on by default | The module of that name. |
 //! | `postgres`, `nats` | One host on several machines. |
+//! | `s3` | Keeps [files] in S3. |
 //! | `acme` | A certificate that the host orders and renews by itself. |
 //! | `telemetry` | [Traces](telemetry) that cross hosts. |
 //!
@@ -62,7 +64,7 @@ pub use amorphos_core::{
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
-    cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox,
+    cluster, describe, feeds, files, guard, inspect, middleware, move_to_postgres, net, outbox,
     statements, stats, telemetry, trace,
 };
 

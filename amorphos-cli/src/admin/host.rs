@@ -9,6 +9,7 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::files::FileStats;
 use super::schema;
 use super::state::{Reply, Shared};
 use crate::duration::date;
@@ -64,6 +65,7 @@ pub(super) struct Stats {
     sends_dead: u64,
     running: usize,
     queued_bytes: usize,
+    files: FileStats,
     actions: Vec<ActionCounts>,
 }
 
@@ -159,6 +161,7 @@ pub(super) async fn stats(State(admin): Shared) -> Json<Stats> {
         sends_dead: stats.sends_dead,
         running: stats.running,
         queued_bytes: stats.queued_bytes,
+        files: admin.host.files().stats().into(),
         actions: stats.actions.into_iter().map(action).collect(),
     })
 }

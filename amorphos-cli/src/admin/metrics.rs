@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use amorphos::feeds::{FeedStats, FollowedFeed};
+use amorphos::files::FileStats;
 use amorphos::stats::{ActionStats, Histogram, Stats};
 use axum::extract::State;
 use axum::http::header;
@@ -36,6 +37,7 @@ struct Snapshot {
     feeds: FeedStats,
     /// None while the database is down.
     followed: Option<Vec<FollowedFeed>>,
+    files: FileStats,
     is_ready: bool,
     /// The free and the whole size of the disk that holds `data-dir`.
     disk: Option<(u64, u64)>,
@@ -80,6 +82,7 @@ pub(super) async fn scrape(State(admin): Shared) -> Result<impl IntoResponse, Pr
         stored: peers.iter().map(|peer| peer.stored_bytes).collect(),
         feeds: admin.host.feeds().stats(),
         followed: followed.ok().and_then(Result::ok),
+        files: admin.host.files().stats(),
         is_ready: matches!(readiness, Ok(Ok(()))),
         disk: disk.map(|disk| (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize)),
     }));
@@ -129,6 +132,11 @@ impl Collector for Snapshot {
             ("queued_bytes", Gauge, stats.queued_bytes as u64, "Bytes queued in memory for peers."),
             ("stored_bytes", Gauge, self.stored.iter().sum(), "Bytes that other hosts make this one keep on disk."),
             ("largest_peer_stored_bytes", Gauge, self.stored.iter().fold(0, |most, n| most.max(*n)), "The largest share of one peer in them."),
+            ("file_bytes_sent", Counter, self.files.sent_bytes, "Bytes of files sent to other hosts."),
+            ("file_bytes_fetched", Counter, self.files.fetched_bytes, "Bytes of files fetched from other hosts."),
+            ("file_cache_bytes", Gauge, self.files.cache_bytes, "Bytes in the cache of files."),
+            ("file_downloads", Gauge, self.files.downloads as u64, "Downloads that other hosts are making now."),
+            ("file_fetches", Gauge, self.files.fetches.len() as u64, "Files that this host is fetching now."),
             ("tasks", Gauge, tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64, "Asynchronous tasks alive now."),
             ("log_lines_dropped", Counter, crate::stderr::dropped(), "Lines that standard error did not take."),
             ("uptime_seconds", Gauge, self.uptime, "Time since the start."),

@@ -13,6 +13,7 @@ pub(crate) mod describe;
 mod description;
 mod extract;
 pub(crate) mod feeds;
+pub(crate) mod files;
 mod health;
 mod host;
 pub(crate) mod inspect;

@@ -13,6 +13,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::access::{HOST_HEADER, TOKEN_FILE};
+use super::files;
 use super::problem::Problem;
 use super::state::{Admin, Shared};
 use super::{
@@ -46,6 +47,11 @@ pub(super) fn router(admin: &Arc<Admin>) -> Router {
         .routes(routes!(statements::sign))
         .routes(routes!(statements::verify))
         .routes(routes!(backup::download))
+        .routes(routes!(files::put))
+        .routes(routes!(files::get))
+        .routes(routes!(files::list))
+        .routes(routes!(files::allow))
+        .routes(routes!(files::remove))
         .routes(routes!(metrics::scrape))
         .merge(describe::routes())
         .merge(feeds::routes())

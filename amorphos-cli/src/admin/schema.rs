@@ -74,8 +74,25 @@ fn description() -> ObjectBuilder {
         .property("feeds", ArrayBuilder::new().items(feed))
 }
 
+fn file_reference() -> ObjectBuilder {
+    let count = ObjectBuilder::new().schema_type(Type::Integer);
+    let required = [
+        ("host", text()),
+        ("id", text()),
+        ("sha256", text()),
+        ("bytes", count),
+    ];
+    let object = required
+        .into_iter()
+        .fold(ObjectBuilder::new(), |object, (key, kind)| {
+            object.property(key, kind).required(key)
+        });
+    object.property("type", text()).property("name", text())
+}
+
 schemas! {
     Description: description();
+    FileReference: file_reference();
     Payload: ObjectBuilder::new().description(Some("Any JSON object. It travels exactly as written."));
     Duration: text().description(Some("A time with its unit.")).examples(["500ms", "10s", "2h"]);
     HostName: text().description(Some("host[:port]"));

@@ -9,6 +9,7 @@ mod call;
 mod describe;
 mod either_way;
 mod feeds;
+mod files;
 mod info;
 mod init;
 mod inspect;
@@ -66,6 +67,9 @@ pub(crate) enum Command {
     Trace(trace::Trace),
     #[command(flatten)]
     Feeds(feeds::Feeds),
+    /// Put files for other hosts to read, and fetch theirs
+    #[command(subcommand)]
+    Files(files::Files),
     /// List what needs attention, with the cause and what to do
     Attention(attention::Attention),
     #[command(flatten)]
@@ -111,6 +115,7 @@ impl Command {
             Self::Inspect(inspect) => inspect.run().await,
             Self::Describe(describe) => describe.run().await,
             Self::Feeds(feeds) => feeds.run().await,
+            Self::Files(files) => files.run().await,
             Self::Statements(statements) => statements.run().await,
             Self::Call(call) => call.run().await,
             Self::Send(send) => send.run().await,

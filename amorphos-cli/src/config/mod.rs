@@ -2,6 +2,7 @@
 
 mod bridges;
 pub(crate) mod feeds;
+mod files;
 mod limits;
 mod program;
 mod section;

@@ -12,6 +12,7 @@ use amorphos::{Config, HostList, HostName, Limits};
 use tracing::level_filters::LevelFilter;
 
 use super::feeds::Feeds;
+use super::files::Files;
 use super::limits;
 use super::section::{PREFIX, Section, Source};
 use super::services::{Allowed, Services};
@@ -37,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) postgres: Option<String>,
     pub(crate) postgres_connections: Option<u32>,
     nats: Option<Nats>,
+    files: Files,
     pub(crate) limits: Limits,
     pub(crate) log_level: LevelFilter,
     pub(crate) log_json: bool,
@@ -163,6 +165,7 @@ impl Settings {
                 "replicas share their state through PostgreSQL; set `url` under [store] too",
             );
         }
+        let files = Files::read(&root.table("files"));
         let limits = read_limits(&root.table("limits"));
         let log = root.table("log");
         let level = log.get(
@@ -188,6 +191,7 @@ impl Settings {
             postgres,
             postgres_connections,
             nats,
+            files,
             limits,
             log_level: level
                 .and_then(|level| level.parse().ok())
@@ -237,6 +241,7 @@ impl Settings {
     pub(crate) fn host(&self) -> Config {
         let linked = self.federation.keep_linked.iter().cloned();
         let mut config = self.identity().listen(self.listen).keep_linked(linked);
+        config = self.files.apply(config);
         if let Some(telemetry) = &self.telemetry {
             config = config.propagate_traces(telemetry.propagate.clone());
         }

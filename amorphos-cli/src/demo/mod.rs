@@ -4,6 +4,7 @@ mod bridges;
 mod delivery;
 mod federation;
 mod feeds;
+mod files;
 mod hosts;
 mod native;
 mod raw_link;
@@ -46,6 +47,7 @@ async fn show(hosts: &mut Hosts) -> Outcome {
     trust::show(hosts).await?;
     delivery::show(hosts).await?;
     feeds::show(hosts).await?;
+    files::show(hosts).await?;
     bridges::show(hosts).await?;
     Ok(say!("\nAll {} checks passed.", hosts.checks())?)
 }

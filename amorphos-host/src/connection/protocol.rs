@@ -12,7 +12,7 @@ use super::Gateway;
 use crate::base::{Error, StartError};
 use crate::discovery::PATHS;
 use crate::peer::{Connectors, Link};
-use crate::rpc::{Host, WeakHost};
+use crate::rpc::{Host, Routes, WeakHost};
 
 pub(crate) type Connections = Vec<Arc<dyn ConnectionProtocol>>;
 
@@ -95,7 +95,8 @@ impl Plugged {
 
 impl Host {
     /// The host's routes, to merge into an axum 0.8 application that is reached over HTTPS at the
-    /// host's name: `/.amorphos`, `/.well-known/amorphos`, and those of each connection protocol.
+    /// host's name: `/.amorphos`, `/.well-known/amorphos`, those under `/amorphos-files/`, and those of
+    /// each connection protocol.
     ///
     /// ```
     /// # fn example(host: amorphos_host::Host) -> axum::Router {
@@ -111,6 +112,8 @@ impl Host {
         let routes = PATHS.iter().fold(axum::Router::new(), |routes, path| {
             routes.route(path, publish.clone())
         });
+        let features = self.part::<Routes>().iter();
+        let routes = features.fold(routes, |routes, its| routes.merge(its(self)));
         let protocols = self.part::<Arc<Plugged>>().each();
         protocols.fold(routes, |routes, (protocol, gateway)| {
             routes.merge(protocol.routes(gateway))

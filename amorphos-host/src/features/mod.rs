@@ -12,6 +12,7 @@ pub mod cluster;
 pub mod describe; // needs: feeds
 pub(crate) mod durable;
 pub mod feeds; // needs: durable
+pub mod files;
 pub mod inspect;
 pub mod outbox; // needs: durable
 pub mod statements;

@@ -10,6 +10,7 @@ pub(super) async fn install(setup: &mut Setup<'_>) -> Result<(), StartError> {
     features::durable::install(setup).await?;
     features::outbox::install(setup).await?;
     features::feeds::install(setup).await?;
+    features::files::install(setup).await?;
     features::describe::install(setup).await?;
     features::trace::install(setup).await?;
     features::abuse::install(setup).await?;

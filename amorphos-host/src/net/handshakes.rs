@@ -36,6 +36,16 @@ pub struct PendingHandshake {
     evicted: CancellationToken,
 }
 
+/// Lets whatever serves a request close its connection, even while a write to it is stuck.
+#[derive(Clone)]
+pub(crate) struct HangUp(CancellationToken);
+
+impl HangUp {
+    pub(crate) fn now(&self) {
+        self.0.cancel();
+    }
+}
+
 impl PendingHandshakes {
     /// Room for `capacity` connections.
     pub fn new(capacity: usize) -> Self {
@@ -70,6 +80,10 @@ impl PendingHandshake {
         if let Some(token) = all.pending.remove(&turn) {
             *turn = all.push(token);
         }
+    }
+
+    pub(super) fn hang_up(&self) -> HangUp {
+        HangUp(self.evicted.clone())
     }
 
     /// Ends when the connection must be closed to make room.

@@ -109,9 +109,10 @@ impl Server {
         let (handshake, routes) = (Arc::clone(handshake), self.routes.clone());
         let has_asked = Arc::new(AtomicBool::new(false));
         let asked = Arc::clone(&has_asked);
-        let service = service_fn(move |request| {
+        let service = service_fn(move |mut request: http::Request<_>| {
             asked.store(true, Relaxed);
             handshake.touch();
+            request.extensions_mut().insert(handshake.hang_up());
             routes.clone().call(request)
         });
         let limit = self.limits.handshake_timeout;

@@ -31,6 +31,7 @@ pub(crate) use {
 };
 
 pub(crate) use dialer::Dialer;
+pub(crate) use handshakes::HangUp;
 pub use handshakes::{PendingHandshake, PendingHandshakes};
 pub(crate) use https::Https;
 pub(crate) use listener::Server;
@@ -44,7 +45,7 @@ pub use reply::Reply;
 pub(crate) use stream::Reached;
 pub use stream::TlsStream;
 pub use tls::Tls;
-#[cfg(feature = "nats")]
+#[cfg(any(feature = "nats", feature = "s3"))]
 pub(crate) use tls::client_config;
 #[cfg(feature = "unstable-rustls")]
 pub use tls::tls_client;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use amorphos_core::HostName;
 use bytes::Bytes;
+use futures_util::{Stream, stream};
 use http::{Request, Response, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
@@ -84,6 +85,33 @@ impl Pool {
         let (mut reply, body) = Reply::begin(response, path, connection.server);
         read(body, &mut reply, limit).await;
         Ok(reply)
+    }
+
+    /// Fetches `path`, and gives the body as it comes. The connection is kept if all of that is read.
+    pub(crate) async fn download(
+        &self,
+        path: &str,
+        headers: &[(&str, &str)],
+    ) -> Result<(Reply, impl Stream<Item = Result<Bytes, Error>> + use<'_>), Error> {
+        let mut request = Request::get(path);
+        for (name, value) in headers {
+            request = request.header(*name, *value);
+        }
+        if !path.starts_with('/') {
+            let message = format!("{} gave a path that does not start with a slash", self.host);
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        let (response, connection) = self.send(self.complete(request, Bytes::new())?).await?;
+        let (reply, body) = Reply::begin(response, path, connection.server);
+        let next = move |(mut body, connection): (Incoming, Connection)| async move {
+            let Some(frame) = body.frame().await else {
+                self.keep(connection);
+                return Ok(None);
+            };
+            let data = frame.map_err(|error| self.broken(&error))?.into_data();
+            Ok(Some((data.unwrap_or_default(), (body, connection))))
+        };
+        Ok((reply, stream::try_unfold((body, connection), next)))
     }
 
     /// Makes a request of any method, on a connection that is not kept.

@@ -39,4 +39,4 @@ pub use protocol::Protocol;
 pub(crate) use registry::{Declaration, Offered, Registry};
 pub(crate) use running::{Registered, supervise};
 pub use service::Service;
-pub(crate) use setup::{Lifecycle, Setup};
+pub(crate) use setup::{Lifecycle, Routes, Setup};

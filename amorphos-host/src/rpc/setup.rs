@@ -53,6 +53,9 @@ pub(crate) struct Setup<'a> {
     pub(crate) hooks: Hooks,
 }
 
+/// What features add to [`Host::router`].
+pub(crate) type Routes = Vec<fn(&Host) -> axum::Router>;
+
 #[derive(Default)]
 pub(crate) struct Hooks {
     pub(crate) gates: Vec<Gate>,
@@ -61,6 +64,7 @@ pub(crate) struct Hooks {
     /// The parameters to publish as `true`, each of which tells peers of an ability.
     pub(crate) abilities: Vec<&'static str>,
     pub(crate) key_holders: Vec<Arc<dyn KeyHolder>>,
+    pub(crate) routes: Routes,
     tasks: Vec<BoxFuture<'static, ()>>,
 }
 
@@ -106,6 +110,7 @@ impl<'a> Setup<'a> {
             mut hooks,
             ..
         } = self;
+        parts.insert(hooks.routes);
         hooks.abilities.push(TAKES_CANCEL);
         _ = engine.protocols.abilities.set(hooks.abilities);
         let answers = Arc::new(Answers {

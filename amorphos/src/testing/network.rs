@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tempfile::TempDir;
 use tokio::sync::watch;
 
 use super::Faults;
 use super::memory::Memory;
 use super::wires::{Pair, State, Wires};
 use crate::connection::Refusal;
+use crate::files::Location;
 use crate::store::Store;
 use crate::{Builder, Config, Host, HostName, Protocol, StartError};
 
@@ -43,6 +45,7 @@ impl Network {
         let state = State {
             hosts,
             stores,
+            files: None,
             cuts,
             faults,
             random: fastrand::Rng::with_seed(seed),
@@ -53,8 +56,9 @@ impl Network {
         }))
     }
 
-    /// Starts a host with these protocols and its [`store`](Self::store). To restart one, stop it
-    /// with [`Host::shutdown`] or [`Host::abort`], and start it again.
+    /// Starts a host with these protocols, its [`store`](Self::store) and a temporary folder for
+    /// its files. To restart one, stop it with [`Host::shutdown`] or [`Host::abort`], and start
+    /// it again.
     pub async fn start(
         &self,
         host: impl AsRef<str>,
@@ -62,11 +66,25 @@ impl Network {
     ) -> Result<Host, StartError> {
         let host = name(host);
         let config = Config::new(host.clone()).store(self.store(&host).await?);
+        let files = self.files(&host).map_err(|error| {
+            StartError::Config(format!("cannot make a temporary folder: {error}"))
+        })?;
+        let config = config.files_at(files);
         protocols
             .into_iter()
             .fold(self.builder(config), Builder::protocol)
             .start()
             .await
+    }
+
+    fn files(&self, host: &HostName) -> std::io::Result<Location> {
+        let files = &mut self.0.state.lock().files;
+        let all = files.take().map_or_else(TempDir::new, Ok)?;
+        let its = files
+            .insert(all)
+            .path()
+            .join(host.as_str().replace(':', "_"));
+        Ok(Location::folder(its))
     }
 
     /// Begins a host on this network, for when it needs a configuration of its own.

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
+use tempfile::TempDir;
 use tokio::sync::watch;
 
 use super::Faults;
@@ -21,6 +22,8 @@ pub(super) struct State {
     /// Every host that has been started, with its gateway while it runs.
     pub(super) hosts: HashMap<HostName, Option<Gateway>>,
     pub(super) stores: HashMap<HostName, Store>,
+    /// Has a folder for the files of each host.
+    pub(super) files: Option<TempDir>,
     pub(super) cuts: HashSet<Pair>,
     pub(super) faults: HashMap<Pair, Faults>,
     pub(super) random: fastrand::Rng,
