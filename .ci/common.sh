@@ -31,10 +31,14 @@ from_crates() {
         cargo install --locked --quiet "$1@$2" --root "$3"
 }
 
+# from_conda NAME VERSION FOLDER
+from_conda() {
+    micromamba create -qy -p "$3" --override-channels -c conda-forge "$1=$2"
+}
+
 # from_conda_or_crates NAME VERSION FOLDER
 from_conda_or_crates() {
-    if command -v micromamba >/dev/null &&
-        micromamba create -qy -p "$3" --override-channels -c conda-forge "$1=$2"; then
+    if command -v micromamba >/dev/null && from_conda "$@"; then
         return
     fi
     rm -rf "$3"

@@ -13,6 +13,10 @@ struct Delivery;
 struct Statements;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/files.md")]
+struct Files;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/feeds.md")]
 struct Feeds;
 

@@ -11,6 +11,7 @@ mod describe;
 mod exon;
 mod federation;
 mod feeds;
+mod files;
 mod formats;
 mod handlers;
 mod layers;

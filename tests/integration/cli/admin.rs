@@ -50,6 +50,8 @@ impl Described<'_> {
             _ if path.starts_with("/v1/follows/") => &path
                 .replace(char::is_numeric, "")
                 .replace("/v/follows/", "/v1/follows/{id}"),
+            _ if path.ends_with("/allow") => "/v1/files/{id}/allow",
+            _ if path.starts_with("/v1/files/") && method == "DELETE" => "/v1/files/{id}",
             _ if path.starts_with("/v1/trace/") => "/v1/trace/{id}",
             _ if path.starts_with("/v1/outbox/") && body.is_none() => "/v1/outbox/{id}",
             _ => path.split('?').next().unwrap(),
@@ -277,6 +279,16 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         let shown = json!({"type": kind, "statement": signed["statement"]});
         api.ask("/v1/verify", Some(shown), status).await;
     }
+    let file = api.ask_by("POST", "/v1/files?allow=*&name=x&keep=1h", None, 200);
+    let file = file.await;
+    let listed = api.ask("/v1/files?limit=1", None, 200).await;
+    assert_eq!(listed["files"][0]["reference"], file);
+    let path = format!("/v1/files/{}", file["id"].as_str().unwrap());
+    let readers = Some(json!({"allow": ["b.example"]}));
+    api.ask(&format!("{path}/allow"), readers, 200).await;
+    api.ask_by("DELETE", &path, None, 200).await;
+    api.ask_by("DELETE", &path, None, 404).await;
+    api.ask("/v1/files/get", Some(file), 502).await;
     let event = json!({"protocol": "blog", "feed": "posts", "payload": {}});
     assert_eq!(api.ask("/v1/publish", Some(event), 200).await["number"], 1);
     let first = json!({"protocol": "blog", "feed": "posts", "number": 1});

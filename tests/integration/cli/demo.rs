@@ -19,6 +19,7 @@ async fn the_demo_passes_its_checks_and_leaves_nothing_behind() {
         "from 0 to 1",
         "exactly once",
         "gets the history",
+        "bytes that fit the hash",
         "holds the lamp",
         "holds the record",
         "bob reads M ada@a.example team",
