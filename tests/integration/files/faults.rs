@@ -201,7 +201,7 @@ async fn a_file_comes_from_a_host_with_no_open_port_within_small_limits() {
     let laptop = hosts
         .start_with(config.keep_linked([b.name().clone()]))
         .await;
-    let is_linked = async || b.peers().iter().any(|peer| peer.protocol.is_some());
+    let is_linked = async || b.peers().iter().any(|peer| !peer.links.is_empty());
     until("the laptop has dialled", is_linked).await;
 
     let bytes = content(MIB);
@@ -210,21 +210,22 @@ async fn a_file_comes_from_a_host_with_no_open_port_within_small_limits() {
 }
 
 /// A reader of four bytes from an owner that answers `read` as it is told.
-async fn from_scripted<F>(read: fn(Context, Value) -> F) -> (Host, Reference)
+async fn from_scripted<F>(
+    read: impl Fn(Context, Value) -> F + Send + Sync + 'static,
+) -> (Host, Reference)
 where
     F: Future<Output = Result<Value, Failure>> + Send + 'static,
 {
-    let sha256 = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08";
-    let open = async move |_: Context, _: Value| {
-        Ok(json!({"sha256": sha256, "bytes": 4, "part-bytes": 1}))
-    };
+    const SHA256: &str = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08";
+    let open =
+        async |_: Context, _: Value| Ok(json!({"sha256": SHA256, "bytes": 4, "part-bytes": 1}));
     let files = Service::new("files")
         .action("open", open)
         .action("read", read);
     let network = amorphos::testing::Network::new();
     let protocol = Protocol::new("amorphos-files", "1.0.0").service(files);
     network.start(OWNER, [protocol]).await.unwrap();
-    let file = json!({"host": OWNER, "id": "x", "sha256": sha256, "bytes": 4});
+    let file = json!({"host": OWNER, "id": "x", "sha256": SHA256, "bytes": 4});
     let reader = network.start("b.example", []).await.unwrap();
     (reader, serde_json::from_value(file).unwrap())
 }
@@ -261,4 +262,14 @@ async fn an_owner_of_an_older_release_is_explained() {
     let (a, b) = (older.start().await.unwrap(), hosts.start("b.example").await);
     let error = assert_fails(&b, &share(&a, b"x").await, "unknown-protocol").await;
     assert!(error.advice().unwrap().contains("serves no files"));
+}
+
+#[tokio::test]
+async fn an_owner_that_is_down_from_the_start_is_not_waited_for() {
+    let hosts = Hosts::new(Over::Any);
+    let (a, b) = hosts.pair().await;
+    let file = share(&a, b"x").await;
+    a.shutdown().await;
+    let error = assert_fails(&b, &file, "cannot connect").await;
+    assert_eq!(error.kind(), ErrorKind::Unreachable);
 }

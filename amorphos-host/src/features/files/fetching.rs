@@ -132,11 +132,11 @@ impl Transfer<'_> {
         let (mut moved, mut heard, mut failures) = (Instant::now(), Instant::now(), 0);
         loop {
             let before = self.partial.length;
-            match self.round().await {
+            let outcome = self.round().await;
+            let has_begun = self.has_begun || before > 0;
+            match outcome {
                 // The caller may know better than to wait for a host that is down from the start.
-                Err(error) if !is_busy(&error) && !self.has_begun && before == 0 => {
-                    return Err(error);
-                }
+                Err(error) if !has_begun && !error.may_have_been_delivered() => return Err(error),
                 Err(error) if is_busy(&error) || may_pass(&error) => {
                     if self.partial.length > before {
                         (moved, heard, failures) = (Instant::now(), Instant::now(), 0);
