@@ -148,13 +148,13 @@ async fn a_transfer_goes_on_after_each_host_is_killed() {
     a.set("AMORPHOS_LISTEN", back.address());
     let patient = site.start("b.example", "[limits]\nwrite-timeout = '5m'");
     let ((), mut b) = tokio::join!(a.start(), patient);
-    let (bytes, cache) = (content(7 * MIB), b.path("data/file-cache"));
+    let (bytes, cache) = (content(6 * MIB + 1), b.path("data/file-cache"));
     let file = put(&a, &bytes).await;
-    let has = async |least| until("it has come", async || bytes_in(&cache) > least * MIB).await;
+    let has = async |least| until("it has come", async || bytes_in(&cache) > least).await;
 
     let first = b.command(&["files", "get", &file, "--output", "out"]);
     let (first, ()) = tokio::join!(Output::of(first, b""), async {
-        has(2).await;
+        has(2 * MIB).await;
         b.kill().await;
     });
     first.fails(&["no reply from the daemon"]);
@@ -162,13 +162,13 @@ async fn a_transfer_goes_on_after_each_host_is_killed() {
     b.start().await;
     let before = bytes_in(&cache);
     tokio::join!(assert_gets(&b, &file, &bytes), async {
-        has(5).await;
+        has(before + 2 * MIB).await;
         a.kill().await;
         cut.notify_waiters();
         a.start().await;
     });
     let fetched = b.get("/v1/stats").await["files"]["fetched-bytes"].take();
-    assert_eq!(fetched, 7 * MIB - before);
+    assert_eq!(fetched, bytes.len() - before);
 }
 
 #[tokio::test]

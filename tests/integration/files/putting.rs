@@ -158,7 +158,7 @@ async fn a_file_is_removed_when_its_time_is_up() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn on_the_test_network_a_file_outlives_a_restart_and_crosses_a_lossy_link() {
+async fn on_the_test_network_a_file_outlives_a_restart_and_a_cut() {
     let (network, bytes) = (Network::seeded(1), content(2 * MIB));
     let a = network.start("a.example", []).await.unwrap();
     let file = share(&a, &bytes).await;
@@ -166,8 +166,18 @@ async fn on_the_test_network_a_file_outlives_a_restart_and_crosses_a_lossy_link(
     network.start("a.example", []).await.unwrap();
     let b = network.start("b.example", []).await.unwrap();
     let faults = Faults::default().delay(Duration::from_millis(200));
-    network.set_faults("a.example", "b.example", faults.loss(0.1).repeat(0.1));
-    assert_gets(&b, &file, &bytes).await;
+    network.set_faults("a.example", "b.example", faults.repeat(0.1));
+    tokio::join!(assert_gets(&b, &file, &bytes), async {
+        until("some has come", async || {
+            b.files().stats().fetched_bytes > 0
+        })
+        .await;
+        network.cut("a.example", "b.example");
+        tokio::time::sleep(Duration::from_secs(20)).await;
+        assert_eq!(b.files().stats().fetches.len(), 1);
+        network.mend("a.example", "b.example");
+    });
+    assert_eq!(b.files().stats().fetched_bytes, bytes.len() as u64);
 }
 
 #[tokio::test]

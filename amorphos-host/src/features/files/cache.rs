@@ -167,7 +167,9 @@ impl Claim {
         let (cache, counted) = (&self.cache, if self.is_kept { bytes } else { 0 });
         let mut index = cache.index.lock();
         index.set(&self.key, counted, is_checked);
-        index.trim(&cache.folder, cache.most_bytes);
+        if self.is_kept {
+            index.trim(&cache.folder, cache.most_bytes);
+        }
     }
 
     pub(super) fn discard(&self) -> io::Result<()> {

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
 use http::{StatusCode, header};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::objects::Chunks;
@@ -82,15 +82,21 @@ async fn download(
 
     // A body is not polled while its reader stalls, so a task has to notice that.
     let (sender, mut receiver) = mpsc::channel(1);
+    let (in_body, body_dropped) = oneshot::channel::<()>();
     let hang_up = request.extensions.remove::<HangUp>();
     host.clone().spawn(async move {
-        if feed(&host, &reader, &id, chunks, sender).await.is_none() {
+        let patience = host.limits().write_timeout;
+        let fed = feed(&host, &reader, &id, chunks, sender).await;
+        if fed.is_none() || timeout(patience, body_dropped).await.is_err() {
             hang_up.inspect(HangUp::now);
         }
         drop(permit);
     });
-    let body = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Ok::<_, Refusal>);
-    let response = response.body(Body::from_stream(body));
+    let body = stream::poll_fn(move |cx| {
+        let _kept = &in_body;
+        receiver.poll_recv(cx)
+    });
+    let response = response.body(Body::from_stream(body.map(Ok::<_, Refusal>)));
     Ok(response.expect("the headers are valid"))
 }
 
@@ -118,7 +124,7 @@ async fn feed(
         server.sent_bytes.fetch_add(chunk.len() as u64, Relaxed);
         room.send(chunk);
     }
-    timeout(patience, body.closed()).await.ok()
+    Some(())
 }
 
 /// The one range that a `Range` header names, within `length`. Anything else is to be ignored.

@@ -258,11 +258,20 @@ impl Transfer<'_> {
         let (host, file) = (self.host, self.file);
         let bytes = offered.clamp(1, self.part_bytes);
         let offsets = (self.partial.length..file.bytes).step_by(bytes as usize);
+        let largest = wire::part_bytes(&host.limits().packet);
+        // Parts that were made smaller grow again after a while.
+        let count = if self.part_bytes < largest {
+            32
+        } else {
+            usize::MAX
+        };
         let ask = |offset| {
             let id = file.id.clone();
             call::<Part>(host, file, "read", &Read { id, offset, bytes }).into_future()
         };
-        let mut parts = stream::iter(offsets).map(ask).buffered(PARTS_AT_ONCE);
+        let mut parts = stream::iter(offsets.take(count))
+            .map(ask)
+            .buffered(PARTS_AT_ONCE);
         while let Some(part) = parts.next().await {
             if matches!(&part, Err(error) if error.kind() == ErrorKind::TimedOut) {
                 // The link may only be slow.
@@ -279,6 +288,7 @@ impl Transfer<'_> {
                 break;
             }
         }
+        self.part_bytes = largest.min(2 * self.part_bytes);
         Ok(())
     }
 }
