@@ -133,27 +133,28 @@ impl Transfer<'_> {
         loop {
             let before = self.partial.length;
             let outcome = self.round().await;
-            let has_begun = self.has_begun || before > 0;
-            match outcome {
-                // The caller may know better than to wait for a host that is down from the start.
-                Err(error) if !has_begun && !error.may_have_been_delivered() => return Err(error),
-                Err(error) if is_busy(&error) || may_pass(&error) => {
-                    if self.partial.length > before {
-                        (moved, heard, failures) = (Instant::now(), Instant::now(), 0);
-                    } else if is_busy(&error) {
-                        heard = Instant::now();
-                    }
-                    if heard.elapsed() > patience || moved.elapsed() > BUSY_PATIENCE {
-                        let message = format!("the transfer makes no progress: {error}");
-                        return Err(Error::new(ErrorKind::TimedOut, message)
-                            .with_advice("get the file again, to go on from where it is"));
-                    }
-                    failures += 1;
-                    sleep(RETRY.after(failures)).await;
-                }
-                Ok(()) if self.partial.length < self.file.bytes => {}
-                outcome => return outcome,
+            if self.partial.length > before {
+                (moved, heard, failures) = (Instant::now(), Instant::now(), 0);
             }
+            let error = match outcome {
+                Ok(()) if self.partial.length < self.file.bytes => continue,
+                Ok(()) => return Ok(()),
+                Err(error) => error,
+            };
+            // The caller may know better than to wait for a host that is down from the start.
+            let has_begun = self.has_begun || before > 0 || error.may_have_been_delivered();
+            if is_busy(&error) {
+                heard = Instant::now();
+            } else if !has_begun || !may_pass(&error) {
+                return Err(error);
+            }
+            if heard.elapsed() > patience || moved.elapsed() > BUSY_PATIENCE {
+                let message = format!("the transfer makes no progress: {error}");
+                return Err(Error::new(ErrorKind::TimedOut, message)
+                    .with_advice("get the file again, to go on from where it is"));
+            }
+            failures += 1;
+            sleep(RETRY.after(failures)).await;
         }
     }
 
