@@ -25,6 +25,7 @@
  * @typedef {{
  *   "uptime-seconds": number, "messages-sent": number, "messages-received": number,
  *   "streams-served": number, "streams-read": number,
+ *   files: {"sent-bytes": number, "fetched-bytes": number, "cache-bytes": number, downloads: number, fetches: unknown[]},
  *   calls: Histogram, actions: (Action & {requests: Histogram, failures: number})[],
  * }} Stats
  * @typedef {{

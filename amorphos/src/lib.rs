@@ -38,6 +38,7 @@
 //! | answer with many items, as they come | [`streams`], [`Service::streaming_action`], [`Host::stream`] |
 //! | do things exactly once | [`Service::durable_action`], [`store`], [`outbox`] |
 //! | publish once, for every host that follows | [`feeds`], [`Host::publish`], [`Host::follow`] |
+//! | pass files of any size | [`files`], [`Host::files`] |
 //! | say something that any host can check | [`statements`], [`Host::sign`], [`Host::verify`] |
 //! | test | [`testing`] |
 //! | add a connection protocol | [`connection`] |
@@ -46,6 +47,7 @@
 //! | --- | --- |
 //! | `dev`, on by default | The module of that name. |
 //! | `postgres`, `nats` | One host on several machines. |
+//! | `s3` | Keeps [files] in S3. |
 //! | `acme` | A certificate that the host orders and renews by itself. |
 //! | `telemetry` | [Traces](telemetry) that cross hosts. |
 //!
@@ -63,7 +65,7 @@ pub use amorphos_core::{
 pub use amorphos_host::{
     Action, ActionName, Addressed, Builder, Call, Config, Context, Destination, Error, ErrorKind,
     Event, Feed, Host, Limits, Protocol, Retransmission, Service, StartError, Target, blocks,
-    cluster, describe, feeds, guard, inspect, middleware, move_to_postgres, net, outbox,
+    cluster, describe, feeds, files, guard, inspect, middleware, move_to_postgres, net, outbox,
     statements, stats, streams, telemetry, trace,
 };
 

@@ -9,6 +9,7 @@ use axum::extract::State;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::files::FileStats;
 use super::schema;
 use super::state::{Reply, Shared};
 use crate::duration::date;
@@ -67,6 +68,7 @@ pub(super) struct Stats {
     streams_served: usize,
     streams_read: usize,
     queued_bytes: usize,
+    files: FileStats,
     actions: Vec<ActionCounts>,
 }
 
@@ -164,6 +166,7 @@ pub(super) async fn stats(State(admin): Shared) -> Json<Stats> {
         streams_served: streams.served,
         streams_read: streams.read,
         queued_bytes: stats.queued_bytes,
+        files: admin.host.files().stats().into(),
         actions: stats.actions.into_iter().map(action).collect(),
     })
 }

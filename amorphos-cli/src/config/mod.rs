@@ -3,6 +3,7 @@
 mod bridges;
 mod changes;
 pub(crate) mod feeds;
+mod files;
 mod limits;
 mod program;
 mod section;

@@ -5,6 +5,7 @@ mod counter;
 mod delivery;
 mod federation;
 mod feeds;
+mod files;
 mod hosts;
 mod native;
 mod raw_link;
@@ -49,6 +50,7 @@ async fn show(hosts: &mut Hosts) -> Outcome {
     streams::show(hosts).await?;
     delivery::show(hosts).await?;
     feeds::show(hosts).await?;
+    files::show(hosts).await?;
     bridges::show(hosts).await?;
     Ok(say!("\nAll {} checks passed.", hosts.checks())?)
 }

@@ -41,4 +41,4 @@ pub(crate) use registry::{Declaration, Offered, Registry};
 pub(crate) use running::{Registered, panicked, supervise};
 pub use service::Service;
 pub(crate) use service::encode_answer;
-pub(crate) use setup::{Lifecycle, Setup};
+pub(crate) use setup::{Lifecycle, Routes, Setup};

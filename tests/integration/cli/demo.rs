@@ -20,6 +20,7 @@ async fn the_demo_passes_its_checks_and_leaves_nothing_behind() {
         "has stopped counting",
         "exactly once",
         "gets the history",
+        "bytes that fit the hash",
         "holds the lamp",
         "holds the record",
         "bob reads M ada@a.example team",
