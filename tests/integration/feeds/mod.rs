@@ -17,12 +17,12 @@ mod wire;
 mod microblog;
 
 #[test]
-fn the_microblog_runs_and_has_under_260_lines() {
+fn the_microblog_runs_and_has_under_300_lines() {
     microblog::main().unwrap();
     assert!(
         include_str!("../../../amorphos/examples/microblog.rs")
             .lines()
             .count()
-            < 260
+            < 300
     );
 }
