@@ -101,7 +101,7 @@ fn main() {
                 ["files"] => files::compare().await,
                 ["files-memory", gib] => files::memory(gib.parse().unwrap()).await,
                 ["streams"] => streams::compare().await,
-                ["streams-memory"] => streams::memory().await,
+                ["streams-stopped", seconds] => streams::memory(seconds.parse().unwrap()).await,
                 ["statements"] => statements::compare().await,
                 ["daemon"] => daemon::idle().await,
                 ["soak"] => daemon::soak().await,

@@ -43,12 +43,12 @@ async fn rate(jobs: impl Stream<Item = Job>, count: u64) -> f64 {
     count as f64 / started.elapsed().as_secs_f64()
 }
 
-/// Prints the MiB of both hosts together, 2 and 10 seconds after the reader has stopped.
-pub(crate) async fn memory() {
+/// Prints the MiB of both hosts together, soon after the reader has stopped, and `seconds` later.
+pub(crate) async fn memory(seconds: u64) {
     let hosts = start(false).await;
     let mut jobs = Box::pin(ours(&hosts).await);
     rate(&mut jobs, 100_000).await;
-    for seconds in [2, 8] {
+    for seconds in [2, seconds] {
         tokio::time::sleep(Duration::from_secs(seconds)).await;
         println!("{}", kib(std::process::id(), "RssAnon") / 1024.0);
     }
@@ -69,6 +69,6 @@ pub(crate) async fn compare() {
     println!("items a second: {near:.0}; tonic {tonic:.0}");
     verdict("a stream over tonic's", near / tonic, 1.5..);
     verdict("items a second at a round trip of 200 ms", far, 10_000.0..);
-    let [early, late] = figures("streams-memory");
+    let [early, late] = figures("streams-stopped=8");
     verdict("MiB added in 8 s of a stopped reader", late - early, ..1.0);
 }

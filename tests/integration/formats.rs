@@ -41,6 +41,12 @@ async fn call(daemon: &Daemon, action: &str, payload: Value) -> Value {
 
 async fn assert_whole(format: u32, mut daemon: Daemon, open: impl AsyncFnOnce(&Daemon) -> Store) {
     let expected = expected(format);
+    if sample(format, "files").exists() {
+        std::fs::create_dir_all(daemon.path("data")).unwrap();
+        let files = sample(format, "files");
+        let mut copy = daemon.program("cp", &["-R", files.to_str().unwrap(), "data"]);
+        assert!(copy.status().await.unwrap().success());
+    }
     daemon.start().await;
     daemon.stop().await;
     let store = open(&daemon).await;

@@ -153,6 +153,42 @@ CREATE TABLE public.amorphos_events (
 
 
 --
+-- Name: amorphos_files; Type: TABLE; Schema: public; Owner: -
+--
+
+CREATE TABLE public.amorphos_files (
+    number bigint NOT NULL,
+    id text NOT NULL,
+    sha256 text NOT NULL,
+    bytes bigint NOT NULL,
+    media_type text,
+    name text,
+    readers text NOT NULL,
+    stored_at bigint NOT NULL,
+    ends_at bigint NOT NULL
+);
+
+
+--
+-- Name: amorphos_files_number_seq; Type: SEQUENCE; Schema: public; Owner: -
+--
+
+CREATE SEQUENCE public.amorphos_files_number_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+
+
+--
+-- Name: amorphos_files_number_seq; Type: SEQUENCE OWNED BY; Schema: public; Owner: -
+--
+
+ALTER SEQUENCE public.amorphos_files_number_seq OWNED BY public.amorphos_files.number;
+
+
+--
 -- Name: amorphos_following; Type: TABLE; Schema: public; Owner: -
 --
 
@@ -382,6 +418,18 @@ CREATE TABLE public.amorphos_tally (
     sender text NOT NULL,
     newest bigint NOT NULL,
     bytes bigint NOT NULL
+);
+
+
+--
+-- Name: amorphos_tokens; Type: TABLE; Schema: public; Owner: -
+--
+
+CREATE TABLE public.amorphos_tokens (
+    name text NOT NULL,
+    hash text NOT NULL,
+    protocols text NOT NULL,
+    added text NOT NULL
 );
 
 
@@ -825,6 +873,13 @@ ALTER TABLE ONLY public.amorphos_arrivals ALTER COLUMN seq SET DEFAULT nextval('
 
 
 --
+-- Name: amorphos_files number; Type: DEFAULT; Schema: public; Owner: -
+--
+
+ALTER TABLE ONLY public.amorphos_files ALTER COLUMN number SET DEFAULT nextval('public.amorphos_files_number_seq'::regclass);
+
+
+--
 -- Name: amorphos_follows id; Type: DEFAULT; Schema: public; Owner: -
 --
 
@@ -1025,6 +1080,15 @@ COPY public.amorphos_events (topic_id, number, tag, stored_at, bytes, trace, pay
 
 
 --
+-- Data for Name: amorphos_files; Type: TABLE DATA; Schema: public; Owner: -
+--
+
+COPY public.amorphos_files (number, id, sha256, bytes, media_type, name, readers, stored_at, ends_at) FROM stdin;
+1	4b2e6ea3fc09652147d38eb52be9f370	052eb8e1cb31952b049ec92a275b9af6d3d7a40bff8d1cc3a20d55d19097992e	24	text/plain	note.txt	a.example	1798170788659	9223372036854775807
+\.
+
+
+--
 -- Data for Name: amorphos_following; Type: TABLE DATA; Schema: public; Owner: -
 --
 
@@ -1113,6 +1177,8 @@ COPY public.amorphos_schemas (id, name, version, statements) FROM stdin;
 13	amorphos-tally	1	-- The bytes of `amorphos_answers`, summed by sender and by hour of `stored_at`. `newest` is the\n-- latest `stored_at` in the sum.\nCREATE TABLE amorphos_tally (\n    stored_hour BIGINT NOT NULL,\n    sender TEXT NOT NULL,\n    newest BIGINT NOT NULL,\n    bytes BIGINT NOT NULL,\n    PRIMARY KEY (stored_hour, sender)\n);\n\n-- The tally has the answers whose `stored_at` is before `up_to`.\nCREATE TABLE amorphos_tallied (\n    only_row BIGINT PRIMARY KEY,\n    up_to BIGINT NOT NULL\n);\nINSERT INTO amorphos_tallied VALUES (1, 0);\n
 14	amorphos-acme-orders	1	-- The order that the authority has been asked to finalize, until its certificate is stored.\n-- `private_key` is that certificate's key, as PEM. `placed_at` is in Unix seconds.\nCREATE TABLE amorphos_acme_orders (\n    name TEXT NOT NULL,\n    directory TEXT NOT NULL,\n    url TEXT NOT NULL,\n    private_key TEXT NOT NULL,\n    placed_at BIGINT NOT NULL,\n    PRIMARY KEY (name, directory)\n);\n
 15	amorphos-statements	1	CREATE TABLE amorphos_statement_keys (id BIGINT PRIMARY KEY, history TEXT NOT NULL);\n        CREATE TABLE amorphos_statement_issuers (\n            host TEXT PRIMARY KEY, jwks TEXT NOT NULL, fetched_at BIGINT NOT NULL);\n        CREATE INDEX amorphos_statement_issuers_by_age ON amorphos_statement_issuers (fetched_at)
+16	amorphos-files	1	CREATE TABLE amorphos_files (\n            number BIGSERIAL PRIMARY KEY, id TEXT NOT NULL UNIQUE, sha256 TEXT NOT NULL,\n            bytes BIGINT NOT NULL, media_type TEXT, name TEXT, readers TEXT NOT NULL,\n            stored_at BIGINT NOT NULL, ends_at BIGINT NOT NULL);\n        CREATE INDEX amorphos_files_by_end ON amorphos_files (ends_at)
+17	amorphos-tokens	1	CREATE TABLE amorphos_tokens (\n        name TEXT PRIMARY KEY, hash TEXT NOT NULL, protocols TEXT NOT NULL, added TEXT NOT NULL)
 \.
 
 
@@ -1158,6 +1224,15 @@ COPY public.amorphos_tallied (only_row, up_to) FROM stdin;
 
 COPY public.amorphos_tally (stored_hour, sender, newest, bytes) FROM stdin;
 1139568	a.example	4102444800	12345
+\.
+
+
+--
+-- Data for Name: amorphos_tokens; Type: TABLE DATA; Schema: public; Owner: -
+--
+
+COPY public.amorphos_tokens (name, hash, protocols, added) FROM stdin;
+shop	c572f4ae6e1ded04a1c56bc93c7f1666c3fa0251820cbee07e39e5ac88891453	orders	2026-12-25T03:53:08Z
 \.
 
 
@@ -1338,6 +1413,13 @@ SELECT pg_catalog.setval('public.amorphos_arrivals_seq_seq', 1, true);
 
 
 --
+-- Name: amorphos_files_number_seq; Type: SEQUENCE SET; Schema: public; Owner: -
+--
+
+SELECT pg_catalog.setval('public.amorphos_files_number_seq', 1, true);
+
+
+--
 -- Name: amorphos_follows_id_seq; Type: SEQUENCE SET; Schema: public; Owner: -
 --
 
@@ -1355,7 +1437,7 @@ SELECT pg_catalog.setval('public.amorphos_outbox_seq_seq', 8, true);
 -- Name: amorphos_schemas_id_seq; Type: SEQUENCE SET; Schema: public; Owner: -
 --
 
-SELECT pg_catalog.setval('public.amorphos_schemas_id_seq', 15, true);
+SELECT pg_catalog.setval('public.amorphos_schemas_id_seq', 17, true);
 
 
 --
@@ -1508,6 +1590,22 @@ ALTER TABLE ONLY public.amorphos_events
 
 
 --
+-- Name: amorphos_files amorphos_files_id_key; Type: CONSTRAINT; Schema: public; Owner: -
+--
+
+ALTER TABLE ONLY public.amorphos_files
+    ADD CONSTRAINT amorphos_files_id_key UNIQUE (id);
+
+
+--
+-- Name: amorphos_files amorphos_files_pkey; Type: CONSTRAINT; Schema: public; Owner: -
+--
+
+ALTER TABLE ONLY public.amorphos_files
+    ADD CONSTRAINT amorphos_files_pkey PRIMARY KEY (number);
+
+
+--
 -- Name: amorphos_following_lease amorphos_following_lease_pkey; Type: CONSTRAINT; Schema: public; Owner: -
 --
 
@@ -1633,6 +1731,14 @@ ALTER TABLE ONLY public.amorphos_tallied
 
 ALTER TABLE ONLY public.amorphos_tally
     ADD CONSTRAINT amorphos_tally_pkey PRIMARY KEY (stored_hour, sender);
+
+
+--
+-- Name: amorphos_tokens amorphos_tokens_pkey; Type: CONSTRAINT; Schema: public; Owner: -
+--
+
+ALTER TABLE ONLY public.amorphos_tokens
+    ADD CONSTRAINT amorphos_tokens_pkey PRIMARY KEY (name);
 
 
 --
@@ -1862,6 +1968,13 @@ CREATE INDEX amorphos_arrivals_id ON public.amorphos_arrivals USING btree (id);
 --
 
 CREATE INDEX amorphos_assertions_age ON public.amorphos_assertions USING btree (keep_until);
+
+
+--
+-- Name: amorphos_files_by_end; Type: INDEX; Schema: public; Owner: -
+--
+
+CREATE INDEX amorphos_files_by_end ON public.amorphos_files USING btree (ends_at);
 
 
 --

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::time::{advance, sleep};
 
-use super::diary::{Diary, WRITE, drained, line, texts};
+use super::diary::{Diary, Line, WRITE, drained, line, texts};
 use super::refusals::{inject, request};
 use crate::support::federation::name;
 use crate::support::lab::Lab;
@@ -175,12 +175,24 @@ async fn a_batch_that_is_undone_is_not_counted() {
     let b = start_on(&network, store, diary.batched(), [MB, MB]).await;
     let a = network.start("a.example", []).await.unwrap();
     diary.fail(&[("20", "no-thanks")]);
-    let sends = (0..40).map(|n| a.send(WRITE.at(b.name()), &line(n)).order_key("k"));
+    // A transaction that sits idle is rolled back, with all who share it.
+    let sends = (0..40).map(|n| {
+        let wait_after = (n == 20).then_some(Duration::from_secs(3));
+        a.send(
+            WRITE.at(b.name()),
+            &Line {
+                wait_after,
+                ..line(n)
+            },
+        )
+        .order_key("k")
+    });
     a.outbox().send_all(sends).await.unwrap();
     sleep(MINUTE / 2).await;
     let before_the_count = b.stored_bytes();
     sleep(5 * MINUTE).await;
     assert!(diary.runs() > 40);
+    assert_eq!(texts(&b).await.len(), 39);
     assert_eq!(b.stored_bytes(), before_the_count);
 }
 
